@@ -1,0 +1,38 @@
+"""Live battery state estimation with the full thermal P2D model.
+
+The names in `__all__` are the public Python API. Every submodule is private.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from p2d_bms.cells import load_cell
+    from p2d_bms.errors import InputError, SampleRefused
+    from p2d_bms.estimation.estimator import Estimator
+    from p2d_bms.model.mesh import Mesh
+    from p2d_bms.stepper import Stepper
+
+__all__ = ["Estimator", "InputError", "Mesh", "SampleRefused", "Stepper", "load_cell"]
+
+# Loaded on first use, so that the clients of a daemon start without JAX.
+_HOMES = {
+    "Estimator": "estimation.estimator",
+    "InputError": "errors",
+    "Mesh": "model.mesh",
+    "SampleRefused": "errors",
+    "Stepper": "stepper",
+    "load_cell": "cells",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

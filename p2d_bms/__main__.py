@@ -1,0 +1,5 @@
+import sys
+
+from p2d_bms.cli import main
+
+sys.exit(main())

@@ -1,0 +1,264 @@
+"""Reading Battery Parameter eXchange (BPX) files, versions 0.x and 1.x."""
+
+from __future__ import annotations
+
+import json
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from p2d_bms.cells import curves
+from p2d_bms.cells.cell import Cell, Electrode, Electrolyte, Layer, LumpedThermal, Material
+from p2d_bms.cells.sections import Section
+from p2d_bms.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_KELVIN = (200.0, 400.0)
+_ROOM_K = 298.15
+_TYPICAL_HEAT_CAPACITY = 2.0e6  # J/(m³ K)
+_TYPICAL_HEAT_TRANSFER = 10.0  # W/(m² K), still air
+_VOLUME_PER_STACK = 1.3  # collectors and can, on top of electrodes and separator
+_SURFACE_PER_VOLUME = 6.4  # area / volume^(2/3) of a cylindrical cell
+_LARGEST_ENTROPIC = 5e-3  # V/K; real materials stay well below
+
+
+def read_bpx(path: Path, name: str) -> Cell:
+    try:
+        document = json.loads(path.read_bytes(), object_pairs_hook=_without_repeats)
+        return _Reader(name).cell(Section(document))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text; a BPX file is JSON, saved as UTF-8") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not a BPX file, which is JSON: {error}") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for key, value in pairs:
+        if fields.setdefault(key, value) != value:
+            raise InputError(f"'{key}' is given twice, with different values")
+    return fields
+
+
+class _Reader:
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._notes: list[str] = []
+        self._reference_k = _ROOM_K
+
+    def _warn(self, message: str) -> None:
+        self._notes.append(message)
+        log.warning("%s: %s", self._name, message)
+
+    def _first(self, places: list[tuple[Section, str]], default: float, low: float, high: float) -> float:
+        """A value that 0.x and 1.x keep in different places, and that may be absent."""
+        found = [section.number(key, low, high) for section, key in places if key in section]
+        if not found:
+            self._notes.append(f"'{places[0][1]}' is not given; assumed {default:g}")
+        return found[0] if found else default
+
+    def cell(self, root: Section) -> Cell:
+        header = root.section("Header")
+        version = str(header.raw("BPX"))
+        if version.split(".")[0] not in ("0", "1"):
+            raise InputError(f"BPX version {version} is not supported; versions 0.x and 1.x are")
+        header.skip("Description", "References", "Model")
+        root.skip("Validation")
+
+        parameters = root.section("Parameterisation")
+        missing = [key for key in ("Electrolyte", "Separator") if key not in parameters]
+        if missing:
+            raise InputError(
+                f"has no {' and no '.join(repr(key) for key in missing)} section. The P2D model needs a DFN "
+                "parameter set; a single-particle (SPM) set lacks the electrolyte"
+            )
+        whole = parameters.section("Cell")
+        whole.skip("Thermal conductivity [W.m-1.K-1]", "Initial temperature [K]")
+        state = root.section("State", optional=True)
+        initial = state.section("Initial conditions", optional=True)
+        initial.skip("Initial state-of-charge", "Initial temperature [K]")
+        surroundings = state.section("Thermal environment", optional=True)
+        _refuse_degradation(state.section("Degradation", optional=True))
+
+        self._reference_k = self._first([(whole, "Reference temperature [K]")], _ROOM_K, *_KELVIN)
+        negative = self._electrode(parameters.section("Negative electrode"), fills_on_charge=True)
+        positive = self._electrode(parameters.section("Positive electrode"), fills_on_charge=False)
+        separator = Layer(*_layer(parameters.section("Separator")))
+        pairs = whole.positive("Number of electrode pairs connected in parallel to make a cell")
+        area_m2 = whole.positive("Electrode area [m2]") * pairs
+        stack_m3 = area_m2 * (negative.thickness_m + separator.thickness_m + positive.thickness_m)
+        electrolyte = self._electrolyte(parameters.section("Electrolyte"), initial)
+        thermal = self._thermal(whole, stack_m3)
+        ambient_key = "Ambient temperature [K]"
+        ambient_k = self._first([(surroundings, ambient_key), (whole, ambient_key)], _ROOM_K, *_KELVIN)
+        heat_transfer = self._first(
+            [(surroundings, "Heat transfer coefficient [W.m-2.K-1]")], _TYPICAL_HEAT_TRANSFER, 0, 1e5
+        )
+        voltage_min_v = whole.number("Lower voltage cut-off [V]", 0, 6)
+        voltage_max_v = whole.number("Upper voltage cut-off [V]", voltage_min_v, 6)
+        nominal_capacity_ah = whole.positive("Nominal cell capacity [A.h]")
+        description = str(header.raw("Title")) if "Title" in header else ""
+        parameters.section("User-defined", optional=True).skip("description")
+        for field in root.unread():
+            self._warn(f"'{field}' is not used")
+
+        cell = Cell(
+            name=self._name,
+            description=description,
+            negative=negative,
+            separator=separator,
+            positive=positive,
+            electrolyte=electrolyte,
+            thermal=thermal,
+            area_m2=area_m2,
+            nominal_capacity_ah=nominal_capacity_ah,
+            voltage_min_v=voltage_min_v,
+            voltage_max_v=voltage_max_v,
+            reference_k=self._reference_k,
+            ambient_k=ambient_k,
+            heat_transfer=heat_transfer,
+        )
+        self._check_whole(cell)
+        return replace(cell, notes=tuple(self._notes))
+
+    def _check_whole(self, cell: Cell) -> None:
+        empty_v, full_v = cell.open_circuit_voltage(np.array([0.0, 1.0]))
+        if not 0 < full_v < 6 or full_v <= empty_v:
+            raise InputError(
+                f"the 'OCP [V]' curves give {empty_v:.3g} V empty and {full_v:.3g} V full; "
+                "check their units, and that the electrodes are not swapped"
+            )
+        if not 0.5 < cell.capacity_ah / cell.nominal_capacity_ah < 2:
+            self._warn(
+                f"the negative electrode holds {cell.capacity_ah:.4g} Ah, but 'Nominal cell capacity [A.h]' is "
+                f"{cell.nominal_capacity_ah:g}; check the electrode area and the number of pairs"
+            )
+
+    def _activated(self, section: Section, curve: curves.Curve, quantity: str) -> curves.Activated:
+        key = f"{quantity} activation energy [J.mol-1]"
+        if key not in section:
+            self._notes.append(f"'{section.name(key)}' is not given; assumed 0")
+        energy = section.number(key, -3e5, 3e5) if key in section else 0.0
+        if 0 < abs(energy) < 200:
+            self._warn(f"'{section.name(key)}' is only {energy:g}; is it in kJ/mol?")
+        return curves.Activated(curve, energy, self._reference_k)
+
+    def _transport(
+        self, section: Section, quantity: str, unit: str, working: curves.Range, limits: curves.Range
+    ) -> curves.Activated:
+        key = f"{quantity} [{unit}]"
+        curve = section.curve(key)
+        with section.blame(key):
+            curve = curves.continue_positive(curve, working, limits)
+        return self._activated(section, curve, quantity)
+
+    def _electrolyte(self, section: Section, initial: Section) -> Electrolyte:
+        places = [
+            (initial, "Initial electrolyte concentration [mol.m-3]"),
+            (section, "Initial concentration [mol.m-3]"),
+        ]
+        salt = self._first(places, 1000.0, 10, 1e4)
+        ranges = (0.5 * salt, 1.5 * salt), (1e-3 * salt, 5 * salt)
+        return Electrolyte(
+            concentration=salt,
+            transference=section.number("Cation transference number", -1, 1),
+            conductivity=self._transport(section, "Conductivity", "S.m-1", *ranges),
+            diffusivity=self._transport(section, "Diffusivity", "m2.s-1", *ranges),
+        )
+
+    def _electrode(self, section: Section, *, fills_on_charge: bool) -> Electrode:
+        if "Particle" in section:
+            blend = section.raw("Particle")
+            if not isinstance(blend, dict) or len(blend) != 1:
+                raise InputError(
+                    f"'{section.name('Particle')}' is a blend; only one material an electrode is supported"
+                )
+            particle = section.section("Particle").section(next(iter(blend)))
+        else:
+            particle = section
+        material = self._material(particle, fills_on_charge)
+        electrode = Electrode(*_layer(section), section.positive("Conductivity [S.m-1]"), material)
+        solid = material.area_per_volume * material.radius_m / 3
+        if solid + electrode.porosity > 1.02:
+            self._warn(
+                f"'{particle.name('Surface area per unit volume [m-1]')}', radius and porosity fill "
+                f"{solid + electrode.porosity:.0%} of the electrode"
+            )
+        return electrode
+
+    def _material(self, section: Section, fills_on_charge: bool) -> Material:
+        low = section.number("Minimum stoichiometry", 0, 1)
+        high = section.number("Maximum stoichiometry", 0, 1)
+        if low >= high:
+            raise InputError(f"'{section.name('Minimum stoichiometry')}' must be below the maximum")
+        rate = curves.Constant(section.positive("Reaction rate constant [mol.m-2.s-1]"))
+        return Material(
+            radius_m=section.positive("Particle radius [m]", 1e-3),
+            area_per_volume=section.positive("Surface area per unit volume [m-1]"),
+            max_concentration=section.positive("Maximum concentration [mol.m-3]"),
+            empty_stoichiometry=low if fills_on_charge else high,
+            full_stoichiometry=high if fills_on_charge else low,
+            ocp=_ocp(section, "OCP [V]", (low, high)),
+            entropic=self._entropic(section, (low, high)),
+            diffusivity=self._transport(section, "Diffusivity", "m2.s-1", curves.inset((low, high)), (0.0, 1.0)),
+            rate_constant=self._activated(section, rate, "Reaction rate constant"),
+        )
+
+    def _entropic(self, section: Section, window: curves.Range) -> curves.Curve:
+        key = "Entropic change coefficient [V.K-1]"
+        if key not in section:
+            self._notes.append(f"'{section.name(key)}' is not given; assumed 0")
+            return curves.Constant(0.0)
+        curve = section.curve(key)
+        with section.blame(key):
+            curve = curves.continue_bounded(curve, window)
+        typical = np.percentile(np.abs(curves.sample(curve, window)[1]), 90)
+        if typical > _LARGEST_ENTROPIC:
+            self._warn(f"'{section.name(key)}' reaches {typical:.3g} V/K; is it in mV/K?")
+        return curve
+
+    def _thermal(self, whole: Section, stack_m3: float) -> LumpedThermal:
+        keys = ("Volume [m3]", "External surface area [m2]", "Density [kg.m-3]", "Specific heat capacity [J.K-1.kg-1]")
+        volume, surface, density, specific = (whole.positive(key) if key in whole else None for key in keys)
+        volume = volume or _VOLUME_PER_STACK * stack_m3
+        thermal = LumpedThermal(
+            heat_capacity_j_k=volume * (density * specific if density and specific else _TYPICAL_HEAT_CAPACITY),
+            surface_area_m2=surface or _SURFACE_PER_VOLUME * volume ** (2 / 3),
+        )
+        missing = ", ".join(f"'{key}'" for key in keys if key not in whole)
+        if missing:
+            self._warn(
+                f"no {missing}; unless the run is isothermal, temperature rests on a typical "
+                f"{thermal.heat_capacity_j_k:.3g} J/K and {thermal.surface_area_m2:.3g} m² of surface"
+            )
+        return thermal
+
+
+def _layer(section: Section) -> tuple[float, float, float]:
+    return (
+        section.positive("Thickness [m]", 1e-2),
+        section.positive("Porosity", 1),
+        section.positive("Transport efficiency", 1),
+    )
+
+
+def _ocp(section: Section, key: str, window: curves.Range) -> curves.Curve:
+    curve = section.curve(key)
+    with section.blame(key):
+        if curve == curves.Constant(0.0):
+            raise InputError("is 0; give the electrode's open-circuit potential")
+        return curves.continue_ocp(curve, window)
+
+
+def _refuse_degradation(section: Section) -> None:
+    for key in ("LLI", "LAM: Negative electrode", "LAM: Positive electrode"):
+        if key in section and section.raw(key) != 0:
+            raise InputError(f"'{section.name(key)}' is not zero; degraded states are not supported")

@@ -1,0 +1,109 @@
+"""What a cell is: geometry, materials and thermal data, in SI units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from p2d_bms.arrays import Array
+from p2d_bms.cells.curves import Curve
+from p2d_bms.constants import FARADAY, HOUR
+
+Property = Callable[[Array, Array], Array]  # of concentration or stoichiometry, and kelvin
+
+
+@dataclass(frozen=True)
+class Material:
+    """An active material. Its curves are functions of stoichiometry."""
+
+    radius_m: float
+    area_per_volume: float  # particle surface for each volume of electrode, 1/m
+    max_concentration: float
+    empty_stoichiometry: float  # at SOC 0
+    full_stoichiometry: float  # at SOC 1
+    ocp: Curve  # at the cell's reference temperature
+    entropic: Curve  # V/K
+    diffusivity: Property
+    rate_constant: Property  # k, in an exchange current of F k sqrt(c_e/c_e0 θ (1 - θ))
+
+    def stoichiometry(self, soc: Array) -> Array:
+        return self.empty_stoichiometry + soc * (self.full_stoichiometry - self.empty_stoichiometry)
+
+
+@dataclass(frozen=True)
+class Layer:
+    thickness_m: float
+    porosity: float
+    transport_efficiency: float
+
+
+@dataclass(frozen=True)
+class Electrode(Layer):
+    conductivity: float  # effective, S/m
+    material: Material
+
+    @property
+    def sites_mol_m2(self) -> float:
+        material = self.material
+        return material.max_concentration * material.area_per_volume * material.radius_m / 3 * self.thickness_m
+
+
+@dataclass(frozen=True)
+class Electrolyte:
+    concentration: float  # at rest, mol/m³
+    transference: float
+    conductivity: Property
+    diffusivity: Property
+
+
+@dataclass(frozen=True)
+class LumpedThermal:
+    heat_capacity_j_k: float
+    surface_area_m2: float
+
+
+@dataclass(frozen=True)
+class LayeredThermal:
+    """Five values each: negative collector, negative electrode, separator, positive electrode, its collector."""
+
+    heat_capacities: tuple[float, ...]  # J/(m³ K)
+    conductivities: tuple[float, ...]  # W/(m K)
+    collector_thicknesses_m: tuple[float, float]
+    collector_conductivities: tuple[float, float]  # electrical, S/m
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The parameters of one cell. `load_cell` makes them."""
+
+    name: str = field(compare=False)
+    description: str = field(compare=False)
+    negative: Electrode
+    separator: Layer
+    positive: Electrode
+    electrolyte: Electrolyte
+    thermal: LumpedThermal | LayeredThermal
+    area_m2: float  # of all electrode pairs
+    nominal_capacity_ah: float
+    voltage_min_v: float
+    voltage_max_v: float
+    reference_k: float
+    ambient_k: float
+    heat_transfer: float  # W/(m² K)
+    notes: tuple[str, ...] = field(default=(), compare=False)  # what was assumed or ignored
+
+    @property
+    def electrodes(self) -> tuple[Electrode, Electrode]:
+        return self.negative, self.positive
+
+    @property
+    def capacity_ah(self) -> float:
+        """The charge between SOC 0 and SOC 1."""
+        material = self.negative.material
+        window = material.full_stoichiometry - material.empty_stoichiometry
+        return window * self.negative.sites_mol_m2 * self.area_m2 * FARADAY / HOUR
+
+    def open_circuit_voltage(self, soc: Array) -> Array:
+        """At the reference temperature."""
+        negative, positive = (e.material.ocp(e.material.stoichiometry(soc)) for e in self.electrodes)
+        return positive - negative

@@ -1,0 +1,181 @@
+"""Material properties as functions, and their safe continuation beyond the range where they hold.
+
+Fitted curves have poles and turn negative outside their data, and both Newton's iterates and an
+abused cell go there. Every curve is hashable by value, so equal cells share one compiled step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from p2d_bms.arrays import Array, clip, namespace
+from p2d_bms.constants import GAS_CONSTANT
+from p2d_bms.errors import InputError
+
+Curve = Callable[[Array], Array]
+Range = tuple[float, float]
+
+_SCAN_POINTS = 2001
+_MAX_BUCKETS = 8192
+_TAIL_V = 0.2  # beyond its range an OCP moves by this much for each e-fold of the distance
+_TAIL_SLOPES = (2.0, 500.0)  # V per unit stoichiometry, where the tail starts
+_OCP_REACH_V = 1.5  # a fit is trusted this far beyond its potentials in the working range
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float
+
+    def __call__(self, x: Array) -> Array:
+        return namespace(x).full_like(x, self.value)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Linear interpolation between points of rising `x`; the end segments run on."""
+
+    x: tuple[float, ...]
+    y: tuple[float, ...]
+
+    def __call__(self, x: Array) -> Array:
+        xp = namespace(x)
+        xs, ys = np.array(self.x), np.array(self.y)
+        slopes = np.diff(ys) / np.diff(xs)
+        segment = self._segment(x)
+        return _take(ys[:-1] - slopes * xs[:-1], segment, xp) + _take(slopes, segment, xp) * x
+
+    def _segment(self, x: Array) -> Array:
+        # An even grid of buckets leaves a binary search a step or two. A whole one doubles a step's time.
+        xp, xs = namespace(x), np.array(self.x)
+        buckets = int(min(2 * np.ptp(xs) / np.diff(xs).min(), _MAX_BUCKETS))
+        firsts = np.searchsorted(xs[1:-1], np.linspace(xs[0], xs[-1], buckets + 1)).astype(np.int32)
+        bucket = clip((x - xs[0]) * (buckets / np.ptp(xs)), 0, buckets - 1)
+        segment = _take(firsts, xp.astype(bucket, np.int32), xp)
+        starts = np.append(xs[:-1], np.inf)
+        for bit in reversed(range(int(np.diff(firsts).max()).bit_length())):
+            further = segment + 2**bit
+            segment = xp.where(_take(starts, further, xp) <= x, further, segment)
+        return segment
+
+
+def _take(values: np.ndarray, index: Array, xp: Any) -> Array:
+    return xp.take(values, index, mode="clip")
+
+
+@dataclass(frozen=True)
+class Held:
+    """A curve that keeps its end values outside [low, high], and never falls below `floor`."""
+
+    curve: Curve
+    low: float
+    high: float
+    floor: float = -np.inf
+
+    def __call__(self, x: Array) -> Array:
+        xp = namespace(x)
+        return xp.maximum(self.curve(clip(x, self.low, self.high)), self.floor)
+
+
+@dataclass(frozen=True)
+class Falling:
+    """An OCP that goes on falling outside [low, high], ever more slowly."""
+
+    curve: Curve
+    low: float
+    high: float
+    low_slope: float
+    high_slope: float
+
+    def __call__(self, x: Array) -> Array:
+        xp = namespace(x)
+        inside = clip(x, self.low, self.high)
+        rise = (inside - x) * xp.where(x < self.low, self.low_slope, self.high_slope)
+        side = xp.where(x < self.low, _TAIL_V, -_TAIL_V)
+        return self.curve(inside) + side * xp.log(1 + rise / side)
+
+
+@dataclass(frozen=True)
+class Activated:
+    """A property of `x` and temperature: a curve times an Arrhenius factor."""
+
+    curve: Curve
+    energy_j_mol: float
+    reference_k: float
+
+    def __call__(self, x: Array, temperature_k: Array) -> Array:
+        if self.energy_j_mol == 0:
+            return self.curve(x)
+        exponent = self.energy_j_mol / GAS_CONSTANT * (1 / self.reference_k - 1 / temperature_k)
+        return self.curve(x) * namespace(temperature_k).exp(exponent)
+
+
+def sample(curve: Curve, span: Range) -> tuple[np.ndarray, np.ndarray]:
+    """The curve on a fine grid across `span`; NaN or infinite where it is not defined."""
+    x = np.linspace(*span, _SCAN_POINTS)
+    with np.errstate(all="ignore"):
+        return x, np.asarray(curve(x), dtype=float)
+
+
+def _finite_values(curve: Curve, working: Range) -> np.ndarray:
+    x, y = sample(curve, working)
+    if not np.isfinite(y).all():
+        raise InputError(f"is not finite at x = {x[~np.isfinite(y)][0]:.6g}")
+    return y
+
+
+def _reach(curve: Curve, start: float, stop: float, good: Callable[[np.ndarray], np.ndarray]) -> float:
+    """How far from `start` towards `stop` the curve stays finite and `good`."""
+    x, y = sample(curve, (start, stop))
+    with np.errstate(invalid="ignore"):
+        bad = np.flatnonzero(~(np.isfinite(y) & good(y)))
+    return float(x[max(bad[0] - 1, 0)] if bad.size else stop)
+
+
+def inset(working: Range) -> Range:
+    # A stoichiometry window may end at exactly 0 or 1, where many fits have a pole.
+    return max(working[0], 1e-4), min(working[1], 1 - 1e-4)
+
+
+def continue_bounded(curve: Curve, working: Range) -> Curve:
+    """Continue a function of stoichiometry, which is trusted while it keeps its order of magnitude."""
+    if isinstance(curve, Constant):
+        return curve
+    working = inset(working)
+    bound = 3 * np.abs(_finite_values(curve, working)).max()
+    low, high = (
+        _reach(curve, start, stop, lambda y: np.abs(y) <= bound)
+        for start, stop in zip(working, (0.0, 1.0), strict=True)
+    )
+    return Held(curve, low, high)
+
+
+def continue_positive(curve: Curve, working: Range, limits: Range) -> Curve:
+    """Continue a transport property, which must be positive across the working range."""
+    least = float(_finite_values(curve, working).min())
+    if least <= 0:
+        raise InputError(f"must be positive for x from {working[0]:g} to {working[1]:g}, but reaches {least:g}")
+    if isinstance(curve, Constant):
+        return curve
+    low, high = (_reach(curve, start, stop, lambda y: y > 0) for start, stop in zip(working, limits, strict=True))
+    return Held(curve, low, high, floor=least * 1e-3)
+
+
+def continue_ocp(curve: Curve, working: Range) -> Curve:
+    """Continue an open-circuit potential monotonically, from where it turns round or runs away."""
+    working = inset(working)
+    values = _finite_values(curve, working)
+    slack = 2e-3  # measured tables are noisy; a pole is not
+    low = _reach(
+        curve, working[0], 0.0, lambda y: (y >= np.fmax.accumulate(y) - slack) & (y <= values.max() + _OCP_REACH_V)
+    )
+    high = _reach(
+        curve, working[1], 1.0, lambda y: (y <= np.fmin.accumulate(y) + slack) & (y >= values.min() - _OCP_REACH_V)
+    )
+    step = 1e-6
+    ends = curve(np.array([low, low + step, high - step, high]))
+    slopes = np.clip((ends[::2] - ends[1::2]) / step, *_TAIL_SLOPES)
+    return Falling(curve, low, high, float(slopes[0]), float(slopes[1]))

@@ -1,0 +1,60 @@
+"""`p2d-bms demo`: a real daemon in a second process, fed over ZeroMQ."""
+
+from __future__ import annotations
+
+import logging
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from p2d_bms.cli import options
+from p2d_bms.cli.replay import replay_into
+from p2d_bms.daemon.client import Client
+from p2d_bms.daemon.protocol import DEFAULT_ID, Endpoints
+from p2d_bms.errors import InputError
+from p2d_bms.logs import bundled
+from p2d_bms.logs.reader import Log, LogOptions
+from p2d_bms.output import check_outputs
+
+log = logging.getLogger(__name__)
+
+_START_S = 300.0
+
+
+def run(arguments: Namespace) -> None:
+    source = Log(arguments.log, LogOptions())
+    if not source.bundled:
+        raise InputError(f"the demo plays a bundled log ({', '.join(bundled.bundled())}); `replay` takes your own")
+    check_outputs([arguments.out, arguments.report])
+    options.speed(arguments)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the daemon is stopped too
+    log.info("Starting a daemon for %s; compiling takes a few seconds.", bundled.CELL)
+
+    # Sockets in a folder of its own keep the demo clear of any daemon that is already running.
+    with tempfile.TemporaryDirectory(prefix="p2d-") as folder, Path(folder, "log").open("w+") as daemon_log:
+        endpoints = Endpoints(*(f"ipc://{folder}/{name}" for name in vars(Endpoints())))
+        command = [sys.executable, "-m", "p2d_bms", "serve", "--cell", bundled.CELL, "--soc", str(source.bundled.soc)]
+        command += [f"--{name}={endpoint}" for name, endpoint in vars(endpoints).items()]
+        with subprocess.Popen(command, stderr=daemon_log) as daemon, Client(endpoints, timeout_s=60) as client:
+            try:
+                client.subscribe(DEFAULT_ID)
+                status = _await_start(client, daemon)
+                if status is None:
+                    daemon_log.seek(0)
+                    raise InputError(f"the demo's daemon did not start:\n{daemon_log.read()}")
+                replay_into(client, status, source, DEFAULT_ID, arguments)
+            finally:
+                daemon.terminate()
+
+
+def _await_start(client: Client, daemon: subprocess.Popen[bytes]) -> dict[str, Any] | None:
+    deadline = time.monotonic() + _START_S
+    while daemon.poll() is None and time.monotonic() < deadline:
+        if received := client.receive(0.2):
+            return received[1]
+    return None

@@ -1,0 +1,84 @@
+"""What people see on a terminal: summaries on stdout, progress on stderr."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+Facts = list[tuple[str, str]]
+
+_PLAIN_PROGRESS_S = 5.0
+
+
+def print_result(as_json: bool | None, summary: dict[str, Any], facts: Facts) -> None:
+    if as_json:
+        print(json.dumps(summary, allow_nan=False))
+        return
+    width = max(len(name) for name, _ in facts)
+    for name, value in facts:
+        print(f"{name:<{width}}  {value}")
+
+
+def counted(counts: dict[str, int]) -> str:
+    return ", ".join(f"{name} ({count})" for name, count in counts.items()) or "none"
+
+
+def estimate_table(estimates: Sequence[dict[str, Any]]) -> Table:
+    table = Table(box=None, header_style="bold", pad_edge=False)
+    table.add_column("id", no_wrap=True)
+    for heading in ("time s", "A", "V", "SOC %", "°C", "anode mV"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    table.add_column("flags", style="yellow")
+    for e in estimates:
+        table.add_row(
+            Text(e["id"]),
+            f"{e['time_s']:.1f}",
+            f"{e['current_a']:.2f}",
+            f"{e['voltage_v']:.3f}",
+            f"{e['soc'] * 100:.1f} ±{e['soc_std'] * 100:.1f}",
+            f"{e['temperature_c']:.1f}",
+            f"{e['anode_potential_v'] * 1e3:.0f}",
+            " ".join(e["flags"]),
+        )
+    return table
+
+
+@contextmanager
+def progress(label: str, total: int, *, show_estimates: bool = False) -> Iterator[Callable[..., None]]:
+    """Yield a function to call for each item done. Off a terminal, a long run prints a line now and then."""
+    console = Console(stderr=True)
+    bar = Progress(
+        TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    )
+    task = bar.add_task(label, total=total)
+    latest: list[dict[str, Any]] = []
+    done, next_line = 0, time.monotonic() + (1.0 if show_estimates else _PLAIN_PROGRESS_S)
+
+    def advance(answer: dict[str, Any] | None = None) -> None:
+        nonlocal done, next_line
+        done += 1
+        if show_estimates and answer and "soc" in answer:
+            latest[:] = [answer]
+        if not console.is_terminal and time.monotonic() >= next_line:
+            next_line += 1.0 if show_estimates else _PLAIN_PROGRESS_S
+            now = "".join(f"  {e['voltage_v']:.3f} V  SOC {e['soc']:.3f}  {e['temperature_c']:.1f} °C" for e in latest)
+            console.print(f"{label}: {done / total:.0%}{now}", markup=False, highlight=False)
+
+    def view() -> Group:
+        bar.update(task, completed=done)
+        return Group(*([estimate_table(latest)] if latest else []), bar)
+
+    if not console.is_terminal:
+        yield advance
+        return
+    with Live(console=console, get_renderable=view, transient=True, refresh_per_second=10, redirect_stdout=False):
+        yield advance

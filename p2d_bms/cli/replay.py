@@ -1,0 +1,90 @@
+"""`p2d-bms replay`"""
+
+from __future__ import annotations
+
+import logging
+from argparse import Namespace
+from typing import Any
+
+from p2d_bms.cli import display, options
+from p2d_bms.daemon.client import Client
+from p2d_bms.daemon.protocol import read_id
+from p2d_bms.errors import InputError
+from p2d_bms.logs.reader import Log, LogOptions
+from p2d_bms.output import check_outputs
+from p2d_bms.records import DISCHARGE_POSITIVE
+from p2d_bms.replay import sources
+from p2d_bms.replay.session import consume
+from p2d_bms.report.trace import Trace
+
+log = logging.getLogger(__name__)
+
+
+def run(arguments: Namespace) -> None:
+    source = Log(arguments.log, LogOptions(current_sign=arguments.current_sign))
+    check_outputs([arguments.out, arguments.report], [source.path, arguments.cell or ""])
+    if arguments.connect:
+        if given := _given(arguments, "cell", "mesh", *options.ESTIMATOR_OPTIONS):
+            log.warning("%s ignored: with --connect, the daemon's own settings apply", given)
+        stream_id = read_id({"id": arguments.id})
+        with Client(options.endpoints(arguments), options.timeout_s(arguments)) as client:
+            if arguments.reset:
+                client.request("reset", stream_id)
+            client.subscribe(stream_id)
+            replay_into(client, client.await_status(), source, stream_id, arguments)
+        return
+    if given := _given(arguments, "speed", "id", "reset", "samples", "estimates", "control"):
+        raise InputError(f"{given} only applies with --connect")
+
+    from p2d_bms.estimation.estimator import Estimator
+
+    cell = options.cell(arguments, assumed_quietly=source.bundled is not None)
+    settings = options.estimator_settings(arguments)
+    answers = sources.in_process(Estimator(cell, **settings), sources.samples_of(source, bool(arguments.report)))
+    _finish(source, answers, options.describe(cell, settings), arguments, live=False)
+
+
+def replay_into(client: Client, status: dict[str, Any], source: Log, stream_id: str, arguments: Namespace) -> None:
+    if status["current_sign"] == DISCHARGE_POSITIVE:
+        if source.bundled or source.options.current_sign is not None:
+            raise InputError("the daemon takes discharge as positive, but this log would be sent with charge positive")
+        log.warning("the daemon takes discharge as positive, and the log's current is sent as it stands")
+    samples = sources.samples_of(source, bool(arguments.report))
+    answers = sources.through_daemon(client, status, samples, stream_id, options.speed(arguments))
+    _finish(source, answers, status, arguments, live=True)
+
+
+def _given(arguments: Namespace, *names: str) -> str:
+    return ", ".join(f"--{name.replace('_', '-')}" for name in names if getattr(arguments, name) is not None)
+
+
+def _finish(source: Log, answers: sources.Answers, model: dict[str, Any], arguments: Namespace, live: bool) -> None:
+    trace = Trace(source.rows) if arguments.report else None
+    with display.progress(source.name, source.rows, show_estimates=live) as advance:
+        summary = consume(source, answers, arguments.out, trace, advance) | {"cell": model["cell"]}
+    facts = _facts(summary)
+    if trace:
+        from p2d_bms.report.figures import RunFigures
+        from p2d_bms.report.page import write_page
+
+        modes = [f"Cell {model['cell']}, mesh {model['mesh']}", "open loop" if model["open_loop"] else "closed loop"]
+        subtitle = ", ".join(modes + ["isothermal"] * model["isothermal"]) + "."
+        subtitle += f" {source.bundled.description}." if source.bundled else ""
+        subtitle += f" The plots show one sample in {trace.stride}." if trace.stride > 1 else ""
+        write_page(arguments.report, f"Replay of {source.name}", subtitle, facts, RunFigures(trace).sections())
+        facts.append(("Report", str(arguments.report)))
+    display.print_result(arguments.json, summary, [("Log", source.name), ("Cell", model["cell"]), *facts])
+
+
+def _facts(summary: dict[str, Any]) -> display.Facts:
+    facts = [
+        ("Samples", f"{summary['samples']}"),
+        ("SOC", f"{summary['start_soc']:.3f} to {summary['end_soc']:.3f} ± {summary['end_soc_std']:.3f}"),
+    ]
+    for name, key, unit, scale in (("Voltage", "voltage_{}_v", "mV", 1e3), ("Temperature", "temperature_{}_c", "K", 1)):
+        if (rmse := summary[key.format("rmse")]) is not None:
+            largest = summary[key.format("max_error")]
+            facts.append((f"{name} error", f"{rmse * scale:.3g} {unit} RMS, {largest * scale:.3g} at most"))
+    if summary["refused"]:
+        facts.append(("Refused", display.counted(summary["refusals"])))
+    return [*facts, ("Flags", display.counted(summary["flags"]))]

@@ -1,0 +1,6 @@
+"""Physical constants, in SI units."""
+
+FARADAY = 96485.33212
+GAS_CONSTANT = 8.314462618
+ZERO_CELSIUS = 273.15
+HOUR = 3600.0

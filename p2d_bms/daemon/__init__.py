@@ -1,0 +1,1 @@
+"""The daemon, its wire protocol and its client."""

@@ -1,0 +1,128 @@
+"""Talking to a running daemon."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+import msgpack
+import zmq
+
+from p2d_bms.daemon import protocol
+from p2d_bms.daemon.protocol import Endpoints
+from p2d_bms.errors import InputError
+from p2d_bms.records import Sample
+
+_IN_FLIGHT = 200  # well below every queue on the way, so that no estimate is dropped
+
+
+class NoDaemon(InputError):
+    """The daemon did not answer in time."""
+
+
+class Client:
+    def __init__(self, endpoints: Endpoints, timeout_s: float) -> None:
+        self._endpoints = endpoints
+        self._timeout_s = timeout_s
+        self._context = zmq.Context()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._context.destroy(linger=0)
+
+    def _connect(self, kind: int, endpoint: str) -> zmq.Socket[bytes]:
+        connected = self._context.socket(kind)
+        connected.linger = 0
+        connected.sndtimeo = round(self._timeout_s * 1000)
+        try:
+            connected.connect(endpoint)
+        except zmq.ZMQError as error:
+            raise InputError(
+                f"cannot connect to '{endpoint}': {zmq.strerror(error.errno or 0)}. An endpoint is tcp://HOST:PORT or ipc://PATH"
+            ) from None
+        return connected
+
+    def _silence(self, option: str, endpoint: str) -> NoDaemon:
+        return NoDaemon(
+            f"no answer from {endpoint} within {self._timeout_s:g} s. Start `p2d-bms serve`, or check {option}"
+        )
+
+    def request(self, command: str, stream_id: str | None = None) -> dict[str, Any]:
+        with self._connect(zmq.REQ, self._endpoints.control) as control:
+            control.send(protocol.encode({"command": command, "id": stream_id}))
+            if not control.poll(round(self._timeout_s * 1000)):
+                raise self._silence("--control", self._endpoints.control)
+            reply: dict[str, Any] = msgpack.unpackb(control.recv())
+        if not reply["ok"]:
+            raise InputError(reply["error"])
+        return reply
+
+    def subscribe(self, stream_id: str | None) -> None:
+        """To one id's estimates and events, or to all; and to the status."""
+        self._subscriber = self._connect(zmq.SUB, self._endpoints.estimates)
+        # Subscriptions take effect in order, so a status proves that the others have.
+        for prefix in (
+            protocol.topic("estimate", stream_id),
+            protocol.topic("event", stream_id),
+            protocol.STATUS_TOPIC,
+        ):
+            self._subscriber.subscribe(prefix)
+
+    def receive(self, timeout_s: float) -> tuple[str, dict[str, Any]] | None:
+        """The kind of the next message (estimate, event or status) and its map."""
+        if not self._subscriber.poll(round(timeout_s * 1000)):
+            return None
+        topic, body = self._subscriber.recv_multipart()
+        return topic.partition(b"/")[0].decode(), msgpack.unpackb(body)
+
+    def await_status(self) -> dict[str, Any]:
+        deadline = time.monotonic() + self._timeout_s
+        while (left := deadline - time.monotonic()) > 0:
+            received = self.receive(left)
+            if received and received[0] == "status":
+                return received[1]
+        raise self._silence("--estimates", self._endpoints.estimates)
+
+    def feed(self, samples: Iterable[Sample], stream_id: str, speed: float) -> Iterator[tuple[Sample, dict[str, Any]]]:
+        """Send samples at `speed` times real time, and yield each with its estimate or its refusal.
+
+        An estimate's notable events come with it, under `events`. Call `subscribe` and `await_status` first.
+        """
+        producer = self._connect(zmq.PUSH, self._endpoints.samples)
+        waiting: deque[tuple[int, Sample]] = deque()
+        started, elapsed_s, last_s = time.monotonic(), 0.0, None
+        for seq, sample in enumerate(samples):
+            elapsed_s += 0.0 if last_s is None else max(sample.time_s - last_s, 0.0)
+            last_s = sample.time_s
+            while (early_s := started + elapsed_s / speed - time.monotonic()) > 0 or len(waiting) >= _IN_FLIGHT:
+                if waiting:
+                    yield self._answer(*waiting.popleft())
+                else:
+                    time.sleep(early_s)
+            producer.send(protocol.encode(protocol.write_sample(sample) | {"id": stream_id, "seq": seq}))
+            waiting.append((seq, sample))
+        while waiting:
+            yield self._answer(*waiting.popleft())
+
+    def _answer(self, seq: int, sample: Sample) -> tuple[Sample, dict[str, Any]]:
+        deadline = time.monotonic() + self._timeout_s
+        events: list[tuple[str, str]] = []
+        while (left := deadline - time.monotonic()) > 0:
+            kind, message = self.receive(left) or ("", {})
+            if kind == "estimate" and (message["seq"], message["time_s"]) != (seq, sample.time_s):
+                raise InputError(
+                    f"expected the estimate for sample {seq + 1}, but got one for time {message['time_s']:g} s. The "
+                    f"daemon restarted, or another producer sends as id '{message['id']}'; then choose another --id"
+                )
+            if message.get("seq") == seq:
+                if kind == "estimate" or message["refused"]:
+                    return sample, message | {"events": events}
+                events.append((message["kind"], message["message"]))
+        raise NoDaemon(
+            f"the daemon did not answer sample {seq + 1} within {self._timeout_s:g} s. It has stopped, or is not "
+            f"listening at --samples {self._endpoints.samples}"
+        )

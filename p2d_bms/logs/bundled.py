@@ -1,0 +1,23 @@
+"""The simulated drive cycles that ship with the package."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+CELL = "lg-m50"
+
+
+class Bundled(NamedTuple):
+    path: Path
+    description: str
+    soc: float  # the true one at the start
+
+
+def bundled() -> dict[str, Bundled]:
+    package = Path(__file__).parents[1]
+    installed = package / "replay_data"
+    folder = installed if installed.is_dir() else package.parent / "replay_data"  # a checkout keeps it at the top
+    index = json.loads((folder / "index.json").read_text(encoding="utf-8"))
+    return {name: Bundled(folder / x["file"], x["description"], x["soc"]) for name, x in index.items()}

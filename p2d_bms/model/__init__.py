@@ -1,0 +1,1 @@
+"""The thermal P2D model, as pure JAX functions of fixed shape."""

@@ -1,0 +1,208 @@
+"""The equations across the cell, for one backward-Euler step.
+
+Each node has three unknowns: the ionic current at its right face, the salt concentration and the
+temperature. The reaction is the difference of ionic current across a node, so charge balances whatever
+Newton's tolerance, and the potentials follow explicitly. docs/model.md has the derivation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from p2d_bms.arrays import Array, clip
+from p2d_bms.cells.cell import Cell, Electrode
+from p2d_bms.constants import FARADAY, GAS_CONSTANT
+from p2d_bms.model import particle
+from p2d_bms.model.mesh import Grid, Mesh
+from p2d_bms.model.state import Drive, State
+from p2d_bms.solver.banded import pad, pointwise
+
+_PROPERTY_RANGE_K = (200.0, 400.0)  # material properties are held beyond these
+TRACE_OF_SALT = 1e-4  # of the concentration at rest; ten traces still conduct and diffuse
+_TRACE_OF_SITES = 1e-4  # of θ (1 - θ); keeps an empty or full surface able to react
+
+
+class Fields(NamedTuple):
+    """What follows explicitly from the unknowns."""
+
+    potential: Array  # solid minus electrolyte potential at each node; zero in the separator
+    electrolyte_drop: Array  # change of potential across each face
+    solid_drop: Array
+    salt_flux: Array  # by diffusion, across each face
+    heat: Array  # W/m² at each node
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The model of one cell on one mesh.
+
+    `as_published` restores two terms of Han et al. that break conservation; see docs/model.md.
+    """
+
+    cell: Cell
+    mesh: Mesh
+    as_published: bool = False
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.cell, self.mesh)
+
+    def current_density(self, drive: Drive) -> Array:
+        """A/m² towards the positive collector: positive on discharge."""
+        return -drive.current_a / self.cell.area_m2
+
+    def particle_couplings(self, old: State, dt: Array) -> list[Array]:
+        result = []
+        for electrode, nodes, shells in zip(self.cell.electrodes, self.grid.electrodes, old.particles, strict=True):
+            kelvin = self.cell.reference_k if self.as_published else _held(old.temperature[1:-1][nodes])
+            diffusivity = electrode.material.diffusivity(_mean(shells), kelvin)
+            result.append(particle.couplings(self.grid.shells, diffusivity, electrode.material.radius_m, dt))
+        return result
+
+    def drawn(self, x: Sequence[Array], dt: Array) -> list[Array]:
+        """How far each particle's mean stoichiometry falls during the step."""
+        ionic, _, temperature = x
+        result = []
+        for electrode, nodes in zip(self.cell.electrodes, self.grid.electrodes, strict=True):
+            sites = electrode.sites_mol_m2 / (nodes.stop - nodes.start)
+            drawn = _net(ionic[:-1])[nodes] * (dt / (FARADAY * sites))
+            if self.as_published:
+                (drawn,) = pointwise(partial(self._published_flux, electrode), drawn, temperature[nodes])
+            result.append(drawn)
+        return result
+
+    def _published_flux(self, electrode: Electrode, drawn: Array, temperature: Array) -> tuple[Array]:
+        diffusivity, half = electrode.material.diffusivity, jnp.full_like(drawn, 0.5)
+        return (drawn * diffusivity(half, self.cell.reference_k) / diffusivity(half, _held(temperature)),)
+
+    def _kinetics(
+        self, electrode: Electrode, width: float, reaction: Array, theta: Array, salt: Array, temperature: Array
+    ) -> tuple[Array, Array]:
+        """Butler-Volmer, solved for the overpotential so that nothing overflows: potential and heat."""
+        material, kelvin = electrode.material, _held(temperature)
+        sites = jnp.sqrt(jnp.maximum(theta * (1 - theta), 0.0) ** 2 + _TRACE_OF_SITES**2)
+        exchange = material.rate_constant(theta, kelvin) * jnp.sqrt(salt * sites)
+        exchange *= FARADAY * material.area_per_volume * width
+        overpotential = 2 * GAS_CONSTANT / FARADAY * kelvin * _asinh(reaction / (2 * exchange))
+        entropic = material.entropic(theta)
+        potential = material.ocp(theta) + (kelvin - self.cell.reference_k) * entropic + overpotential
+        return potential, reaction * (overpotential + kelvin * entropic)
+
+    def _transport(
+        self, total: Array, ionic: Array, salt: Array, temperature: Array, salt_step: Array, log_step: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Across each face: the electrolyte's and the solid's change of potential, salt diffusion and heat."""
+        grid, electrolyte, kelvin = self.grid, self.cell.electrolyte, _held(temperature)
+        concentration = jnp.maximum(salt, 10 * TRACE_OF_SALT) * electrolyte.concentration
+        resistance = grid.pore_paths / electrolyte.conductivity(concentration, kelvin)
+        diffusion_drop = 2 * GAS_CONSTANT / FARADAY * (1 - electrolyte.transference) * kelvin * log_step
+        electrolyte_drop = diffusion_drop - resistance * ionic
+        solid_drop = -grid.solid_resistances * (total - ionic)
+        salt_flux = electrolyte.diffusivity(concentration, kelvin) * (-1 / grid.pore_paths) * salt_step
+        heating = ionic - 2 * diffusion_drop / resistance if self.as_published else ionic
+        return electrolyte_drop, solid_drop, salt_flux, -heating * electrolyte_drop - (total - ionic) * solid_drop
+
+    def fields(self, x: Sequence[Array], surfaces: Sequence[Array], drive: Drive) -> Fields:
+        cell, grid = self.cell, self.grid
+        ionic, salt, temperature = x[0][:-1], x[1], x[2]
+        total = self.current_density(drive)
+        relative, logarithm = pointwise(_above_zero, salt * (1 / cell.electrolyte.concentration))
+
+        at_faces = ionic, _mean(relative), _mean(temperature), _diff(salt), _diff(logarithm)
+        electrolyte_drop, solid_drop, salt_flux, ohmic = pointwise(partial(self._transport, total), *at_faces)
+
+        potential, heat = 0.0, _mean(pad(ohmic, 1, 1)) + grid.end_resistances * total**2
+        for electrode, nodes, theta in zip(cell.electrodes, grid.electrodes, surfaces, strict=True):
+            kinetics = partial(self._kinetics, electrode, grid.widths[nodes.start])
+            own = pointwise(kinetics, _net(ionic)[nodes], theta, relative[nodes], temperature[nodes])
+            own_potential, own_heat = (pad(part, nodes.start, grid.size - nodes.stop) for part in own)
+            potential, heat = own_potential + potential, own_heat + heat
+        return Fields(potential, electrolyte_drop, solid_drop, salt_flux, heat)
+
+    def residual(
+        self, x: Sequence[Array], surfaces: Sequence[Array], old: State, drive: Drive, dt: Array
+    ) -> list[Array]:
+        grid, thermal = self.grid, self.grid.thermal
+        ionic, salt, temperature = x
+        fields = self.fields(x, surfaces, drive)
+
+        # Within an electrode the potentials agree round each pair of nodes. Elsewhere the current is known.
+        loop = _diff(fields.potential) - fields.solid_drop + fields.electrolyte_drop
+        known = ionic - grid.even_share * self.current_density(drive)
+        charge = pad(loop * grid.within_electrode, 0, 1) + known * np.append(1 - grid.within_electrode, 1)
+
+        flux = fields.salt_flux - ionic[:-1] * ((1 - self.cell.electrolyte.transference) / FARADAY)
+        mass = salt - old.salt + _net(flux) * (dt / grid.pore_volumes)
+
+        collectors = self._collectors(old, drive, dt)
+        lost = _net(_diff(temperature) * -thermal.conductances[1:-1])
+        for edge, (source, conductance) in zip(np.eye(grid.size)[[0, -1]], collectors, strict=True):
+            lost += (temperature - source) * (edge * conductance)
+        free = jnp.where(drive.isothermal, 0.0, dt) / thermal.capacities[1:-1]
+        energy = temperature - jnp.where(drive.isothermal, drive.ambient_k, old.temperature[1:-1])
+        return [charge, mass, energy + (lost - fields.heat) * free]
+
+    def _collectors(self, old: State, drive: Drive, dt: Array) -> list[tuple[Array, Array]]:
+        """A collector's heat balance is linear: its neighbour sees a temperature behind a conductance."""
+        thermal = self.grid.thermal
+        cooling = drive.heat_transfer * thermal.cooled_area
+        result = []
+        for end in (0, -1):
+            heat = thermal.collector_resistances[end] * self.current_density(drive) ** 2
+            inertia = thermal.capacities[end] + dt * cooling
+            alone = old.temperature[end] + dt * (heat + cooling * (drive.ambient_k - old.temperature[end])) / inertia
+            result.append((alone, 1 / (1 / thermal.conductances[end] + dt / inertia)))
+        return result
+
+    def with_collectors(self, temperature: Array, old: State, drive: Drive, dt: Array) -> Array:
+        """The whole profile, from the temperatures at the nodes."""
+        ends = []
+        for end, (source, conductance) in zip((0, -1), self._collectors(old, drive, dt), strict=True):
+            excess = (source - temperature[end]) * conductance / self.grid.thermal.conductances[end]
+            ends.append(temperature[end] + jnp.where(drive.isothermal, 0.0, excess))
+        return jnp.hstack([ends[0], temperature, ends[1]])
+
+    def voltage(self, fields: Fields, drive: Drive) -> Array:
+        ends = self.grid.end_resistances.sum() * self.current_density(drive)
+        return fields.potential[-1] + jnp.sum(fields.electrolyte_drop) - fields.potential[0] - ends
+
+    def anode_potential(self, fields: Fields) -> Array:
+        """At the separator face, where lithium plates first."""
+        last = self.mesh.negative - 1
+        return 1.5 * fields.potential[last] - 0.5 * fields.potential[last - 1]
+
+
+def _mean(values: Array) -> Array:
+    return (values[:-1] + values[1:]) * 0.5
+
+
+def _diff(values: Array) -> Array:
+    return values[1:] - values[:-1]
+
+
+def _net(across_faces: Array) -> Array:
+    """What leaves each node, where nothing crosses the collectors."""
+    return pad(across_faces, 0, 1) - pad(across_faces, 1, 0)
+
+
+def _held(temperature: Array) -> Array:
+    return clip(temperature, *_PROPERTY_RANGE_K)
+
+
+def _above_zero(relative_salt: Array) -> tuple[Array, Array]:
+    """A smooth, rising, positive stand-in for the salt, equal to it until it is nearly gone; and its log."""
+    larger = (jnp.abs(relative_salt) + jnp.sqrt(relative_salt**2 + 4 * TRACE_OF_SALT**2)) / 2
+    positive = jnp.where(relative_salt >= 0, larger, TRACE_OF_SALT**2 / larger)
+    return positive, jnp.log(positive)
+
+
+def _asinh(x: Array) -> Array:
+    # XLA's own takes two logarithms, for a relative accuracy near zero that an overpotential doesn't need.
+    sign = jnp.where(x < 0, -1.0, 1.0)
+    return sign * jnp.log(sign * x + jnp.sqrt(x * x + 1))

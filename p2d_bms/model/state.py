@@ -1,0 +1,30 @@
+"""What the model remembers, what drives it and what it reports."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from p2d_bms.arrays import Array
+
+
+class State(NamedTuple):
+    particles: tuple[Array, Array]  # stoichiometry as (shell, node), negative then positive
+    salt: Array  # mol/m³ at each node
+    temperature: Array  # K at the negative collector, each node and the positive collector
+    ionic: Array  # A/m² towards the positive collector, at each node's right face; only Newton's next guess
+
+
+class Drive(NamedTuple):
+    current_a: Array  # positive charges
+    ambient_k: Array
+    heat_transfer: Array  # W/(m² K)
+    isothermal: Array
+
+
+class Reading(NamedTuple):
+    voltage_v: Array
+    soc: Array
+    temperature_c: Array
+    temperature_max_c: Array
+    anode_potential_v: Array
+    flags: Array  # bits, see p2d_bms.flags

@@ -1,0 +1,111 @@
+"""Advancing the model over an interval, and reading it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+
+from p2d_bms.arrays import Array, namespace, select
+from p2d_bms.constants import ZERO_CELSIUS
+from p2d_bms.flags import Flag
+from p2d_bms.model import particle
+from p2d_bms.model.equations import TRACE_OF_SALT, Equations
+from p2d_bms.model.state import Drive, Reading, State
+from p2d_bms.solver import newton, timestep
+
+LONGEST_STEP_S = 10.0
+TOLERANCE = 1e-3
+
+_SOC_SLACK = 0.005  # a cell resting at the end of its window is not flagged
+_VOLTAGE_SLACK_V = 0.005
+_DEPLETED_SALT = 0.01  # of the concentration at rest
+_HOTTEST_K = 473.15  # current forced through a model without salt would heat it without end
+
+
+def rested(model: Equations, soc: Array, kelvin: Array) -> State:
+    """The cell in equilibrium."""
+    xp, size = namespace(soc, kelvin), model.grid.size
+    negative, positive = (
+        xp.full((model.mesh.shells, nodes.stop - nodes.start), electrode.material.stoichiometry(soc))
+        for electrode, nodes in zip(model.cell.electrodes, model.grid.electrodes, strict=True)
+    )
+    salt = xp.full(size, model.cell.electrolyte.concentration)
+    return State((negative, positive), salt, xp.full(size + 2, kelvin), xp.zeros(size))
+
+
+def implicit_step(
+    model: Equations, old: State, drive: Drive, dt: Array, tolerance: float = TOLERANCE
+) -> tuple[State, Array]:
+    """One backward-Euler step, and whether Newton converged.
+
+    If it did not, the step spreads the reaction evenly and leaves salt and temperature alone: crude,
+    but finite, and the charge is counted.
+    """
+    grid, cell = model.grid, model.cell
+    couplings = model.particle_couplings(old, dt)
+    sweeps = [particle.sweep_out(grid.shells, *pair) for pair in zip(old.particles, couplings, strict=True)]
+
+    def residual(x: Sequence[Array]) -> list[Array]:
+        surfaces = [particle.surface(grid.shells, *pair) for pair in zip(sweeps, model.drawn(x, dt), strict=True)]
+        return model.residual(x, surfaces, old, drive, dt)
+
+    total = model.current_density(drive)
+    even = [grid.even_share * total, old.salt, old.temperature[1:-1]]
+    one_c, salt = cell.capacity_ah / cell.area_m2, cell.electrolyte.concentration
+    local_salt = jnp.abs(old.salt) + TRACE_OF_SALT * salt  # the potentials go with its logarithm
+    scales = newton.Scales(unknowns=(one_c, local_salt, 10.0), residuals=(1.0, 100 * salt, 1e4))
+    root = newton.find_root(residual, first_guess(model, old, drive), scales, tolerance)
+    x = select(root.converged, root.x, even)
+    negative, positive = (particle.sweep_in(*pair) for pair in zip(sweeps, model.drawn(x, dt), strict=True))
+    temperature = jnp.minimum(model.with_collectors(x[2], old, drive, dt), _HOTTEST_K)
+    return State((negative, positive), x[1], temperature, x[0]), root.converged
+
+
+def first_guess(model: Equations, old: State, drive: Drive) -> Array:
+    """The last step's unknowns, with the change of current spread evenly."""
+    change = model.current_density(drive) - old.ionic[model.mesh.negative - 1]
+    return [old.ionic + model.grid.even_share * change, old.salt, old.temperature[1:-1]]
+
+
+def advance(
+    model: Equations, state: State, drive: Drive, dt: Array, longest: Array = LONGEST_STEP_S
+) -> tuple[State, Reading]:
+    """Hold `drive` for `dt`, which may be zero."""
+    state, forced = timestep.cover(lambda old, step: implicit_step(model, old, drive, step), state, dt, longest)
+    return state, read(model, state, drive, forced)
+
+
+def surfaces(model: Equations, state: State) -> list[Array]:
+    return [model.grid.shells.surface(shells[-2], shells[-1]) for shells in state.particles]
+
+
+def state_of_charge(model: Equations, state: State) -> Array:
+    material = model.cell.negative.material
+    mean = (model.grid.shells.volumes[:, None] * state.particles[0]).sum() / model.mesh.negative
+    return (mean - material.empty_stoichiometry) / (material.full_stoichiometry - material.empty_stoichiometry)
+
+
+def read(model: Equations, state: State, drive: Drive, forced: Array) -> Reading:
+    cell = model.cell
+    negative, positive = surfaces(model, state)
+    fields = model.fields([state.ionic, state.salt, state.temperature[1:-1]], [negative, positive], drive)
+    voltage, anode, soc = model.voltage(fields, drive), model.anode_potential(fields), state_of_charge(model, state)
+    raised = {
+        Flag.VOLTAGE_LOW: voltage < cell.voltage_min_v - _VOLTAGE_SLACK_V,
+        Flag.VOLTAGE_HIGH: voltage > cell.voltage_max_v + _VOLTAGE_SLACK_V,
+        Flag.PLATING_RISK: anode < 0,
+        Flag.EMPTY: (soc < -_SOC_SLACK) | (negative.min() <= 0) | (positive.max() >= 1),
+        Flag.FULL: (soc > 1 + _SOC_SLACK) | (negative.max() >= 1) | (positive.min() <= 0),
+        Flag.SALT_DEPLETED: state.salt.min() < _DEPLETED_SALT * cell.electrolyte.concentration,
+        Flag.SOLVER_FAILED: forced,
+    }
+    hottest = state.temperature.max()
+    return Reading(
+        voltage_v=voltage,
+        soc=soc,
+        temperature_c=hottest - jnp.sum(model.grid.thermal.weights * (hottest - state.temperature)) - ZERO_CELSIUS,
+        temperature_max_c=hottest - ZERO_CELSIUS,
+        anode_potential_v=anode,
+        flags=sum(jnp.where(condition, float(flag), 0.0) for flag, condition in raised.items()),
+    )

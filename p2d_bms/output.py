@@ -1,0 +1,54 @@
+"""Writing result files."""
+
+from __future__ import annotations
+
+import csv
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+from p2d_bms.errors import InputError
+
+_NOT_COLUMNS = {"version", "id", "seq", "inside", "events"}
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | str] = ()) -> None:
+    """Find out before a long run that its results could not be written, or would overwrite an input."""
+    taken = {Path(path).resolve() for path in inputs if os.path.isfile(path)}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(f"{path} would overwrite another file of this command; choose another name")
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"cannot write {path}: " + ("it is a folder" if path.is_dir() else "no such folder"))
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise InputError(f"cannot write {path}: permission denied")
+        taken.add(path.resolve())
+
+
+@contextmanager
+def open_output(path: Path) -> Iterator[TextIO]:
+    try:
+        with path.open("w", encoding="utf-8", newline="") as file:
+            yield file
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+class EstimateTable:
+    """Estimates as CSV, under their field names and at full precision. Flags are separated by spaces."""
+
+    def __init__(self, file: TextIO) -> None:
+        self._writer = csv.writer(file, lineterminator="\n")
+        self._columns: list[str] = []
+
+    def write(self, estimate: dict[str, Any]) -> None:
+        if not self._columns:
+            self._columns = [key for key in estimate if key not in _NOT_COLUMNS]
+            self._writer.writerow(self._columns)
+        self._writer.writerow(
+            [" ".join(estimate[key]) if key == "flags" else estimate.get(key) for key in self._columns]
+        )

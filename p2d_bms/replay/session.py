@@ -1,0 +1,46 @@
+"""One replay from its answers to its outputs: the score, the CSV file and the trace for a report."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from p2d_bms.errors import InputError
+from p2d_bms.logs.reader import Log
+from p2d_bms.output import EstimateTable, open_output
+from p2d_bms.replay.score import Score
+from p2d_bms.replay.sources import Answers
+from p2d_bms.report.trace import Trace
+
+log = logging.getLogger(__name__)
+
+
+def consume(
+    source: Log, answers: Answers, out: Path | None, trace: Trace | None, progress: Callable[[dict[str, Any]], None]
+) -> dict[str, Any]:
+    """Take every answer and return the summary. Rows reach `out` as they come, so a failure keeps them."""
+    score, told = Score(), set()
+    with ExitStack() as stack:
+        table = EstimateTable(stack.enter_context(open_output(out))) if out else None
+        for sample, answer in answers:
+            refused = answer.get("refused", False)
+            for kind, message in [(answer["kind"], answer["message"])] if refused else answer["events"]:
+                if kind not in told:  # the summary has the counts
+                    told.add(kind)
+                    log.warning("%s at %g s: %s%s", source.name, sample.time_s, "refused: " * refused, message)
+            progress(answer)
+            if refused:
+                score.refusals[answer["kind"]] += 1
+                continue
+            score.add(sample, answer)
+            if table:
+                table.write(answer)
+            if trace:
+                trace.add(answer, measured_voltage_v=sample.voltage_v, measured_temperature_c=sample.temperature_c)
+    summary = score.summary()
+    if not summary["samples"]:
+        raise InputError(f"every sample of {source.name} was refused")
+    return {"log": source.name, **summary}

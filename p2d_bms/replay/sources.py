@@ -1,0 +1,61 @@
+"""The two ways to get a log's samples answered. Both yield each sample with its estimate or its refusal."""
+
+from __future__ import annotations
+
+import logging
+import uuid
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from p2d_bms.daemon.client import Client
+from p2d_bms.errors import SampleRefused
+from p2d_bms.logs.reader import Log
+from p2d_bms.records import Sample
+
+if TYPE_CHECKING:
+    from p2d_bms.estimation.estimator import Estimator
+
+log = logging.getLogger(__name__)
+
+Answers = Iterator[tuple[Sample, dict[str, Any]]]
+
+_INSIDES = 300  # pictures of the inside of the cell in a report
+
+
+def samples_of(source: Log, with_insides: bool) -> Iterator[Sample]:
+    stride = -(-source.rows // _INSIDES)
+    for row, sample in enumerate(source.samples()):
+        wanted = with_insides and (row % stride == 0 or row == source.rows - 1)
+        yield sample._replace(inside=True) if wanted else sample
+
+
+def in_process(estimator: Estimator, samples: Iterable[Sample]) -> Answers:
+    for sample in samples:
+        try:
+            estimate = estimator.take(sample)
+        except SampleRefused as refusal:
+            yield sample, {"refused": True, "kind": refusal.kind, "message": str(refusal)}
+        else:
+            yield sample, estimate.as_dict() | {"events": estimate.events}
+
+
+def through_daemon(
+    client: Client, status: dict[str, Any], samples: Iterator[Sample], stream_id: str, speed: float
+) -> Answers:
+    """`status` is the daemon's, received on the client's subscription."""
+    known = status["ids"].get(stream_id)
+
+    def on_the_daemons_clock() -> Iterator[Sample]:
+        epoch = None
+        for row, sample in enumerate(samples):
+            if row == 0 and known and sample.time_s < known["time_s"]:
+                epoch = uuid.uuid4().hex
+                log.warning(
+                    "id '%s' carries on from its present state (SOC %.3f), on a new clock. "
+                    "To start afresh, give --reset or another --id",
+                    stream_id,
+                    known["soc"],
+                )
+            yield sample._replace(epoch=epoch) if epoch else sample
+
+    return client.feed(on_the_daemons_clock(), stream_id, speed)

@@ -1,0 +1,118 @@
+"""The figures of a run over time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from p2d_bms.report.page import Section
+from p2d_bms.report.trace import Trace
+
+MODEL, MEASURED, ALARM = "#1565c0", "#e8871e", "#c62828"
+
+
+def panels(*labels: str, xlabel: str, height: float = 2.3) -> tuple[Figure, list[Axes]]:
+    """Axes one above the other, with margins that line up from figure to figure."""
+    total = height * len(labels) + 0.6
+    figure = Figure(figsize=(10, total))
+    axes = list(figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0])
+    figure.subplots_adjust(left=0.085, right=0.9, top=1 - 0.1 / total, bottom=0.5 / total, hspace=0.12)
+    for panel, label in zip(axes, labels, strict=True):
+        panel.set_ylabel(label)
+        panel.grid(alpha=0.25)
+        panel.margins(x=0)
+        panel.ticklabel_format(useOffset=False)
+        panel.spines[["top", "right"]].set_visible(False)
+    axes[-1].set_xlabel(xlabel)
+    return figure, axes
+
+
+class RunFigures:
+    def __init__(self, trace: Trace) -> None:
+        self._trace = trace
+        seconds = trace.column("time_s")
+        assert seconds is not None
+        self._start_s = seconds[0]
+        self._unit_s, unit = (
+            (3600, "h") if np.ptp(seconds) > 5 * 3600 else (60, "min") if np.ptp(seconds) > 300 else (1, "s")
+        )
+        self._time = (seconds - self._start_s) / self._unit_s
+        self._xlabel = f"Time / {unit}"
+
+    def sections(self) -> Iterator[Section]:
+        yield self._voltage()
+        yield self._soc()
+        yield self._temperature()
+        yield self._anode()
+        if len(self._trace.insides) > 1:
+            yield self._inside()
+
+    def _line(self, panel: Axes, values: str | np.ndarray, color: str = MODEL, **style: Any) -> None:
+        column = self._trace.column(values) if isinstance(values, str) else values
+        if column is not None:
+            known = ~np.isnan(column)
+            panel.plot(self._time[known], column[known], color=color, **({"linewidth": 0.9} | style))
+
+    def _voltage(self) -> Section:
+        measured, predicted = self._trace.column("measured_voltage_v"), self._trace.column("voltage_v")
+        labels = ["Voltage / V", *["Residual / mV"] * (measured is not None), "Current / A"]
+        figure, axes = panels(*labels, xlabel=self._xlabel, height=1.9)
+        text = "Positive current charges."
+        if measured is not None:
+            self._line(axes[0], measured, MEASURED, label="measured", linewidth=1.6)
+            self._line(axes[1], (predicted - measured) * 1e3)
+            text = f"Each voltage is predicted before its measurement is used; the residual is their difference. {text}"
+        self._line(axes[0], "voltage_v", label="predicted")
+        self._line(axes[-1], "current_a", "#455a64")
+        axes[0].legend()
+        return Section("Voltage", text, figure)
+
+    def _soc(self) -> Section:
+        figure, (panel,) = panels("SOC", xlabel=self._xlabel)
+        self._line(panel, "soc", linewidth=1.4)
+        return Section("State of charge", "The negative electrode's lithium, within the cell's window.", figure)
+
+    def _temperature(self) -> Section:
+        figure, (panel,) = panels("Temperature / °C", xlabel=self._xlabel)
+        self._line(panel, "measured_temperature_c", MEASURED, label="measured")
+        self._line(panel, "temperature_c", label="model", linewidth=1.4)
+        panel.legend()
+        return Section("Temperature", "The mean through the cell.", figure)
+
+    def _anode(self) -> Section:
+        figure, (panel,) = panels("Anode potential / V", xlabel=self._xlabel)
+        self._line(panel, "anode_potential_v")
+        panel.axhline(0, color=ALARM, linewidth=0.8, linestyle="--")
+        return Section("Anode potential", "At the separator face. Lithium plates below zero.", figure)
+
+    def _inside(self) -> Section:
+        pictures = sorted(self._trace.insides, key=lambda picture: picture[0])
+        centres = (np.array([time_s for time_s, _ in pictures]) - self._start_s) / self._unit_s
+        times = np.concatenate([centres[:1], (centres[1:] + centres[:-1]) / 2, centres[-1:]])
+        inside = {key: np.array([picture[key] for _, picture in pictures]).T for key in pictures[0][1]}  # type: ignore[literal-required]
+        across, radii = inside["edges_m"][:, 0] * 1e6, inside["shell_edges"][:, 0]
+        negative, positive = inside["negative_surface"], inside["positive_surface"]
+        separator = np.full((len(across) - 1 - len(negative) - len(positive), len(centres)), np.nan)
+        maps = [
+            ("Electrolyte\nposition / µm", across, inside["electrolyte_mol_m3"], "mol/m³", "viridis"),
+            ("Particle surfaces\nposition / µm", across, np.vstack([negative, separator, positive]), "θ", "magma"),
+            ("Negative particles\nradius, relative", radii, inside["negative_shells"], "θ", "magma"),
+            ("Positive particles\nradius, relative", radii, inside["positive_shells"], "θ", "magma"),
+        ]
+        figure, axes = panels(*(label for label, *_ in maps), xlabel=self._xlabel, height=1.8)
+        for panel, (_, edges, values, unit, colours) in zip(axes, maps, strict=True):
+            panel.grid(False)
+            mesh = panel.pcolormesh(times, edges, values, cmap=colours)
+            figure.colorbar(mesh, cax=panel.inset_axes((1.015, 0, 0.015, 1)), label=unit)
+        for edge in across[[len(negative), -1 - len(positive)]]:
+            axes[0].axhline(edge, color="white", linewidth=0.6)
+        text = (
+            "Electrolyte and particle concentration. Position runs from the negative collector, through the "
+            "separator, to the positive one. θ is the share of a particle's sites that hold lithium; "
+            "the two lower maps are means over each electrode."
+        )
+        return Section("Inside the cell", text, figure)

@@ -1,0 +1,55 @@
+"""The HTML around a report's figures. All text is escaped here."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from p2d_bms.output import open_output
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2733; background: #fff; max-width: 1000px;
+       margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.6rem; margin-bottom: 0; overflow-wrap: anywhere; }
+h2 { font-size: 1.15rem; margin: 2rem 0 0; }
+p { color: #55616d; margin: .2rem 0 .6rem; }
+dl { display: flex; flex-wrap: wrap; gap: .6rem; margin: 1rem 0; }
+dl div { background: #f1f4f7; border-radius: 6px; padding: .5rem .9rem; }
+dt { color: #55616d; font-size: .8rem; }
+dd { margin: 0; font-weight: 600; }
+img { width: 100%; }
+footer { color: #55616d; font-size: .8rem; margin-top: 2rem; }
+"""
+
+
+class Section(NamedTuple):
+    heading: str
+    text: str
+    figure: Figure
+
+
+def write_page(
+    path: Path, title: str, subtitle: str, facts: Sequence[tuple[str, str]], sections: Iterable[Section]
+) -> None:
+    parts = [
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>",
+        f"<h1>{escape(title)}</h1><p>{escape(subtitle)}</p><dl>",
+        *(f"<div><dt>{escape(name)}</dt><dd>{escape(value)}</dd></div>" for name, value in facts),
+        "</dl>",
+    ]
+    for heading, text, figure in sections:
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=160, metadata={"Software": None})
+        source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+        parts.append(f'<h2>{escape(heading)}</h2><p>{escape(text)}</p><img alt="{escape(heading)}" src="{source}">')
+    parts.append("<footer>Made by p2d-bms, which is not a certified safety device.</footer></body></html>\n")
+    with open_output(path) as file:
+        file.write("\n".join(parts))

@@ -1,0 +1,29 @@
+"""The thermal surroundings that a user chooses, checked, with the cell's own as defaults."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from p2d_bms.cells.cell import Cell
+from p2d_bms.constants import ZERO_CELSIUS
+from p2d_bms.errors import number
+
+TEMPERATURE_RANGE_C = (-60.0, 125.0)
+
+
+class Surroundings(NamedTuple):
+    ambient_k: float
+    heat_transfer: float
+    isothermal: bool
+
+
+def kelvin(name: str, celsius: object) -> float:
+    return number(f"{name}, in °C,", celsius, *TEMPERATURE_RANGE_C) + ZERO_CELSIUS
+
+
+def surroundings(cell: Cell, ambient_c: float | None, heat_transfer: float | None, isothermal: bool) -> Surroundings:
+    return Surroundings(
+        cell.ambient_k if ambient_c is None else kelvin("the ambient temperature", ambient_c),
+        cell.heat_transfer if heat_transfer is None else number("the heat transfer", heat_transfer, 0, 1e6),
+        bool(isothermal),
+    )
