@@ -43,8 +43,9 @@ def read_bpx(path: Path, name: str) -> Cell:
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for key, value in pairs:
-        if fields.setdefault(key, value) != value:
+        if key in fields and fields[key] != value:
             raise InputError(f"'{key}' is given twice, with different values")
+        fields[key] = value
     return fields
 
 

@@ -1,0 +1,62 @@
+"""The paper's two slower methods, on the product's own equations. The benchmarks time them too.
+
+Both take a dense Jacobian from `jax.jacfwd` and a dense solve, so they share neither the banded
+differentiation nor the block elimination with the fast method.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+import p2d_bms.compiled  # noqa: F401 - turns float64 on
+from p2d_bms.model import particle
+from p2d_bms.model.state import State
+from p2d_bms.model.step import first_guess
+
+
+def _newton(residual, guess, tolerance):
+    start, unravel = ravel_pytree(guess)
+
+    def flat(vector):
+        return ravel_pytree(residual(unravel(vector)))[0]
+
+    def iterate(carry):
+        vector, _, count = carry
+        correction = jnp.linalg.solve(jax.jacfwd(flat)(vector), flat(vector))
+        return vector - correction, jnp.abs(correction / (jnp.abs(start) + 1)).max(), count + 1
+
+    return unravel(jax.lax.while_loop(lambda c: (c[1] > tolerance) & (c[2] < 50), iterate, (start, jnp.inf, 0))[0])
+
+
+def _state(model, old, drive, dt, x, shells):
+    return State(tuple(shells), x[1], model.with_collectors(x[2], old, drive, dt), x[0])
+
+
+def naive_step(model, old, drive, dt, tolerance=1e-10):
+    """Every shell is an unknown."""
+    shells, couplings = model.grid.shells, model.particle_couplings(old, dt)
+
+    def residual(unknowns):
+        x, particles = unknowns
+        balances = []
+        for new, before, coupling, drawn in zip(particles, old.particles, couplings, model.drawn(x, dt), strict=True):
+            outward = jnp.vstack([jnp.zeros_like(drawn), -coupling * jnp.diff(new, axis=0), drawn])
+            balances.append(new - before + jnp.diff(outward, axis=0) / shells.volumes[:, None])
+        surfaces = [shells.surface(new[-2], new[-1]) for new in particles]
+        return model.residual(x, surfaces, old, drive, dt), balances
+
+    return _state(model, old, drive, dt, *_newton(residual, (first_guess(model, old, drive), old.particles), tolerance))
+
+
+def decoupled_step(model, old, drive, dt, tolerance=1e-10):
+    """The particles are eliminated, but the rest of the Jacobian is dense."""
+    shells, couplings = model.grid.shells, model.particle_couplings(old, dt)
+    sweeps = [particle.sweep_out(shells, *pair) for pair in zip(old.particles, couplings, strict=True)]
+
+    def residual(x):
+        surfaces = [particle.surface(shells, *pair) for pair in zip(sweeps, model.drawn(x, dt), strict=True)]
+        return model.residual(x, surfaces, old, drive, dt)
+
+    x = _newton(residual, first_guess(model, old, drive), tolerance)
+    particles = [particle.sweep_in(*pair) for pair in zip(sweeps, model.drawn(x, dt), strict=True)]
+    return _state(model, old, drive, dt, x, particles)
