@@ -21,6 +21,11 @@ if "xla_backend_extra_options" not in os.environ.get("XLA_FLAGS", ""):
     _WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_WHOLE_LOOPS}".strip()
 
+# These passes would move work out of that one kernel: large sums into a library, invariants before the loop.
+_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "dot-library-rewriter,library-rewriter,while-loop-invariant-code-motion"
+}
+
 T = TypeVar("T")
 
 
@@ -48,11 +53,11 @@ def compile_vector_function(function: Callable[[Array], Array], size: int) -> Ca
     """Compile ahead of time for the CPU. The result takes one float64 vector and can never recompile."""
     where = jax.sharding.SingleDeviceSharding(jax.devices("cpu")[0])
     argument = jax.ShapeDtypeStruct((size,), np.float64, sharding=where)
-    executable = jax.jit(lambda vector: _as_one_kernel(function, vector)).lower(argument).compile()
+    executable = jax.jit(function).lower(argument).compile(_OPTIONS)
     return lambda vector: np.asarray(executable(vector))
 
 
-def _as_one_kernel(function: Callable[[Array], Array], vector: Array) -> Array:
+def as_one_kernel(function: Callable[[Array], Array], vector: Array) -> Array:
     """Run `function` as the body of a loop of one turn, because only loops are compiled whole."""
     once = jax.jit(function, inline=True)
     blank = jax.numpy.zeros(once.eval_shape(vector).shape)
@@ -63,3 +68,14 @@ def _as_one_kernel(function: Callable[[Array], Array], vector: Array) -> Array:
         return result[0] * 0 == 1, carry[1] * (1 + carry[0]), result
 
     return jax.lax.while_loop(lambda carry: carry[0], turn, (True, vector, blank))[2]
+
+
+def sparse_vector(size: int, entries: dict[int, Array]) -> Array:
+    """Zero but for `entries`. It is computed, since each array constant costs an allocation in every call."""
+    index = jax.lax.iota(np.int32, size)
+    return sum(jax.numpy.where(index == k, value, 0.0) for k, value in entries.items())
+
+
+def diagonal(vector: Array) -> Array:
+    index = jax.lax.iota(np.int32, len(vector))
+    return jax.numpy.where(index[:, None] == index, vector, 0.0)

@@ -24,15 +24,30 @@ class SampleRefused(InputError):
 def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     """Return `value` as a finite float within [low, high], or say what is wrong with it."""
     if type(value) is not float:
-        if isinstance(value, bool) or not isinstance(value, Real):
-            raise InputError(f"{name} must be a number, not {type(value).__name__}")
-        try:
-            value = float(value)
-        except OverflowError:
-            value = math.inf
+        value = _to_float(name, value)
+    if low < value < high:
+        return value
     if not math.isfinite(value):
         raise InputError(f"{name} must be finite, not {value}")
     if not low <= value <= high:
         allowed = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
         raise InputError(f"{name} must be {allowed}, not {value:g}")
     return value
+
+
+def reading(name: str, value: object) -> float | None:
+    """A sensor's value, or None if it was not taken. An infinite one is the sensor's fault, and passes."""
+    if value is None:
+        return None
+    if type(value) is not float:
+        value = _to_float(name, value)
+    return value if value == value else None
+
+
+def _to_float(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"{name} must be a number, not {type(value).__name__}")
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf

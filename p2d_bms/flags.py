@@ -5,6 +5,8 @@ from __future__ import annotations
 import enum
 from functools import cache
 
+from p2d_bms.arrays import Array
+
 
 class Flag(enum.IntFlag):
     VOLTAGE_LOW = enum.auto()
@@ -14,8 +16,22 @@ class Flag(enum.IntFlag):
     FULL = enum.auto()
     SALT_DEPLETED = enum.auto()
     SOLVER_FAILED = enum.auto()
+    MODEL_MISMATCH = enum.auto()
+    CURRENT_SUSPECT = enum.auto()
+    SOC_UNKNOWN = enum.auto()
+    VOLTAGE_IMPLAUSIBLE = enum.auto()
+    VOLTAGE_STUCK = enum.auto()
+    TEMPERATURE_IMPLAUSIBLE = enum.auto()
+    AMBIENT_IMPLAUSIBLE = enum.auto()
+    GAP = enum.auto()
+    CLOCK_RESTART = enum.auto()
+
+
+def bits(conditions: dict[Flag, Array]) -> Array:
+    """The flags whose condition holds, as a number that fits a float vector."""
+    return sum(condition * float(flag) for flag, condition in conditions.items())
 
 
 @cache
-def names(bits: int) -> tuple[str, ...]:
-    return tuple(str(flag.name).lower() for flag in Flag(bits))
+def names(raised: int) -> tuple[str, ...]:
+    return tuple(str(flag.name).lower() for flag in Flag(raised))

@@ -29,7 +29,9 @@ def _newton(residual, guess, tolerance):
 
 
 def _state(model, old, drive, dt, x, shells):
-    return State(tuple(shells), x[1], model.with_collectors(x[2], old, drive, dt), x[0])
+    return State(
+        tuple(shells), x[1], model.with_collectors(x[2], old, drive, dt), x[0], model.hysteresis(old, drive, dt)
+    )
 
 
 def naive_step(model, old, drive, dt, tolerance=1e-10):

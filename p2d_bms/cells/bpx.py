@@ -6,12 +6,12 @@ import json
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from p2d_bms.cells import curves
-from p2d_bms.cells.cell import Cell, Electrode, Electrolyte, Layer, LumpedThermal, Material
+from p2d_bms.cells.cell import Cell, Electrode, Electrolyte, Hysteresis, Layer, LumpedThermal, Material
 from p2d_bms.cells.sections import Section
 from p2d_bms.errors import InputError
 
@@ -23,6 +23,7 @@ _TYPICAL_HEAT_CAPACITY = 2.0e6  # J/(m³ K)
 _TYPICAL_HEAT_TRANSFER = 10.0  # W/(m² K), still air
 _VOLUME_PER_STACK = 1.3  # collectors and can, on top of electrodes and separator
 _SURFACE_PER_VOLUME = 6.4  # area / volume^(2/3) of a cylindrical cell
+_TYPICAL_DECAY = 100.0  # of hysteresis: most of the way to the other branch in 4 % of stoichiometry
 _LARGEST_ENTROPIC = 5e-3  # V/K; real materials stay well below
 
 
@@ -47,6 +48,14 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             raise InputError(f"'{key}' is given twice, with different values")
         fields[key] = value
     return fields
+
+
+class _Side(NamedTuple):
+    """An electrode's name, and the other sections that speak of it."""
+
+    name: str
+    user: Section
+    initial: Section
 
 
 class _Reader:
@@ -90,8 +99,12 @@ class _Reader:
         _refuse_degradation(state.section("Degradation", optional=True))
 
         self._reference_k = self._first([(whole, "Reference temperature [K]")], _ROOM_K, *_KELVIN)
-        negative = self._electrode(parameters.section("Negative electrode"), fills_on_charge=True)
-        positive = self._electrode(parameters.section("Positive electrode"), fills_on_charge=False)
+        user = parameters.section("User-defined", optional=True)
+        user.skip("description")
+        negative, positive = (
+            self._electrode(parameters.section(name), _Side(name, user, initial))
+            for name in ("Negative electrode", "Positive electrode")
+        )
         separator = Layer(*_layer(parameters.section("Separator")))
         pairs = whole.positive("Number of electrode pairs connected in parallel to make a cell")
         area_m2 = whole.positive("Electrode area [m2]") * pairs
@@ -107,7 +120,6 @@ class _Reader:
         voltage_max_v = whole.number("Upper voltage cut-off [V]", voltage_min_v, 6)
         nominal_capacity_ah = whole.positive("Nominal cell capacity [A.h]")
         description = str(header.raw("Title")) if "Title" in header else ""
-        parameters.section("User-defined", optional=True).skip("description")
         for field in root.unread():
             self._warn(f"'{field}' is not used")
 
@@ -175,7 +187,7 @@ class _Reader:
             diffusivity=self._transport(section, "Diffusivity", "m2.s-1", *ranges),
         )
 
-    def _electrode(self, section: Section, *, fills_on_charge: bool) -> Electrode:
+    def _electrode(self, section: Section, side: _Side) -> Electrode:
         if "Particle" in section:
             blend = section.raw("Particle")
             if not isinstance(blend, dict) or len(blend) != 1:
@@ -185,7 +197,7 @@ class _Reader:
             particle = section.section("Particle").section(next(iter(blend)))
         else:
             particle = section
-        material = self._material(particle, fills_on_charge)
+        material = self._material(particle, side)
         electrode = Electrode(*_layer(section), section.positive("Conductivity [S.m-1]"), material)
         solid = material.area_per_volume * material.radius_m / 3
         if solid + electrode.porosity > 1.02:
@@ -195,7 +207,8 @@ class _Reader:
             )
         return electrode
 
-    def _material(self, section: Section, fills_on_charge: bool) -> Material:
+    def _material(self, section: Section, side: _Side) -> Material:
+        fills_on_charge = side.name == "Negative electrode"
         low = section.number("Minimum stoichiometry", 0, 1)
         high = section.number("Maximum stoichiometry", 0, 1)
         if low >= high:
@@ -207,11 +220,24 @@ class _Reader:
             max_concentration=section.positive("Maximum concentration [mol.m-3]"),
             empty_stoichiometry=low if fills_on_charge else high,
             full_stoichiometry=high if fills_on_charge else low,
-            ocp=_ocp(section, "OCP [V]", (low, high)),
+            ocp=self._ocp(section, side, (low, high)),
             entropic=self._entropic(section, (low, high)),
             diffusivity=self._transport(section, "Diffusivity", "m2.s-1", curves.inset((low, high)), (0.0, 1.0)),
             rate_constant=self._activated(section, rate, "Reaction rate constant"),
         )
+
+    def _ocp(self, section: Section, side: _Side, window: curves.Range) -> curves.Curve | Hysteresis:
+        state_key = f"Initial hysteresis state: {side.name}"
+        side.initial.skip(state_key)
+        for place, spelling in ((section, "OCP ({}) [V]"), (side.user, side.name + " {} OCP [V]")):
+            keys = [spelling.format(branch) for branch in ("lithiation", "delithiation")]
+            if any(key in place for key in keys):
+                section.skip("OCP [V]")
+                lithiation, delithiation = (_branch(place, key, window) for key in keys)
+                decay = self._first([(section, "OCP hysteresis decay constant")], _TYPICAL_DECAY, 0, 1e9)
+                initial = side.initial.number(state_key, -1, 1) if state_key in side.initial else 0.0
+                return Hysteresis(lithiation, delithiation, decay, initial)
+        return _branch(section, "OCP [V]", window)
 
     def _entropic(self, section: Section, window: curves.Range) -> curves.Curve:
         key = "Entropic change coefficient [V.K-1]"
@@ -251,11 +277,11 @@ def _layer(section: Section) -> tuple[float, float, float]:
     )
 
 
-def _ocp(section: Section, key: str, window: curves.Range) -> curves.Curve:
+def _branch(section: Section, key: str, window: curves.Range) -> curves.Curve:
     curve = section.curve(key)
     with section.blame(key):
         if curve == curves.Constant(0.0):
-            raise InputError("is 0; give the electrode's open-circuit potential")
+            raise InputError("is 0; give the open-circuit potential, or its lithiation and delithiation branches")
         return curves.continue_ocp(curve, window)
 
 

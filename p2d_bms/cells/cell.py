@@ -13,6 +13,19 @@ Property = Callable[[Array, Array], Array]  # of concentration or stoichiometry,
 
 
 @dataclass(frozen=True)
+class Hysteresis:
+    """Two branches of an OCP. A state between them runs from -1, on lithiation's, to +1."""
+
+    lithiation: Curve
+    delithiation: Curve
+    decay: float  # the state's distance from its branch falls as exp(-decay |Δθ| / 2)
+    initial: float
+
+    def __call__(self, theta: Array, state: Array = 0.0) -> Array:
+        return ((1 - state) * self.lithiation(theta) + (1 + state) * self.delithiation(theta)) / 2
+
+
+@dataclass(frozen=True)
 class Material:
     """An active material. Its curves are functions of stoichiometry."""
 
@@ -21,13 +34,21 @@ class Material:
     max_concentration: float
     empty_stoichiometry: float  # at SOC 0
     full_stoichiometry: float  # at SOC 1
-    ocp: Curve  # at the cell's reference temperature
+    ocp: Curve | Hysteresis  # at the cell's reference temperature
     entropic: Curve  # V/K
     diffusivity: Property
     rate_constant: Property  # k, in an exchange current of F k sqrt(c_e/c_e0 θ (1 - θ))
 
+    @property
+    def window(self) -> float:
+        """The change of stoichiometry from SOC 0 to 1."""
+        return self.full_stoichiometry - self.empty_stoichiometry
+
     def stoichiometry(self, soc: Array) -> Array:
-        return self.empty_stoichiometry + soc * (self.full_stoichiometry - self.empty_stoichiometry)
+        return self.empty_stoichiometry + soc * self.window
+
+    def branch_ocp(self, theta: Array, hysteresis: Array) -> Array:
+        return self.ocp(theta, hysteresis) if isinstance(self.ocp, Hysteresis) else self.ocp(theta)
 
 
 @dataclass(frozen=True)
@@ -99,11 +120,9 @@ class Cell:
     @property
     def capacity_ah(self) -> float:
         """The charge between SOC 0 and SOC 1."""
-        material = self.negative.material
-        window = material.full_stoichiometry - material.empty_stoichiometry
-        return window * self.negative.sites_mol_m2 * self.area_m2 * FARADAY / HOUR
+        return self.negative.material.window * self.negative.sites_mol_m2 * self.area_m2 * FARADAY / HOUR
 
     def open_circuit_voltage(self, soc: Array) -> Array:
-        """At the reference temperature."""
+        """At the reference temperature, and midway between any branches."""
         negative, positive = (e.material.ocp(e.material.stoichiometry(soc)) for e in self.electrodes)
         return positive - negative

@@ -20,10 +20,13 @@ from p2d_bms.errors import InputError
 from p2d_bms.logs import bundled
 from p2d_bms.logs.reader import Log, LogOptions
 from p2d_bms.output import check_outputs
+from p2d_bms.replay.sources import samples_of
 
 log = logging.getLogger(__name__)
 
 _START_S = 300.0
+_WRONG_BY = 0.3
+_BLIND_S = 200.0  # one voltage at rest would end the error before anyone saw it
 
 
 def run(arguments: Namespace) -> None:
@@ -33,12 +36,24 @@ def run(arguments: Namespace) -> None:
     check_outputs([arguments.out, arguments.report])
     options.speed(arguments)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the daemon is stopped too
-    log.info("Starting a daemon for %s; compiling takes a few seconds.", bundled.CELL)
+    true_soc = source.bundled.soc
+    wrong_soc = round(true_soc + (-_WRONG_BY if true_soc > 0.5 else _WRONG_BY), 2)
+    log.info("Starting a daemon for %s; the first start compiles for a few seconds.", bundled.CELL)
+    log.info("It is told SOC %g, but the simulated cell is at %g.", wrong_soc, true_soc)
 
     # Sockets in a folder of its own keep the demo clear of any daemon that is already running.
     with tempfile.TemporaryDirectory(prefix="p2d-") as folder, Path(folder, "log").open("w+") as daemon_log:
         endpoints = Endpoints(*(f"ipc://{folder}/{name}" for name in vars(Endpoints())))
-        command = [sys.executable, "-m", "p2d_bms", "serve", "--cell", bundled.CELL, "--soc", str(source.bundled.soc)]
+        command = [
+            sys.executable,
+            "-m",
+            "p2d_bms",
+            "serve",
+            "--cell",
+            bundled.CELL,
+            f"--soc={wrong_soc}",
+            f"--soc-std={_WRONG_BY}",
+        ]
         command += [f"--{name}={endpoint}" for name, endpoint in vars(endpoints).items()]
         with subprocess.Popen(command, stderr=daemon_log) as daemon, Client(endpoints, timeout_s=60) as client:
             try:
@@ -47,7 +62,12 @@ def run(arguments: Namespace) -> None:
                 if status is None:
                     daemon_log.seek(0)
                     raise InputError(f"the demo's daemon did not start:\n{daemon_log.read()}")
-                replay_into(client, status, source, DEFAULT_ID, arguments)
+                log.info("Voltages are withheld for the first %g s; watch SOC converge when they come.", _BLIND_S)
+                samples = (
+                    sample._replace(voltage_v=None) if sample.time_s < _BLIND_S else sample
+                    for sample in samples_of(source, with_insides=True)
+                )
+                replay_into(client, status, source, samples, DEFAULT_ID, arguments)
             finally:
                 daemon.terminate()
 

@@ -74,7 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("log", nargs="?", default="us06", metavar="LOG", help="a bundled log (default: us06)")
     demo.add_argument("--speed", type=float, default=400.0, metavar="X", help="times real time (default: 400)")
     _results(demo, "write the estimates as CSV", report=True)
-    demo.set_defaults(report=Path("p2d-bms-demo.html"))
+    demo.set_defaults(report=Path("p2d-bms-demo.html"), true_soc=None)
 
     serve = command("serve", "run the daemon")
     _estimator(serve)
@@ -83,7 +83,8 @@ def build_parser() -> argparse.ArgumentParser:
     replay = command("replay", "run a log through the estimator, in this process or in a daemon")
     replay.add_argument("log", metavar="LOG", help="a file, or a bundled log: udds, us06, dst, cold, fast-charge")
     _estimator(replay)
-    _results(replay, "write the estimates as CSV", report=True)
+    results = _results(replay, "write the estimates as CSV", report=True)
+    results.add_argument("--true-soc", type=float, metavar="X", help="the log's true starting SOC, to score against")
     daemon = _endpoints(replay, timeout_s=30)
     _flag(daemon, "--connect", "feed a running daemon; its own model options apply")
     daemon.add_argument("--speed", type=float, metavar="X", help="times real time (default, or 0: flat out)")

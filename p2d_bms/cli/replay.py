@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import logging
 from argparse import Namespace
+from collections.abc import Iterator
 from typing import Any
 
 from p2d_bms.cli import display, options
 from p2d_bms.daemon.client import Client
 from p2d_bms.daemon.protocol import read_id
-from p2d_bms.errors import InputError
+from p2d_bms.errors import InputError, number
+from p2d_bms.logs import bundled
 from p2d_bms.logs.reader import Log, LogOptions
 from p2d_bms.output import check_outputs
-from p2d_bms.records import DISCHARGE_POSITIVE
+from p2d_bms.records import DISCHARGE_POSITIVE, Sample
 from p2d_bms.replay import sources
+from p2d_bms.replay.score import SETTLING_S, Score
 from p2d_bms.replay.session import consume
 from p2d_bms.report.trace import Trace
 
@@ -23,6 +26,7 @@ log = logging.getLogger(__name__)
 def run(arguments: Namespace) -> None:
     source = Log(arguments.log, LogOptions(current_sign=arguments.current_sign))
     check_outputs([arguments.out, arguments.report], [source.path, arguments.cell or ""])
+    samples = sources.samples_of(source, bool(arguments.report))
     if arguments.connect:
         if given := _given(arguments, "cell", "mesh", *options.ESTIMATOR_OPTIONS):
             log.warning("%s ignored: with --connect, the daemon's own settings apply", given)
@@ -31,7 +35,7 @@ def run(arguments: Namespace) -> None:
             if arguments.reset:
                 client.request("reset", stream_id)
             client.subscribe(stream_id)
-            replay_into(client, client.await_status(), source, stream_id, arguments)
+            replay_into(client, client.await_status(), source, samples, stream_id, arguments)
         return
     if given := _given(arguments, "speed", "id", "reset", "samples", "estimates", "control"):
         raise InputError(f"{given} only applies with --connect")
@@ -40,16 +44,17 @@ def run(arguments: Namespace) -> None:
 
     cell = options.cell(arguments, assumed_quietly=source.bundled is not None)
     settings = options.estimator_settings(arguments)
-    answers = sources.in_process(Estimator(cell, **settings), sources.samples_of(source, bool(arguments.report)))
+    answers = sources.in_process(Estimator(cell, **settings), samples)
     _finish(source, answers, options.describe(cell, settings), arguments, live=False)
 
 
-def replay_into(client: Client, status: dict[str, Any], source: Log, stream_id: str, arguments: Namespace) -> None:
+def replay_into(
+    client: Client, status: dict[str, Any], source: Log, samples: Iterator[Sample], stream_id: str, arguments: Namespace
+) -> None:
     if status["current_sign"] == DISCHARGE_POSITIVE:
         if source.bundled or source.options.current_sign is not None:
             raise InputError("the daemon takes discharge as positive, but this log would be sent with charge positive")
         log.warning("the daemon takes discharge as positive, and the log's current is sent as it stands")
-    samples = sources.samples_of(source, bool(arguments.report))
     answers = sources.through_daemon(client, status, samples, stream_id, options.speed(arguments))
     _finish(source, answers, status, arguments, live=True)
 
@@ -59,9 +64,13 @@ def _given(arguments: Namespace, *names: str) -> str:
 
 
 def _finish(source: Log, answers: sources.Answers, model: dict[str, Any], arguments: Namespace, live: bool) -> None:
+    true_soc = None if arguments.true_soc is None else number("--true-soc", arguments.true_soc, 0, 1)
+    if true_soc is None and source.bundled and model["cell"] == bundled.CELL:
+        true_soc = source.bundled.soc
+    score = Score(true_soc, model["capacity_ah"])
     trace = Trace(source.rows) if arguments.report else None
     with display.progress(source.name, source.rows, show_estimates=live) as advance:
-        summary = consume(source, answers, arguments.out, trace, advance) | {"cell": model["cell"]}
+        summary = consume(source, answers, score, arguments.out, trace, advance) | {"cell": model["cell"]}
     facts = _facts(summary)
     if trace:
         from p2d_bms.report.figures import RunFigures
@@ -85,6 +94,10 @@ def _facts(summary: dict[str, Any]) -> display.Facts:
         if (rmse := summary[key.format("rmse")]) is not None:
             largest = summary[key.format("max_error")]
             facts.append((f"{name} error", f"{rmse * scale:.3g} {unit} RMS, {largest * scale:.3g} at most"))
+    if summary["soc_rmse"] is not None:
+        rmse, largest, covered = (100 * summary[f"soc_{key}"] for key in ("rmse", "max_error", "within_3_std"))
+        text = f"{rmse:.2f} points RMS, {largest:.2f} at most, {covered:.1f} % within 3 σ"
+        facts.append((f"SOC error after {SETTLING_S:g} s", text))
     if summary["refused"]:
         facts.append(("Refused", display.counted(summary["refusals"])))
     return [*facts, ("Flags", display.counted(summary["flags"]))]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,8 +9,8 @@ from typing import Any
 
 import msgpack
 
-from p2d_bms.errors import InputError, SampleRefused, number
-from p2d_bms.records import Sample, charge_positive
+from p2d_bms.errors import SampleRefused
+from p2d_bms.records import MAX_LABEL_LENGTH, Sample, charge_positive, checked_sample, label
 
 VERSION = 1
 DEFAULT_ID = "cell"
@@ -19,10 +18,9 @@ STATUS_TOPIC = b"status/"
 
 MAX_MESSAGE_BYTES = 65536
 MAX_NESTING = 16
-MAX_ID_LENGTH = 64
 
 # A slash would make one id's topic the prefix of another's.
-_ID = re.compile(rf"[^/\\\x00-\x1f\x7f-\x9f]{{1,{MAX_ID_LENGTH}}}")
+_ID = re.compile(rf"[^/\\\x00-\x1f\x7f-\x9f]{{1,{MAX_LABEL_LENGTH}}}")
 
 
 @dataclass(frozen=True)
@@ -73,49 +71,38 @@ def read_id(message: dict[Any, Any]) -> str:
     if type(stream_id) is int:
         return str(stream_id)
     if not isinstance(stream_id, str) or not _ID.fullmatch(stream_id):
-        shown = repr(stream_id[:MAX_ID_LENGTH]) if isinstance(stream_id, str) else type(stream_id).__name__
+        shown = repr(stream_id[:MAX_LABEL_LENGTH]) if isinstance(stream_id, str) else type(stream_id).__name__
         raise SampleRefused(
-            "bad_id", f"an id is text of 1 to {MAX_ID_LENGTH} characters without slashes or control codes, not {shown}"
+            "bad_id",
+            f"an id is text of 1 to {MAX_LABEL_LENGTH} characters without slashes or control codes, not {shown}",
         )
     return stream_id
 
 
-def read_label(message: dict[Any, Any], key: str) -> int | float | str | None:
-    """`seq` or `epoch`: a number or a short text."""
-    value = message.get(key)
-    if value is None or type(value) is int or (type(value) is float and math.isfinite(value)):
-        return value
-    if type(value) is str and len(value) <= MAX_ID_LENGTH:
-        return value
-    raise SampleRefused("invalid", f"{key} must be a finite number, or text of at most {MAX_ID_LENGTH} characters")
+def read_seq(message: dict[Any, Any]) -> int | float | str | None:
+    seq = message.get("seq")
+    return seq if seq is None or type(seq) is int else label("seq", seq)
 
 
 def read_sample(message: dict[Any, Any], current_sign: str | None = None) -> Sample:
-    try:
-        if message.get("version", VERSION) != VERSION:
-            raise InputError(f"this daemon speaks version {VERSION} of the protocol only")
-        for key in ("time_s", "current_a"):
-            if key not in message:
-                raise InputError(f"{key} is missing")
-        return Sample(
-            time_s=number("time_s", message["time_s"]),
-            current_a=charge_positive(number("current_a", message["current_a"]), current_sign),
-            voltage_v=_reading(message, "voltage_v"),
-            temperature_c=_reading(message, "temperature_c"),
-            ambient_c=_reading(message, "ambient_c"),
-            epoch=read_label(message, "epoch"),
-            inside=message.get("inside") is True,
-        )
-    except InputError as error:
-        raise SampleRefused("invalid", str(error)) from None
+    if message.get("version", VERSION) != VERSION:
+        raise SampleRefused("invalid", f"this daemon speaks version {VERSION} of the protocol only")
+    for key in ("time_s", "current_a"):
+        if message.get(key) is None:
+            raise SampleRefused("invalid", f"{key} is missing")
+    get = message.get
+    sample = checked_sample(
+        get("time_s"),
+        get("current_a"),
+        get("voltage_v"),
+        get("temperature_c"),
+        get("ambient_c"),
+        get("epoch"),
+        get("inside") is True,
+    )
+    current_a = charge_positive(sample.current_a, current_sign)
+    return sample if current_a == sample.current_a else sample._replace(current_a=current_a)
 
 
 def write_sample(sample: Sample) -> dict[str, Any]:
     return {key: value for key, value in sample._asdict().items() if value is not None and value is not False}
-
-
-def _reading(message: dict[Any, Any], key: str) -> float | None:
-    value = message.get(key)
-    if value is None or type(value) is float:
-        return value if value == value else None
-    return number(key, value)

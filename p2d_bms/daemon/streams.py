@@ -41,7 +41,7 @@ class Streams:
         try:
             message = protocol.decode(frames)
             stream_id = protocol.read_id(message)
-            seq = protocol.read_label(message, "seq")
+            seq = protocol.read_seq(message)
             sample = protocol.read_sample(message, self._about["current_sign"])
             stream = self._streams.get(stream_id)
             if stream is None and len(self._streams) >= MAX_IDS:

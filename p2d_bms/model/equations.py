@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from p2d_bms.arrays import Array, clip
-from p2d_bms.cells.cell import Cell, Electrode
+from p2d_bms.cells.cell import Cell, Electrode, Hysteresis
 from p2d_bms.constants import FARADAY, GAS_CONSTANT
 from p2d_bms.model import particle
 from p2d_bms.model.mesh import Grid, Mesh
@@ -77,12 +77,29 @@ class Equations:
             result.append(drawn)
         return result
 
+    def hysteresis(self, old: State, drive: Drive, dt: Array) -> tuple[Array, Array]:
+        """Each electrode's state after the step. It follows the cell's current, so it is known beforehand."""
+        result = []
+        for electrode, state, sign in zip(self.cell.electrodes, old.hysteresis, (1, -1), strict=True):
+            if isinstance(ocp := electrode.material.ocp, Hysteresis):
+                drawn = sign * self.current_density(drive) * dt / (FARADAY * electrode.sites_mol_m2)
+                state = jnp.sign(drawn) + (state - jnp.sign(drawn)) * jnp.exp(-ocp.decay * jnp.abs(drawn) / 2)
+            result.append(state)
+        return result[0], result[1]
+
     def _published_flux(self, electrode: Electrode, drawn: Array, temperature: Array) -> tuple[Array]:
         diffusivity, half = electrode.material.diffusivity, jnp.full_like(drawn, 0.5)
         return (drawn * diffusivity(half, self.cell.reference_k) / diffusivity(half, _held(temperature)),)
 
     def _kinetics(
-        self, electrode: Electrode, width: float, reaction: Array, theta: Array, salt: Array, temperature: Array
+        self,
+        electrode: Electrode,
+        width: float,
+        hysteresis: Array,
+        reaction: Array,
+        theta: Array,
+        salt: Array,
+        temperature: Array,
     ) -> tuple[Array, Array]:
         """Butler-Volmer, solved for the overpotential so that nothing overflows: potential and heat."""
         material, kelvin = electrode.material, _held(temperature)
@@ -91,7 +108,7 @@ class Equations:
         exchange *= FARADAY * material.area_per_volume * width
         overpotential = 2 * GAS_CONSTANT / FARADAY * kelvin * _asinh(reaction / (2 * exchange))
         entropic = material.entropic(theta)
-        potential = material.ocp(theta) + (kelvin - self.cell.reference_k) * entropic + overpotential
+        potential = material.branch_ocp(theta, hysteresis) + (kelvin - self.cell.reference_k) * entropic + overpotential
         return potential, reaction * (overpotential + kelvin * entropic)
 
     def _transport(
@@ -108,7 +125,9 @@ class Equations:
         heating = ionic - 2 * diffusion_drop / resistance if self.as_published else ionic
         return electrolyte_drop, solid_drop, salt_flux, -heating * electrolyte_drop - (total - ionic) * solid_drop
 
-    def fields(self, x: Sequence[Array], surfaces: Sequence[Array], drive: Drive) -> Fields:
+    def fields(
+        self, x: Sequence[Array], surfaces: Sequence[Array], hysteresis: Sequence[Array], drive: Drive
+    ) -> Fields:
         cell, grid = self.cell, self.grid
         ionic, salt, temperature = x[0][:-1], x[1], x[2]
         total = self.current_density(drive)
@@ -118,8 +137,8 @@ class Equations:
         electrolyte_drop, solid_drop, salt_flux, ohmic = pointwise(partial(self._transport, total), *at_faces)
 
         potential, heat = 0.0, _mean(pad(ohmic, 1, 1)) + grid.end_resistances * total**2
-        for electrode, nodes, theta in zip(cell.electrodes, grid.electrodes, surfaces, strict=True):
-            kinetics = partial(self._kinetics, electrode, grid.widths[nodes.start])
+        for electrode, nodes, theta, branch in zip(cell.electrodes, grid.electrodes, surfaces, hysteresis, strict=True):
+            kinetics = partial(self._kinetics, electrode, grid.widths[nodes.start], branch)
             own = pointwise(kinetics, _net(ionic)[nodes], theta, relative[nodes], temperature[nodes])
             own_potential, own_heat = (pad(part, nodes.start, grid.size - nodes.stop) for part in own)
             potential, heat = own_potential + potential, own_heat + heat
@@ -130,7 +149,7 @@ class Equations:
     ) -> list[Array]:
         grid, thermal = self.grid, self.grid.thermal
         ionic, salt, temperature = x
-        fields = self.fields(x, surfaces, drive)
+        fields = self.fields(x, surfaces, self.hysteresis(old, drive, dt), drive)
 
         # Within an electrode the potentials agree round each pair of nodes. Elsewhere the current is known.
         loop = _diff(fields.potential) - fields.solid_drop + fields.electrolyte_drop

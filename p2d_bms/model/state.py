@@ -12,6 +12,7 @@ class State(NamedTuple):
     salt: Array  # mol/m³ at each node
     temperature: Array  # K at the negative collector, each node and the positive collector
     ionic: Array  # A/m² towards the positive collector, at each node's right face; only Newton's next guess
+    hysteresis: tuple[Array, Array]  # of each electrode; stays zero where the OCP has no branches
 
 
 class Drive(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from p2d_bms.arrays import Array, namespace, select
 from p2d_bms.constants import ZERO_CELSIUS
-from p2d_bms.flags import Flag
+from p2d_bms.flags import Flag, bits
 from p2d_bms.model import particle
 from p2d_bms.model.equations import TRACE_OF_SALT, Equations
 from p2d_bms.model.state import Drive, Reading, State
@@ -18,7 +18,7 @@ LONGEST_STEP_S = 10.0
 TOLERANCE = 1e-3
 
 _SOC_SLACK = 0.005  # a cell resting at the end of its window is not flagged
-_VOLTAGE_SLACK_V = 0.005
+VOLTAGE_SLACK_V = 0.002
 _DEPLETED_SALT = 0.01  # of the concentration at rest
 _HOTTEST_K = 473.15  # current forced through a model without salt would heat it without end
 
@@ -31,7 +31,8 @@ def rested(model: Equations, soc: Array, kelvin: Array) -> State:
         for electrode, nodes in zip(model.cell.electrodes, model.grid.electrodes, strict=True)
     )
     salt = xp.full(size, model.cell.electrolyte.concentration)
-    return State((negative, positive), salt, xp.full(size + 2, kelvin), xp.zeros(size))
+    first, second = (getattr(electrode.material.ocp, "initial", 0.0) for electrode in model.cell.electrodes)
+    return State((negative, positive), salt, xp.full(size + 2, kelvin), xp.zeros(size), (first, second))
 
 
 def implicit_step(
@@ -59,7 +60,7 @@ def implicit_step(
     x = select(root.converged, root.x, even)
     negative, positive = (particle.sweep_in(*pair) for pair in zip(sweeps, model.drawn(x, dt), strict=True))
     temperature = jnp.minimum(model.with_collectors(x[2], old, drive, dt), _HOTTEST_K)
-    return State((negative, positive), x[1], temperature, x[0]), root.converged
+    return State((negative, positive), x[1], temperature, x[0], model.hysteresis(old, drive, dt)), root.converged
 
 
 def first_guess(model: Equations, old: State, drive: Drive) -> Array:
@@ -80,20 +81,25 @@ def surfaces(model: Equations, state: State) -> list[Array]:
     return [model.grid.shells.surface(shells[-2], shells[-1]) for shells in state.particles]
 
 
+def mean_stoichiometries(model: Equations, state: State) -> list[Array]:
+    return [(model.grid.shells.volumes[:, None] * shells).sum() / shells.shape[1] for shells in state.particles]
+
+
 def state_of_charge(model: Equations, state: State) -> Array:
     material = model.cell.negative.material
-    mean = (model.grid.shells.volumes[:, None] * state.particles[0]).sum() / model.mesh.negative
-    return (mean - material.empty_stoichiometry) / (material.full_stoichiometry - material.empty_stoichiometry)
+    return (mean_stoichiometries(model, state)[0] - material.empty_stoichiometry) / material.window
 
 
 def read(model: Equations, state: State, drive: Drive, forced: Array) -> Reading:
     cell = model.cell
     negative, positive = surfaces(model, state)
-    fields = model.fields([state.ionic, state.salt, state.temperature[1:-1]], [negative, positive], drive)
+    fields = model.fields(
+        [state.ionic, state.salt, state.temperature[1:-1]], [negative, positive], state.hysteresis, drive
+    )
     voltage, anode, soc = model.voltage(fields, drive), model.anode_potential(fields), state_of_charge(model, state)
     raised = {
-        Flag.VOLTAGE_LOW: voltage < cell.voltage_min_v - _VOLTAGE_SLACK_V,
-        Flag.VOLTAGE_HIGH: voltage > cell.voltage_max_v + _VOLTAGE_SLACK_V,
+        Flag.VOLTAGE_LOW: voltage < cell.voltage_min_v - VOLTAGE_SLACK_V,
+        Flag.VOLTAGE_HIGH: voltage > cell.voltage_max_v + VOLTAGE_SLACK_V,
         Flag.PLATING_RISK: anode < 0,
         Flag.EMPTY: (soc < -_SOC_SLACK) | (negative.min() <= 0) | (positive.max() >= 1),
         Flag.FULL: (soc > 1 + _SOC_SLACK) | (negative.max() >= 1) | (positive.min() <= 0),
@@ -107,5 +113,5 @@ def read(model: Equations, state: State, drive: Drive, forced: Array) -> Reading
         temperature_c=hottest - jnp.sum(model.grid.thermal.weights * (hottest - state.temperature)) - ZERO_CELSIUS,
         temperature_max_c=hottest - ZERO_CELSIUS,
         anode_potential_v=anode,
-        flags=sum(jnp.where(condition, float(flag), 0.0) for flag, condition in raised.items()),
+        flags=bits(raised),
     )

@@ -6,7 +6,10 @@ import math
 from collections import Counter
 from typing import Any
 
+from p2d_bms.constants import HOUR
 from p2d_bms.records import Sample
+
+SETTLING_S = 300.0  # SOC errors count from this long after the start
 
 
 class _Error:
@@ -25,22 +28,35 @@ class _Error:
 
 
 class Score:
-    def __init__(self) -> None:
+    """With `true_soc`, the reference SOC is that plus the log's own charge count over `capacity_ah`."""
+
+    def __init__(self, true_soc: float | None, capacity_ah: float) -> None:
         self.refusals: Counter[str] = Counter()
+        self.reference_soc = true_soc
+        self._capacity_ah = capacity_ah
         self._flags: Counter[str] = Counter()
-        self._voltage, self._temperature = _Error(), _Error()
-        self._accepted = 0
+        self._voltage, self._temperature, self._soc = _Error(), _Error(), _Error()
+        self._accepted = self._covered = 0
+        self._elapsed_s = 0.0
         self._first: dict[str, Any] = {}
         self._last: dict[str, Any] = {}
 
-    def add(self, sample: Sample, estimate: dict[str, Any]) -> None:
+    def add(self, estimate: dict[str, Any], voltage_v: float | None, temperature_c: float | None) -> None:
+        dt = max(estimate["time_s"] - self._last["time_s"], 0.0) if self._last else 0.0
         self._accepted += 1
+        self._elapsed_s += dt
         self._first, self._last = self._first or estimate, estimate
-        self._flags.update(estimate["flags"])
-        if sample.voltage_v is not None:
-            self._voltage.add(estimate["voltage_v"] - sample.voltage_v)
-        if sample.temperature_c is not None:
-            self._temperature.add(estimate["temperature_c"] - sample.temperature_c)
+        if estimate["flags"]:
+            self._flags.update(estimate["flags"])
+        if voltage_v is not None:
+            self._voltage.add(estimate["voltage_v"] - voltage_v)
+        if temperature_c is not None:
+            self._temperature.add(estimate["temperature_c"] - temperature_c)
+        if self.reference_soc is not None:
+            self.reference_soc += estimate["current_a"] * dt / (HOUR * self._capacity_ah)
+            if self._elapsed_s >= SETTLING_S:
+                self._soc.add(estimate["soc"] - self.reference_soc)
+                self._covered += abs(estimate["soc"] - self.reference_soc) <= 3 * estimate["soc_std"]
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -51,6 +67,17 @@ class Score:
             "end_soc_std": self._last.get("soc_std"),
             **self._voltage.summary("voltage", "_v"),
             **self._temperature.summary("temperature", "_c"),
+            **self._soc.summary("soc", ""),
+            "soc_within_3_std": self._covered / self._soc.count if self._soc.count else None,
             "flags": dict(self._flags),
             "refusals": dict(self.refusals),
         }
+
+
+def believed(sample: Sample, flags: list[str]) -> tuple[float | None, float | None]:
+    """The sample's voltage and temperature, unless they were flagged as faulty."""
+    bad_voltage = "voltage_implausible" in flags or "voltage_stuck" in flags
+    return (
+        None if bad_voltage else sample.voltage_v,
+        None if "temperature_implausible" in flags else sample.temperature_c,
+    )

@@ -11,7 +11,7 @@ from typing import Any
 from p2d_bms.errors import InputError
 from p2d_bms.logs.reader import Log
 from p2d_bms.output import EstimateTable, open_output
-from p2d_bms.replay.score import Score
+from p2d_bms.replay.score import Score, believed
 from p2d_bms.replay.sources import Answers
 from p2d_bms.report.trace import Trace
 
@@ -19,10 +19,15 @@ log = logging.getLogger(__name__)
 
 
 def consume(
-    source: Log, answers: Answers, out: Path | None, trace: Trace | None, progress: Callable[[dict[str, Any]], None]
+    source: Log,
+    answers: Answers,
+    score: Score,
+    out: Path | None,
+    trace: Trace | None,
+    progress: Callable[[dict[str, Any]], None],
 ) -> dict[str, Any]:
     """Take every answer and return the summary. Rows reach `out` as they come, so a failure keeps them."""
-    score, told = Score(), set()
+    told = set()
     with ExitStack() as stack:
         table = EstimateTable(stack.enter_context(open_output(out))) if out else None
         for sample, answer in answers:
@@ -35,11 +40,17 @@ def consume(
             if refused:
                 score.refusals[answer["kind"]] += 1
                 continue
-            score.add(sample, answer)
+            voltage_v, temperature_c = believed(sample, answer["flags"])
+            score.add(answer, voltage_v, temperature_c)
             if table:
                 table.write(answer)
             if trace:
-                trace.add(answer, measured_voltage_v=sample.voltage_v, measured_temperature_c=sample.temperature_c)
+                trace.add(
+                    answer,
+                    measured_voltage_v=voltage_v,
+                    measured_temperature_c=temperature_c,
+                    reference_soc=score.reference_soc,
+                )
     summary = score.summary()
     if not summary["samples"]:
         raise InputError(f"every sample of {source.name} was refused")

@@ -72,9 +72,24 @@ class RunFigures:
         return Section("Voltage", text, figure)
 
     def _soc(self) -> Section:
-        figure, (panel,) = panels("SOC", xlabel=self._xlabel)
-        self._line(panel, "soc", linewidth=1.4)
-        return Section("State of charge", "The negative electrode's lithium, within the cell's window.", figure)
+        soc, std, reference = (self._trace.column(name) for name in ("soc", "soc_std", "reference_soc"))
+        assert soc is not None
+        figure, axes = panels("SOC", *["Error / points"] * (reference is not None), xlabel=self._xlabel)
+        text = "The negative electrode's lithium, within the cell's window."
+        self._line(axes[0], soc, linewidth=1.4, label="estimate")
+        if std is not None:
+            band: dict[str, Any] = {"color": MODEL, "alpha": 0.18, "linewidth": 0}
+            low, high = np.maximum(soc - 3 * std, np.minimum(soc, 0)), np.minimum(soc + 3 * std, np.maximum(soc, 1))
+            axes[0].fill_between(self._time, low, high, label="three standard deviations", **band)
+            if reference is not None:
+                self._line(axes[0], reference, MEASURED, linestyle="--", linewidth=1.2, label="reference")
+                self._line(axes[1], 100 * (soc - reference), linewidth=1.4)
+                axes[1].fill_between(self._time, -300 * std, 300 * std, **band)
+                reach = 130 * np.percentile(np.maximum(3 * std, np.abs(soc - reference)), 80)
+                axes[1].set_ylim(-reach, reach)
+                text += " The reference is the true starting SOC plus the log's own charge count."
+            axes[0].legend()
+        return Section("State of charge", text, figure)
 
     def _temperature(self) -> Section:
         figure, (panel,) = panels("Temperature / °C", xlabel=self._xlabel)

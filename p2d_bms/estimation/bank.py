@@ -1,0 +1,242 @@
+"""The SOC filter: a small bank of Kalman filters that share one P2D model.
+
+The model sits at the bank's mean SOC and supplies the polarisation. Each member adds the difference of
+rest voltage at its own SOC, and terms for what the model gets wrong. On a plateau the members keep
+rival explanations alive until the voltage decides; a single filter settles early, and is sure of it.
+docs/estimator.md has the reasoning. Currents are in units of the cell's capacity an hour.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from p2d_bms.arrays import Array
+from p2d_bms.compiled import diagonal, sparse_vector
+from p2d_bms.constants import HOUR
+
+MEMBERS = 8  # a power of two
+SOC, OFFSET, FADE, BIAS, OHMIC, POLARISATION, SLOW, TRANSIENT = range(_STATES := 8)
+SOC_RANGE = (-0.02, 1.02)
+
+
+class Tuning(NamedTuple):
+    """Standard deviations and scales. One tuning serves all cells."""
+
+    offset: float = 0.012  # of the current sensor
+    offset_hours: float = 500.0
+    fade: float = 0.01  # relative error of the charge that moves SOC: capacity and sensor gain
+    fade_span: float = 10.0  # every span is the SOC travelled over which an error is forgotten
+    drift: float = 0.005  # of SOC in an hour, from all else
+    bias_v: float = 0.009  # of the rest voltage
+    bias_span: float = 0.045
+    ohmic: float = 0.2  # relative errors of the instant, the whole and the slow polarisation
+    polarisation: float = 0.35
+    slow: float = 0.3
+    resistance_span: float = 0.5
+    slow_s: float = 40.0
+    transient_s: float = 170.0  # a voltage error that load stirs up, and that dies away
+    transient_load: float = 0.06
+    start_v: float = 0.005  # the same error at a start, where the gradients inside the cell are unknown
+    start_load: float = 0.25
+    start_mean: float = 0.5  # a cell found under load has probably been under load for a while
+    noise_v: float = 0.0015  # what is left, correlated over `noise_s`
+    noise_load: float = 0.04
+    noise_soc: float = 0.003
+    noise_s: float = 75.0
+    tails: float = 0.7  # degrees of freedom of Student's t: outliers are softened, never gated out
+
+
+TUNING = Tuning()
+_GRID_POINTS = 521
+_CONTRADICTION = 30.0  # squared standard deviations between a first voltage and the given SOC
+
+
+class Bank(NamedTuple):
+    mean: Array  # (state, member)
+    covariance: Array  # (state, state, member)
+    weight: Array
+
+
+class Load(NamedTuple):
+    """What the model says of one sample, in volts."""
+
+    rest_voltage: Callable[[Array], Array]  # of SOC
+    ohmic: Array  # the current times the cell's typical resistance
+    polarisation: Array  # the model's voltage less its rest voltage
+    slow: Array  # the same, averaged over `slow_s`
+    recent: Array  # its magnitude, likewise
+    steepness: Array  # of the rest voltage nearby: close to a cliff, a small error of the model is many volts
+
+    def regressors(self) -> dict[int, Array]:
+        return {BIAS: 1.0, OHMIC: self.ohmic, POLARISATION: self.polarisation, SLOW: self.slow, TRANSIENT: 1.0}
+
+
+def _variances(t: Tuning) -> dict[int, float]:
+    """Of the errors that are forgotten and renewed at a steady level."""
+    levels = {
+        OFFSET: t.offset,
+        FADE: t.fade,
+        BIAS: t.bias_v,
+        OHMIC: t.ohmic,
+        POLARISATION: t.polarisation,
+        SLOW: t.slow,
+    }
+    return {state: level**2 for state, level in levels.items()}
+
+
+def by_state(values: dict[int, Array]) -> Array:
+    return sparse_vector(_STATES, values)
+
+
+def start(soc: float, soc_std: float, t: Tuning) -> Bank:
+    variances = _variances(t) | {SOC: soc_std**2}
+    covariance = np.diag([variances.get(state, 0.0) for state in range(_STATES)])
+    means = np.zeros((_STATES, MEMBERS))
+    means[SOC] = soc
+    return Bank(means, np.dstack([covariance] * MEMBERS), np.full(MEMBERS, 1 / MEMBERS))
+
+
+def _total(values: Array) -> Array:
+    """The sum over the members. Each `jnp.sum` would cost three allocations in every call."""
+    while (half := values.shape[-1] // 2) > 0:
+        values = values[..., :half] + values[..., half:]
+    return values[..., 0]
+
+
+def mean(bank: Bank, state: int) -> Array:
+    return _total(bank.weight * bank.mean[state])
+
+
+def variance(bank: Bank, state: int) -> Array:
+    return _total(bank.weight * (bank.covariance[state, state] + (bank.mean[state] - mean(bank, state)) ** 2))
+
+
+def model_error(bank: Bank, load: Load) -> Array:
+    """The volts that the bank adds to the model's."""
+    return _total(bank.weight * _project(bank.mean, load.regressors()))
+
+
+def _project(rows: Array, regressors: dict[int, Array]) -> Array:
+    return sum(rows[state] * factor for state, factor in regressors.items())
+
+
+def predict(bank: Bank, rate: Array, dt: Array, recent_v: Array, unknown_soc: Array, t: Tuning) -> Bank:
+    """Count the charge. `unknown_soc` is the deviation of any that went unmeasured."""
+    hours = dt / HOUR
+    moved = rate * hours
+    # A reading of exactly zero is an open contactor or a dead band, and carries no offset.
+    effects = {OFFSET: jnp.where(rate == 0, 0.0, -hours), FADE: moved}
+    ages = {OFFSET: hours / t.offset_hours, TRANSIENT: dt / t.transient_s}
+    spans = {FADE: t.fade_span, BIAS: t.bias_span} | dict.fromkeys((OHMIC, POLARISATION, SLOW), t.resistance_span)
+    kept = jnp.exp(-by_state(ages | {state: jnp.abs(moved) / span for state, span in spans.items()}))
+    noise = by_state(_variances(t) | {TRANSIENT: (t.transient_load * recent_v) ** 2}) * (1 - kept**2)
+    noise += by_state({SOC: t.drift**2 * hours + unknown_soc**2})
+
+    # Only SOC, the first state, takes from the others. The root makes XLA compute the noise once.
+    first = _project(bank.covariance, effects) + bank.covariance[SOC]
+    first = jnp.concatenate([(first[SOC] + _project(first, effects))[None], first[1:]])
+    others = jnp.concatenate([first[1:, None], bank.covariance[1:, 1:]], axis=1)
+    covariance = jnp.concatenate([first[None], others]) * (kept[:, None] * kept)[:, :, None]
+    soc = bank.mean[SOC] + moved + _project(bank.mean, effects)
+    means = jnp.concatenate([soc[None], bank.mean[1:]]) * kept[:, None]
+    return Bank(means, covariance + diagonal(jnp.sqrt(noise))[:, :, None] ** 2, bank.weight)
+
+
+def adopt_offset(bank: Bank, offset: Array) -> Bank:
+    """Move to the offset that the whole string agrees on, taking what is correlated with it along."""
+    gain = bank.covariance[OFFSET] / bank.covariance[OFFSET, OFFSET]
+    return bank._replace(mean=bank.mean + gain * (offset - mean(bank, OFFSET)))
+
+
+def linearise(load: Load, soc: Array, soc_variance: Array) -> tuple[Array, Array, Array]:
+    """The rest voltage across each member's uncertainty: its mean, its slope, and the variance a line misses.
+
+    The slope at the particles' surfaces would move with the load, as the model's error does, and a
+    filter that used it would mistake that error for information.
+    """
+    reach = jnp.sqrt(3 * soc_variance) + 0.002
+    below, centre, above = load.rest_voltage(jnp.concatenate([soc - reach, soc, soc + reach])).reshape(3, -1)
+    bend = (below + above - 2 * centre) / 6
+    return centre + bend, (above - below) / (2 * reach), 2 * bend**2
+
+
+def correct(bank: Bank, load: Load, voltage: Array, since_s: Array, t: Tuning) -> tuple[Bank, Array, Array]:
+    """Use a voltage measured `since_s` after the last one.
+
+    Also return what SOC and the resistances leave unexplained, and the mean slope of the rest voltage.
+    """
+    rest, slope, missed = linearise(load, bank.mean[SOC], bank.covariance[SOC, SOC])
+    regressors = load.regressors() | {SOC: slope}
+    residual = voltage - rest - load.polarisation - _project(bank.mean, load.regressors())
+    cross = _project(bank.covariance, regressors)
+    explained = _project(cross, regressors)
+    noise = _noise(load, t) + missed + (t.noise_soc * slope) ** 2
+
+    # Samples within `noise_s` of each other count as one, so a faster rate adds no certainty.
+    share = jnp.minimum(since_s / t.noise_s, 1.0)
+    softened = noise * (1 + residual**2 / (t.tails * (noise + explained)))
+    deviation = jnp.sqrt(explained + softened / (share + 1e-300))
+    gain = cross / deviation
+    spread = noise + share * explained
+    surprise = (t.tails + 1) * jnp.log(1 + residual**2 / (t.tails * spread)) + jnp.log(noise)
+    weight = bank.weight * jnp.exp(-share * surprise / 2) * jnp.sqrt(noise / spread) + 1e-30
+    corrected = Bank(
+        bank.mean + gain * (residual / deviation), bank.covariance - gain[:, None] * gain, weight / _total(weight)
+    )
+    unexplained = _total(bank.weight * (residual + bank.mean[BIAS] + bank.mean[TRANSIENT]))
+    return corrected, unexplained, _total(bank.weight * jnp.abs(slope))
+
+
+def _noise(load: Load, t: Tuning) -> Array:
+    return t.noise_v**2 + t.noise_load**2 * (load.polarisation**2 + load.recent**2)
+
+
+def restart(bank: Bank, load: Load, voltage: Array, soc_std: Array, bias_v: Array, t: Tuning) -> tuple[Bank, Array]:
+    """Spread the members anew over the SOCs that one voltage allows, keeping the learned offset and resistances.
+
+    The posterior is worked out on a grid, so no shape of the rest voltage misleads it. Also return
+    whether any SOC within the prior of `soc_std` fits.
+    """
+    lasting = 1 - by_state({SOC: 1.0, BIAS: 1.0, TRANSIENT: 1.0})
+    centre = _total(bank.weight * bank.mean)
+    apart = bank.mean - centre[:, None]
+    covariance = _total(bank.weight * (bank.covariance + apart[:, None] * apart)) * lasting[:, None] * lasting
+    transient = t.start_v**2 + (t.start_load * load.polarisation) ** 2
+    covariance += diagonal(by_state({BIAS: bias_v**2, TRANSIENT: transient}))
+    errors = centre * lasting + by_state({TRANSIENT: t.start_mean * (load.polarisation - load.slow)})
+
+    cross = _project(covariance, load.regressors())
+    spread = _project(cross, load.regressors()) + _noise(load, t)
+    prior = jnp.clip(centre[SOC], *SOC_RANGE)
+    low, high = (jnp.clip(prior + side * soc_std, *SOC_RANGE) for side in (-6, 6))
+    grid = jax.lax.iota(float, _GRID_POINTS) / (_GRID_POINTS - 1)
+    socs = low + (high - low) * grid
+    residuals = voltage - load.rest_voltage(socs) - load.polarisation - _project(errors, load.regressors())
+    # Where the curve is steep, the residual can pass through zero between two points of the grid.
+    blurred = spread + jnp.diff(residuals, append=residuals[-1:]) ** 2 / 4
+    misfit = ((socs - prior) / soc_std) ** 2 + residuals**2 / blurred
+    best = misfit.min()
+    density = jnp.exp((best - misfit) / 2) / jnp.sqrt(blurred) + 1e-30
+
+    # Each member takes an equal slice of the density's square root, which reaches further into the tails.
+    upper = jax.lax.associative_scan(jnp.add, jnp.sqrt(density))
+    lower, cuts = upper - jnp.sqrt(density), upper[-1] * jax.lax.iota(float, MEMBERS + 1)[:, None] / MEMBERS
+    slices = jnp.maximum(jnp.minimum(upper, cuts[1:]) - jnp.maximum(lower, cuts[:-1]), 0) * jnp.sqrt(density)
+    moments = jnp.sum(slices * jnp.stack([jnp.ones_like(socs), grid, grid**2, residuals])[:, None], axis=2)
+    weight = moments[0]
+    place, square, residual = (moments[k] / weight for k in (1, 2, 3))
+    soc = low + (high - low) * place
+    soc_variance = (high - low) ** 2 * (3 * (square - place**2) + _GRID_POINTS**-2.0)  # widened, so that they overlap
+
+    # Given SOC, the rest is linear.
+    gain = (cross / spread)[:, None]
+    along = by_state({SOC: 1.0})[:, None] - gain * linearise(load, soc, soc_variance)[1]
+    residual = residual.clip(-3 * jnp.sqrt(spread), 3 * jnp.sqrt(spread))
+    means = errors[:, None] + gain * residual + by_state({SOC: 1.0})[:, None] * soc
+    covariance = (covariance - gain * gain.T * spread)[:, :, None] + along[:, None] * along * soc_variance
+    return Bank(means, covariance, weight / _total(weight)), best < _CONTRADICTION

@@ -1,0 +1,284 @@
+"""One sample's effect on one cell: the model's step, then each filter's correction. Pure JAX."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from p2d_bms.arrays import Array, select
+from p2d_bms.constants import HOUR, ZERO_CELSIUS
+from p2d_bms.estimation import bank as soc_filter
+from p2d_bms.estimation import plausibility
+from p2d_bms.estimation import thermal as thermal_filter
+from p2d_bms.estimation.bank import OFFSET, SOC, Bank, Load, Tuning
+from p2d_bms.flags import Flag, bits
+from p2d_bms.model.equations import Equations
+from p2d_bms.model.equilibrium import rest_voltage, shift_soc, steepness, typical_resistance
+from p2d_bms.model.state import Drive, Reading, State
+from p2d_bms.model.step import VOLTAGE_SLACK_V, advance, rested
+
+UNKNOWN_SOC_STD = 12**-0.5  # of an even spread from 0 to 1
+_FLAT_PRIOR = 10.0
+_DISTRUSTED_SOC_STD = 0.25
+_TOUCH_V = 5e-4  # a measured voltage this near a limit has touched it
+_MAX_OFFSET = 0.1
+
+# What the next usable voltage does.
+_CORRECTS, _RESTARTS, _STARTS_UNKNOWN = 0.0, 1.0, 2.0
+
+
+class Common(NamedTuple):
+    """A sample's values that hold for every cell of a string."""
+
+    dt: Array
+    current_a: Array
+    unknown_soc: Array  # deviation of the charge that a gap may hide
+    ambient_k: Array
+    ambient_known: Array
+    heat_transfer: Array
+    isothermal: Array
+    closed_loop: Array
+
+
+class Measured(NamedTuple):
+    voltage_v: Array
+    temperature_c: Array
+
+
+class Memory(NamedTuple):
+    """The estimator's scalars. Unlike the model's state, they don't depend on the mesh."""
+
+    mode: Array
+    slow: Array = 0.0
+    recent: Array = 0.0
+    slope: Array = 0.0
+    since_voltage_s: Array = 0.0
+    since_temperature_s: Array = 0.0
+    temperature_jumps: Array = 0.0
+    doubt: Array = 0.0
+    strikes: Array = 0.0
+
+
+class CellState(NamedTuple):
+    model: State
+    bank: Bank
+    thermal: thermal_filter.Thermal
+    watch: plausibility.VoltageWatch
+    memory: Memory
+
+
+class Result(NamedTuple):
+    voltage_v: Array
+    soc: Array
+    soc_std: Array
+    temperature_c: Array
+    temperature_max_c: Array
+    anode_potential_v: Array
+    current_offset_a: Array
+    resistance_ratio: Array
+    heat_transfer_w_m2k: Array
+    flags: Array
+
+
+@dataclass(frozen=True)
+class CellFilter:
+    model: Equations
+    tuning: Tuning = soc_filter.TUNING
+
+    @cached_property
+    def _resistance(self) -> float:
+        return typical_resistance(self.model.cell)
+
+    @cached_property
+    def _start_bias_v(self) -> float:
+        """The branch of a hysteresis is not known at a start either."""
+        socs = np.linspace(0.1, 0.9, 9)
+        gaps = [
+            e.material.branch_ocp(theta, 1.0) - e.material.branch_ocp(theta, 0.0)
+            for e in self.model.cell.electrodes
+            for theta in [e.material.stoichiometry(socs)]
+        ]
+        return float(np.hypot(self.tuning.bias_v, np.median(np.abs(gaps).sum(axis=0))))
+
+    def start(self, soc: float, soc_std: float | None, kelvin: float, measured: bool, ambient_known: bool) -> CellState:
+        """A cell at rest. A `soc_std` of None says that `soc` is only a place to begin."""
+        return CellState(
+            rested(self.model, soc, kelvin),
+            soc_filter.start(soc, UNKNOWN_SOC_STD if soc_std is None else soc_std, self.tuning),
+            thermal_filter.start(measured, ambient_known),
+            plausibility.VoltageWatch(),
+            Memory(_STARTS_UNKNOWN if soc_std is None else _RESTARTS),
+        )
+
+    def update(self, old: CellState, common: Common, measured: Measured, offset: Array) -> tuple[CellState, Result]:
+        """`offset` is the current sensor's, as the whole string sees it."""
+        cell = self.model.cell
+        drive = Drive(
+            current_a=jnp.where(common.current_a == 0, 0.0, common.current_a - offset * cell.capacity_ah),
+            ambient_k=common.ambient_k + old.thermal.ambient_error,
+            heat_transfer=common.heat_transfer * jnp.exp(old.thermal.log_cooling),
+            isothermal=common.isothermal > 0,
+        )
+        stepped, reading = advance(self.model, old.model, drive, common.dt)
+        state = old._replace(model=stepped, bank=soc_filter.adopt_offset(old.bank, offset))
+        state, load = self._predict(state, common, drive, reading)
+        voltage = reading.voltage_v + jnp.where(common.closed_loop > 0, soc_filter.model_error(state.bank, load), 0.0)
+
+        state, voltage_flags = self._use_voltage(state, common, load, measured.voltage_v, voltage)
+        state, warmer, temperature_flags = self._use_temperature(state, common, drive, reading, load, measured)
+        soc = soc_filter.mean(state.bank, SOC)
+        corrected = shift_soc(self.model, state.model, soc - reading.soc)
+        state = state._replace(model=corrected._replace(temperature=corrected.temperature + warmer))
+        lost = (common.closed_loop > 0) & (jnp.abs(state.memory.doubt) > plausibility.LOST)
+        state = jax.lax.cond(lost, lambda: self._give_up(state, soc), lambda: state)
+
+        soc_std, trust_flags = self._trust(state, load)
+        physical = reading.flags - reading.flags % (2 * Flag.VOLTAGE_HIGH)  # the voltage's are judged above
+        resistance = sum(soc_filter.mean(state.bank, k) for k in (soc_filter.OHMIC, soc_filter.POLARISATION))
+        return state, Result(
+            voltage_v=voltage,
+            soc=soc,
+            soc_std=soc_std,
+            temperature_c=reading.temperature_c + warmer,
+            temperature_max_c=reading.temperature_max_c + warmer,
+            anode_potential_v=reading.anode_potential_v,
+            current_offset_a=offset * cell.capacity_ah,
+            resistance_ratio=1 + resistance,
+            heat_transfer_w_m2k=drive.heat_transfer,
+            flags=physical + voltage_flags + temperature_flags + trust_flags,
+        )
+
+    def offset_vote(self, state: CellState, result: Result) -> tuple[Array, Array]:
+        """This cell's view of the current sensor's offset, and the weight that it deserves."""
+        trusted = result.soc_std < _DISTRUSTED_SOC_STD
+        view = soc_filter.mean(state.bank, OFFSET).clip(-_MAX_OFFSET, _MAX_OFFSET)
+        return view, trusted / soc_filter.variance(state.bank, OFFSET)
+
+    def _give_up(self, state: CellState, soc: Array) -> CellState:
+        """Drop the SOC and the gradients that went with it. The next voltage starts afresh."""
+        inner = jnp.clip(soc, 0.05, 0.95)  # a model that is empty or full says nothing of the polarisation
+        model = rested(self.model, inner, 0.0)._replace(
+            temperature=state.model.temperature, hysteresis=state.model.hysteresis
+        )
+        bank = state.bank._replace(mean=state.bank.mean + soc_filter.by_state({SOC: inner - soc})[:, None])
+        memory = state.memory._replace(mode=_STARTS_UNKNOWN, doubt=0.0, slow=0.0, strikes=state.memory.strikes + 1)
+        return state._replace(model=model, bank=bank, memory=memory)
+
+    def _predict(self, state: CellState, common: Common, drive: Drive, reading: Reading) -> tuple[CellState, Load]:
+        memory, dt = state.memory, common.dt
+        polarisation = reading.voltage_v - rest_voltage(self.model, state.model, jnp.zeros(()))
+        renewed = 1 - jnp.exp(-dt / self.tuning.slow_s)
+        memory = memory._replace(
+            mode=jnp.maximum(memory.mode, (common.unknown_soc > 0) * _RESTARTS),
+            slow=memory.slow + renewed * (polarisation - memory.slow),
+            recent=memory.recent + renewed * (jnp.abs(polarisation) - memory.recent),
+            since_voltage_s=memory.since_voltage_s + dt,
+            since_temperature_s=memory.since_temperature_s + dt,
+            strikes=plausibility.fade_strikes(memory.strikes, dt),
+        )
+        rate = common.current_a / self.model.cell.capacity_ah
+        bank = soc_filter.predict(state.bank, rate, dt, memory.recent, common.unknown_soc, self.tuning)
+        load = Load(
+            rest_voltage=lambda soc: rest_voltage(self.model, state.model, soc - reading.soc),
+            ohmic=drive.current_a * self._resistance,
+            polarisation=polarisation,
+            slow=memory.slow,
+            recent=memory.recent,
+            steepness=steepness(self.model, state.model),
+        )
+        return state._replace(bank=bank, memory=memory), load
+
+    def _use_voltage(
+        self, state: CellState, common: Common, load: Load, measured: Array, predicted: Array
+    ) -> tuple[CellState, Array]:
+        cell, memory, closed = self.model.cell, state.memory, common.closed_loop > 0
+        low, high = plausibility.voltage_range(cell)
+        in_range = (measured >= low) & (measured <= high)
+        moved = common.current_a * common.dt / (HOUR * cell.capacity_ah)
+        watch, stuck = plausibility.watch_voltage(
+            state.watch, measured, in_range, load, memory.since_voltage_s, moved, memory.slope
+        )
+        usable = in_range & ~stuck
+        voltage = jnp.where(usable, measured, predicted)
+
+        since_s, soc_variance = memory.since_voltage_s, soc_filter.variance(state.bank, SOC)
+        corrected, unexplained, slope = soc_filter.correct(state.bank, load, voltage, since_s, self.tuning)
+        bank = select(usable & closed, corrected, state.bank)
+        tolerated = plausibility.tolerated_v(load, soc_variance)
+        doubt = plausibility.weigh_doubt(memory.doubt, unexplained / tolerated, since_s * usable)
+
+        unknown = memory.mode == _STARTS_UNKNOWN
+        restarts = usable & (unknown | (closed & (memory.mode == _RESTARTS)))
+        prior_std = jnp.where(unknown, _FLAT_PRIOR, jnp.sqrt(soc_variance) + 1e-5)
+
+        def restart() -> tuple[Bank, Array]:
+            spread, fits = soc_filter.restart(state.bank, load, voltage, prior_std, self._start_bias_v, self.tuning)
+            return select(fits, spread, state.bank), fits
+
+        bank, fits = jax.lax.cond(restarts, restart, lambda: (bank, jnp.bool_(True)))
+        memory = memory._replace(
+            mode=jnp.where(restarts & (fits | ~unknown), _CORRECTS, memory.mode),
+            slope=slope,
+            since_voltage_s=jnp.where(usable, 0.0, since_s),
+            doubt=jnp.where(restarts, ~fits * jnp.sign(unexplained) * plausibility.LOST, doubt),
+        )
+        modelled = ~(usable & closed)
+        raised = {
+            Flag.VOLTAGE_LOW: (usable & (measured < cell.voltage_min_v + _TOUCH_V))
+            | (modelled & (predicted < cell.voltage_min_v - VOLTAGE_SLACK_V)),
+            Flag.VOLTAGE_HIGH: (usable & (measured > cell.voltage_max_v - _TOUCH_V))
+            | (modelled & (predicted > cell.voltage_max_v + VOLTAGE_SLACK_V)),
+            Flag.VOLTAGE_IMPLAUSIBLE: ~in_range & ~jnp.isnan(measured),
+            Flag.VOLTAGE_STUCK: stuck,
+        }
+        return state._replace(bank=bank, watch=watch, memory=memory), bits(raised)
+
+    def _use_temperature(
+        self, state: CellState, common: Common, drive: Drive, reading: Reading, load: Load, measured: Measured
+    ) -> tuple[CellState, Array, Array]:
+        """Also return the change of the cell's temperature, and flags."""
+        grid, memory = self.model.grid.thermal, state.memory
+        thermal = thermal_filter.predict(
+            state.thermal,
+            common.dt,
+            cooling_rate=drive.heat_transfer * 2 * grid.cooled_area / grid.capacities.sum(),
+            excess_k=reading.temperature_c + ZERO_CELSIUS - drive.ambient_k,
+            heating=drive.current_a * load.polarisation / (grid.capacities.sum() * self.model.cell.area_m2),
+            known=common.ambient_known > 0,
+        )
+        residual = measured.temperature_c - reading.temperature_c
+        # Where the model is not meant to follow the readings, a distance from it is no jump.
+        follows = (common.closed_loop > 0) & ~drive.isothermal
+        variance = jnp.where(follows, thermal.covariance[0, 0], jnp.inf)
+        jumps, usable = plausibility.watch_temperature(
+            memory.temperature_jumps, measured.temperature_c, reading.temperature_c, variance
+        )
+        corrected, warmer = thermal_filter.correct(thermal, residual, memory.since_temperature_s)
+        # A jump that lasts is taken whole, and teaches nothing about the cooling.
+        corrected, warmer = select(jumps > 0, (thermal, residual), (corrected, warmer))
+        thermal, warmer = select(usable & follows, (corrected, warmer), (thermal, 0.0))
+        memory = memory._replace(
+            since_temperature_s=jnp.where(usable, 0.0, memory.since_temperature_s), temperature_jumps=jumps * ~usable
+        )
+        flags = bits({Flag.TEMPERATURE_IMPLAUSIBLE: ~usable & ~jnp.isnan(measured.temperature_c)})
+        return state._replace(thermal=thermal, memory=memory), warmer, flags
+
+    def _trust(self, state: CellState, load: Load) -> tuple[Array, Array]:
+        """The deviation of SOC to publish, which is more than the bank's where the model is in doubt; and flags."""
+        memory, variance = state.memory, soc_filter.variance(state.bank, SOC)
+        excess_v = jnp.maximum(jnp.abs(memory.doubt) - plausibility.UNEASY, 0.0)
+        excess_v *= plausibility.tolerated_v(load, variance)
+        variance += jnp.minimum(excess_v / (memory.slope + 1e-3), _DISTRUSTED_SOC_STD) ** 2
+        mismatch, suspect = plausibility.mismatched(memory.doubt, memory.strikes), state.watch.current_is_suspect()
+        soc_std = jnp.clip(jnp.sqrt(variance), (mismatch | suspect) * _DISTRUSTED_SOC_STD, 0.5)
+        raised = {
+            Flag.MODEL_MISMATCH: mismatch,
+            Flag.CURRENT_SUSPECT: suspect,
+            Flag.SOC_UNKNOWN: memory.mode == _STARTS_UNKNOWN,
+        }
+        return soc_std, bits(raised)
