@@ -90,9 +90,11 @@ def counter(cell: Cell, case: Case) -> float:
     return score(log, soc, soc * 0, log.voltage_v).rmse
 
 
-def circuit_scores(circuit: Circuit, case: Case) -> list[Score]:
-    """For each tuning."""
-    return [score(case.log, *run) for run in circuit.estimate(case.log, case.soc, case.soc_std or 0.02, NOISES)]
+def best_tuned(circuit: Circuit, cases: list[Case], tuned_on: int) -> list[Score]:
+    """The scores under the tuning with the least mean error on the first `tuned_on` cases."""
+    scores = [[score(c.log, *run) for run in circuit.estimate(c.log, c.soc, c.soc_std or 0.02, NOISES)] for c in cases]
+    best = np.array(scores)[:tuned_on, :, 0].mean(axis=0).argmin()
+    return [by_tuning[best] for by_tuning in scores]
 
 
 def compare(folder: Path, name: str) -> None:
@@ -104,26 +106,18 @@ def compare(folder: Path, name: str) -> None:
         log = read(folder / f"{name}_25degC_{rate}.csv", cell)
         cases.append(wrong_start(f"{rate.replace('o', '/')} discharge, wrong start", log))
 
-    # The circuit is fitted to this very drive cycle, and gets the tuning that suits this cell's cases best.
-    circuit = Circuit.fit(cell.capacity_ah, cell.open_circuit_voltage(GRID), [drive])
-    theirs = [circuit_scores(circuit, case) for case in cases]
-    best = int(np.array(theirs)[:tuned_on, :, 0].mean(axis=0).argmin())
+    # Like the BPX file, the circuit has not seen the log that it is scored on. A second one has, and shows
+    # the most that a circuit can do. Both get the tuning that suits this cell's drive-cycle cases best.
+    ocv = cell.open_circuit_voltage(GRID)
+    from_drive = best_tuned(Circuit.fit(cell.capacity_ah, ocv, [drive]), cases, tuned_on)
+    from_steady = best_tuned(Circuit.fit(cell.capacity_ah, ocv, [c.log for c in cases[tuned_on:]]), cases, tuned_on)
+    unseen, seen = from_steady[:tuned_on] + from_drive[tuned_on:], from_drive[:tuned_on] + from_steady[tuned_on:]
     rows = []
-    for case, scores in zip(cases, theirs, strict=True):
-        own, rival = score(case.log, *ours(cell, case)), scores[best]
-        rows.append([case.name, own.rmse, *own[1:4], rival.rmse, rival.largest, rival.covered, counter(cell, case)])
-    heading = [
-        name,
-        "RMSE",
-        "Largest",
-        "In 3σ, %",
-        "Median σ",
-        "EKF RMSE",
-        "EKF largest",
-        "EKF in 3σ, %",
-        "Counter RMSE",
-    ]
-    print_table(heading, rows, ".2f")
+    for case, fair, favoured in zip(cases, unseen, seen, strict=True):
+        own = score(case.log, *ours(cell, case))
+        rows.append([case.name, *own[:4], *fair[:3], favoured.rmse, counter(cell, case)])
+    theirs = ["EKF RMSE", "Largest", "In 3σ, %", "EKF fitted to this log, RMSE", "Counter RMSE"]
+    print_table([name, "RMSE", "Largest", "In 3σ, %", "Median σ", *theirs], rows, ".2f")
 
     right, wrong = ours(cell, cases[0]), ours(cell, cases[1])
     fast = ours(cell, Case("", at_10_hz(drive), 1.0))[:, np.round(drive.time_s * 10).astype(int)]

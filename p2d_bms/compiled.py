@@ -9,7 +9,9 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental import serialize_executable
 
+from p2d_bms import cache
 from p2d_bms.arrays import Array, namespace
 
 jax.config.update("jax_enable_x64", True)
@@ -49,11 +51,22 @@ def flatten(tree: Any) -> Array:
     return xp.concatenate([xp.ravel(xp.asarray(leaf, dtype=float)) for leaf in leaves])
 
 
-def compile_vector_function(function: Callable[[Array], Array], size: int) -> Callable[[np.ndarray], np.ndarray]:
-    """Compile ahead of time for the CPU. The result takes one float64 vector and can never recompile."""
-    where = jax.sharding.SingleDeviceSharding(jax.devices("cpu")[0])
-    argument = jax.ShapeDtypeStruct((size,), np.float64, sharding=where)
-    executable = jax.jit(function).lower(argument).compile(_OPTIONS)
+def compile_vector_function(
+    function: Callable[[Array], Array], size: int, key: object
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Compile ahead of time for the CPU. The result takes one float64 vector and can never recompile.
+
+    `repr(key)` must tell this function from every other, since it names the function in the cache.
+    """
+    device, path = jax.devices("cpu")[0], cache.path_for(key)
+    if path and (stored := cache.read(path)):
+        trees = jax.tree.structure(((0,), {})), jax.tree.structure(0)
+        executable = serialize_executable.deserialize_and_load(stored, *trees, "cpu", [device])
+    else:
+        argument = jax.ShapeDtypeStruct((size,), np.float64, sharding=jax.sharding.SingleDeviceSharding(device))
+        executable = jax.jit(function).lower(argument).compile(_OPTIONS)
+        if path:
+            cache.write(path, serialize_executable.serialize(executable)[0])
     return lambda vector: np.asarray(executable(vector))
 
 

@@ -141,4 +141,4 @@ def _compile(model: Equations) -> tuple[Callable[[np.ndarray], np.ndarray], Pack
         loop, count, rows = jax.lax.while_loop(lambda c: (c[0].done == 0) & (c[1] < call.rows), step, start)
         return flatten((call._replace(loop=loop, rows=count), rows))
 
-    return compile_vector_function(run, packing.size), packing
+    return compile_vector_function(run, packing.size, ("simulate", model)), packing

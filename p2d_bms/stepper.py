@@ -84,4 +84,4 @@ def _compile(model: Equations) -> tuple[Callable[[np.ndarray], np.ndarray], Pack
         state, reading = advance(model, packing.unpack(vector[_HEAD:]), drive, vector[0])
         return flatten((reading, state))
 
-    return compile_vector_function(partial(as_one_kernel, step), _HEAD + packing.size), packing
+    return compile_vector_function(partial(as_one_kernel, step), _HEAD + packing.size, ("step", model)), packing

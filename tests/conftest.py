@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from p2d_bms import load_cell
@@ -11,3 +13,12 @@ def m50():
 @pytest.fixture(scope="session")
 def han():
     return load_cell("han2021")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kernel_cache(tmp_path_factory):
+    """One cache for the run, its workers and its daemons, so that each kernel compiles once."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ.setdefault(
+        "P2D_BMS_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels")
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import logging
 from dataclasses import replace
@@ -29,16 +30,29 @@ _LARGEST_ENTROPIC = 5e-3  # V/K; real materials stay well below
 
 def read_bpx(path: Path, name: str) -> Cell:
     try:
-        document = json.loads(path.read_bytes(), object_pairs_hook=_without_repeats)
-        return _Reader(name).cell(Section(document))
+        return parse_bpx(path.read_bytes(), name)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def parse_bpx(text: bytes | str, name: str) -> Cell:
+    try:
+        document = json.loads(text, object_pairs_hook=_without_repeats)
+    except InputError:
+        raise
     except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text; a BPX file is JSON, saved as UTF-8") from None
+        raise InputError("it is not UTF-8 text; a BPX file is JSON, saved as UTF-8") from None
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not a BPX file, which is JSON: {error}") from None
+        raise InputError(f"it is not a BPX file, which is JSON: {error}") from None
+    return _Reader(name).cell(document)
+
+
+def _fingerprint(document: dict[str, Any]) -> str:
+    """Of the parameters, whatever the file's name, title, layout and spelling of numbers."""
+    content = json.dumps([document["Parameterisation"], (document.get("State") or {}).get("Degradation")])
+    return hashlib.sha256(json.dumps(json.loads(content, parse_int=float), sort_keys=True).encode()).hexdigest()
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -75,7 +89,8 @@ class _Reader:
             self._notes.append(f"'{places[0][1]}' is not given; assumed {default:g}")
         return found[0] if found else default
 
-    def cell(self, root: Section) -> Cell:
+    def cell(self, document: Any) -> Cell:
+        root = Section(document)
         header = root.section("Header")
         version = str(header.raw("BPX"))
         if version.split(".")[0] not in ("0", "1"):
@@ -126,6 +141,8 @@ class _Reader:
         cell = Cell(
             name=self._name,
             description=description,
+            fingerprint=_fingerprint(document),
+            document=json.dumps({key: value for key, value in document.items() if key != "Validation"}),
             negative=negative,
             separator=separator,
             positive=positive,
@@ -234,6 +251,8 @@ class _Reader:
             if any(key in place for key in keys):
                 section.skip("OCP [V]")
                 lithiation, delithiation = (_branch(place, key, window) for key in keys)
+                if np.mean(curves.sample(lithiation, window)[1] - curves.sample(delithiation, window)[1]) > 0:
+                    self._warn(f"'{place.name(keys[0])}' lies above the other branch; are the two swapped?")
                 decay = self._first([(section, "OCP hysteresis decay constant")], _TYPICAL_DECAY, 0, 1e9)
                 initial = side.initial.number(state_key, -1, 1) if state_key in side.initial else 0.0
                 return Hysteresis(lithiation, delithiation, decay, initial)

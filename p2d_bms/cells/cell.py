@@ -97,8 +97,9 @@ class LayeredThermal:
 class Cell:
     """The parameters of one cell. `load_cell` makes them."""
 
-    name: str = field(compare=False)
-    description: str = field(compare=False)
+    name: str = field(compare=False, repr=False)
+    description: str = field(compare=False, repr=False)
+    fingerprint: str = field(compare=False, repr=False)  # checkpoints hold it, so it must never change for a cell
     negative: Electrode
     separator: Layer
     positive: Electrode
@@ -111,7 +112,8 @@ class Cell:
     reference_k: float
     ambient_k: float
     heat_transfer: float  # W/(m² K)
-    notes: tuple[str, ...] = field(default=(), compare=False)  # what was assumed or ignored
+    notes: tuple[str, ...] = field(default=(), compare=False, repr=False)  # what was assumed or ignored
+    document: str | None = field(default=None, compare=False, repr=False)  # its BPX, as JSON
 
     @property
     def electrodes(self) -> tuple[Electrode, Electrode]:

@@ -35,6 +35,19 @@ class Constant:
 
 
 @dataclass(frozen=True)
+class Formula:
+    """A function of this package, which its name identifies."""
+
+    function: Callable[..., Array]
+
+    def __call__(self, *arguments: Array) -> Array:
+        return self.function(*arguments)
+
+    def __repr__(self) -> str:
+        return f"{self.function.__module__}.{self.function.__qualname__}"
+
+
+@dataclass(frozen=True)
 class Table:
     """Linear interpolation between points of rising `x`; the end segments run on."""
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from p2d_bms.arrays import Array, namespace
 from p2d_bms.cells.cell import Cell, Electrode, Electrolyte, Layer, LayeredThermal, Material
-from p2d_bms.cells.curves import Activated, Constant, continue_bounded, continue_ocp
+from p2d_bms.cells.curves import Activated, Constant, Formula, continue_bounded, continue_ocp
 
 _REFERENCE_K = 298.15
 _ACTIVATION_J_MOL = 5000.0
@@ -22,11 +22,13 @@ def _polynomial(x: Array, *rising: float) -> Array:
     return value
 
 
+@Formula
 def cathode_ocp(x: Array) -> Array:
     above = _polynomial(x * x, -4.656, 88.669, -401.119, 342.909, -462.471, 433.434)
     return above / _polynomial(x * x, -1, 18.933, -79.532, 37.311, -73.083, 95.96)
 
 
+@Formula
 def anode_ocp(x: Array) -> Array:
     xp = namespace(x)
     root = xp.sqrt(x)
@@ -34,11 +36,13 @@ def anode_ocp(x: Array) -> Array:
     return powers + 0.2808 * xp.exp(0.9 - 15 * x) - 0.7984 * xp.exp(0.4465 * x - 0.4108)
 
 
+@Formula
 def cathode_entropic(x: Array) -> Array:
     above = _polynomial(x, 0.199521039, -0.928373822, 1.364550689, -0.611544894)
     return -1e-3 * above / _polynomial(x, 1, -5.661479887, 11.47636191, -9.824312136, 3.048755063)
 
 
+@Formula
 def anode_entropic(x: Array) -> Array:
     above = _polynomial(
         x, 0.005269056, 3.299265709, -91.79325798, 1004.911008, -5812.278127,
@@ -51,6 +55,7 @@ def anode_entropic(x: Array) -> Array:
     return 1e-3 * above / below
 
 
+@Formula
 def salt_diffusivity(c: Array, kelvin: Array) -> Array:
     xp = namespace(c, kelvin)
     c = xp.minimum(c, 5000.0)
@@ -58,6 +63,7 @@ def salt_diffusivity(c: Array, kelvin: Array) -> Array:
     return 1e-4 * xp.exp(2.302585092994046 * (-4.43 - 54 / above_glass - 0.22e-3 * c))
 
 
+@Formula
 def salt_conductivity(c: Array, kelvin: Array) -> Array:
     xp = namespace(c, kelvin)
     c = xp.minimum(c, 5000.0)
@@ -106,6 +112,7 @@ def han2021() -> Cell:
     )
     return Cell(
         name="han2021",
+        fingerprint="han2021",
         description="LiCoO2 | graphite, 1 m² of electrode (Han, Macdonald and Wetton 2021)",
         negative=negative,
         separator=Layer(25e-6, 0.724, 0.724**_BRUGGEMAN),

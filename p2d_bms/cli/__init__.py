@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from p2d_bms import cache
 from p2d_bms.cli.parser import build_parser
 from p2d_bms.errors import InputError
 
@@ -26,6 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     logger = logging.getLogger("p2d_bms")
     logger.handlers = [_StderrHandler()]
     logger.setLevel(logging.INFO)
+    cache.use_default_folder()
     try:
         import_module(f"p2d_bms.cli.{arguments.command}").run(arguments)
         sys.stdout.flush()

@@ -27,9 +27,9 @@ SOC_RANGE = (-0.02, 1.02)
 class Tuning(NamedTuple):
     """Standard deviations and scales. One tuning serves all cells."""
 
-    offset: float = 0.012  # of the current sensor
+    offset: float = 0.011  # of the current sensor
     offset_hours: float = 500.0
-    fade: float = 0.01  # relative error of the charge that moves SOC: capacity and sensor gain
+    fade: float = 0.025  # relative error of the charge that moves SOC: capacity and sensor gain
     fade_span: float = 10.0  # every span is the SOC travelled over which an error is forgotten
     drift: float = 0.005  # of SOC in an hour, from all else
     bias_v: float = 0.009  # of the rest voltage
@@ -114,6 +114,11 @@ def mean(bank: Bank, state: int) -> Array:
 
 def variance(bank: Bank, state: int) -> Array:
     return _total(bank.weight * (bank.covariance[state, state] + (bank.mean[state] - mean(bank, state)) ** 2))
+
+
+def resistance_ratio(bank: Bank) -> Array:
+    """The cell's resistance to a pulse, over the model's."""
+    return 1 + _total(bank.weight * (bank.mean[OHMIC] + bank.mean[POLARISATION]))
 
 
 def model_error(bank: Bank, load: Load) -> Array:

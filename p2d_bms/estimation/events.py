@@ -19,7 +19,7 @@ _MESSAGES = {
     Flag.MODEL_MISMATCH: "the model does not explain the measured voltage; check the cell, the starting SOC and the "
     "current's sign and unit",
     Flag.CURRENT_SUSPECT: "the voltage does not answer the current as it should. The current probably has the opposite "
-    "sign (see --current-sign) or is not in amperes (mA?), or the cell is of another size",
+    "sign (see --current-sign) or is not in amperes (mA?)",
     Flag.SOC_UNKNOWN: "SOC is a guess until a usable voltage arrives",
     Flag.VOLTAGE_IMPLAUSIBLE: "a voltage that this cell cannot have is ignored",
     Flag.VOLTAGE_STUCK: "the voltage reading has not followed the current, and is ignored until it changes",

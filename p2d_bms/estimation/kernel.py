@@ -29,7 +29,7 @@ class Kernel:
         self._results_at = 2 + samples * (_COMMON + _MEASURED * cells)
         self._lasting_at = self._results_at + samples * cells * RESULTS
         self._blank = np.zeros(self._lasting_at + 1 + cells * self.state_packing.size)
-        self._call = compile_vector_function(self._run, len(self._blank))
+        self._call = compile_vector_function(self._run, len(self._blank), ("estimate", cell_filter, cells, samples))
 
     def __call__(self, lasting: np.ndarray, cells: int, rows: list[list[float]]) -> tuple[np.ndarray, np.ndarray]:
         """Each row is a sample's `Common`, then each cell's `Measured`. `lasting` is the sensor's offset,

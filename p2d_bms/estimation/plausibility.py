@@ -8,19 +8,23 @@ import jax.numpy as jnp
 
 from p2d_bms.arrays import Array, select
 from p2d_bms.cells.cell import Cell
-from p2d_bms.estimation.bank import Load
+from p2d_bms.estimation.bank import BIAS, OFFSET, Bank, Load, mean, resistance_ratio
 from p2d_bms.surroundings import TEMPERATURE_RANGE_C
 
 _STUCK_V, _STUCK_REPEATS = 0.02, 3
-_RESPONSE_V = 0.1  # of ohmic steps, before their echo in the measured voltage is judged
-_RESPONSE_RANGE = (0.1, 30.0)  # of the one over the other; a cold cell reaches ten
-_RESPONSE_S = 120.0
+# The voltage should swing about its running mean as the ohmic drop does. Swings, unlike steps from one
+# sample to the next, survive sensors that are read at different moments.
+_SWING_S, _LEAST_SWING_V = 20.0, 0.005
+_EVIDENCE_V2_S, _MEMORY_V2_S = 0.03, 1.0
+_LEAST_RESPONSE = 0.1
 _JUMP_K, _JUMP_READINGS = 10.0, 5
 
 # The residual is judged against this much of a fixed error, of the polarisation, and of SOC.
 _TOLERATED = (0.01, 0.35, 0.01)
 _DOUBT_S = 20.0
-UNEASY, ALARMED, LOST = 1.5, 2.5, 3.0  # levels of doubt: soc_std widens, the flag rises, the filter restarts
+UNEASY, ALARMED, LOST = 0.3, 2.5, 3.0  # levels of doubt: soc_std widens, the flag rises, the filter restarts
+_RESISTANCE_RANGE = (0.45, 5.0)  # of the learned ratio; a cell beyond these is not the modelled one
+_MAX_OFFSET, _MAX_BIAS_V = 0.06, 0.06
 _STRIKE_S = 1800.0
 _STRIKE_LEVEL = 0.97  # one restart is flagged for a minute, a second soon after for twenty
 
@@ -30,20 +34,19 @@ def voltage_range(cell: Cell) -> tuple[float, float]:
 
 
 class VoltageWatch(NamedTuple):
-    """Compares each change of the measured voltage with the change that the model expected."""
+    """Compares how the measured voltage moves with how it should."""
 
     measured: Array = 0.0  # zero before the first reading
-    ohmic: Array = 0.0  # at the last reading
-    repeats: Array = 0.0
+    repeats: Array = 0.0  # negative once the reading is stuck
     held_polarisation: Array = 0.0  # when the reading last changed
     held_charge: Array = 0.0  # SOC counted since
-    expected: Array = 0.0  # sums of squares and products of the changes
+    mean_ohmic: Array = 0.0
+    mean_measured: Array = 0.0
+    expected: Array = 0.0  # integrals of the ohmic swing's square, and of its product with the measured swing
     echoed: Array = 0.0
 
     def current_is_suspect(self) -> Array:
-        response = self.echoed / (self.expected + 1e-12)
-        evidence = jnp.maximum(self.expected, self.echoed * response) > _RESPONSE_V**2
-        return evidence & (self.expected > 1e-5) & ((response < _RESPONSE_RANGE[0]) | (response > _RESPONSE_RANGE[1]))
+        return (self.expected > _EVIDENCE_V2_S) & (self.echoed < _LEAST_RESPONSE * self.expected)
 
 
 def watch_voltage(
@@ -57,17 +60,21 @@ def watch_voltage(
     overdue = jnp.abs(swing + slope * old.held_charge) > _STUCK_V + jnp.abs(swing) / 2
     stuck = same & ((old.repeats < 0) | (overdue & (old.repeats >= _STUCK_REPEATS)))
 
-    fresh = ~same & (old.measured != 0) & (old.repeats >= 0) & (since_s < _RESPONSE_S)
-    expected = jnp.where(fresh, load.ohmic - old.ohmic, 0.0).clip(-0.5, 0.5)
-    kept = 1 / (1 + (expected / (5 * _RESPONSE_V)) ** 2)
+    continuous = (old.measured != 0) & (old.repeats >= 0)
+    renewed = jnp.where(continuous, jnp.minimum(since_s / _SWING_S, 1.0), 1.0)
+    expected, echoed = load.ohmic - old.mean_ohmic, measured - old.mean_measured
+    counts = continuous & ~same & (jnp.abs(expected) > _LEAST_SWING_V) & (since_s < 6 * _SWING_S)
+    weighted = counts * renewed * _SWING_S * expected.clip(-0.2, 0.2)
+    kept = 1 / (1 + weighted * expected.clip(-0.2, 0.2) / _MEMORY_V2_S)
     new = VoltageWatch(
         measured=measured,
-        ohmic=load.ohmic,
         repeats=jnp.where(stuck, -1.0, jnp.where(same, old.repeats + 1, 0.0)),
         held_polarisation=jnp.where(same, old.held_polarisation, load.polarisation),
         held_charge=jnp.where(same, old.held_charge, 0.0),
-        expected=old.expected * kept + expected**2,
-        echoed=old.echoed * kept + expected * (measured - old.measured).clip(-0.5, 0.5),
+        mean_ohmic=old.mean_ohmic + renewed * expected,
+        mean_measured=old.mean_measured + renewed * echoed,
+        expected=old.expected * kept + weighted * expected.clip(-0.2, 0.2),
+        echoed=old.echoed * kept + weighted * echoed.clip(-0.2, 0.2),
     )
     return select(in_range, new, old), in_range & stuck
 
@@ -98,5 +105,9 @@ def fade_strikes(strikes: Array, dt: Array) -> Array:
     return jnp.minimum(strikes, 3.0) * jnp.exp(-dt / _STRIKE_S)
 
 
-def mismatched(doubt: Array, strikes: Array) -> Array:
-    return (jnp.abs(doubt) > ALARMED) | (strikes > _STRIKE_LEVEL)
+def mismatched(doubt: Array, strikes: Array, bank: Bank) -> Array:
+    """The residual is too large, was so lately, or is small only because the learned values are absurd."""
+    ratio = resistance_ratio(bank)
+    absurd = (ratio < _RESISTANCE_RANGE[0]) | (ratio > _RESISTANCE_RANGE[1])
+    absurd |= (jnp.abs(mean(bank, OFFSET)) > _MAX_OFFSET) | (jnp.abs(mean(bank, BIAS)) > _MAX_BIAS_V)
+    return (jnp.abs(doubt) > ALARMED) | (strikes > _STRIKE_LEVEL) | absurd

@@ -27,6 +27,8 @@ _FLAT_PRIOR = 10.0
 _DISTRUSTED_SOC_STD = 0.25
 _TOUCH_V = 5e-4  # a measured voltage this near a limit has touched it
 _MAX_OFFSET = 0.1
+_DOUBT_WEIGHT = 1.5  # the other error terms have taken up some of the residual already
+_TYPICAL_SLOPE = 0.5  # V for the whole of SOC; on a plateau a residual says less than its slope suggests
 
 # What the next usable voltage does.
 _CORRECTS, _RESTARTS, _STARTS_UNKNOWN = 0.0, 1.0, 2.0
@@ -137,9 +139,8 @@ class CellFilter:
         lost = (common.closed_loop > 0) & (jnp.abs(state.memory.doubt) > plausibility.LOST)
         state = jax.lax.cond(lost, lambda: self._give_up(state, soc), lambda: state)
 
-        soc_std, trust_flags = self._trust(state, load)
+        soc_std, trust_flags = self._trust(state, common, load)
         physical = reading.flags - reading.flags % (2 * Flag.VOLTAGE_HIGH)  # the voltage's are judged above
-        resistance = sum(soc_filter.mean(state.bank, k) for k in (soc_filter.OHMIC, soc_filter.POLARISATION))
         return state, Result(
             voltage_v=voltage,
             soc=soc,
@@ -148,7 +149,7 @@ class CellFilter:
             temperature_max_c=reading.temperature_max_c + warmer,
             anode_potential_v=reading.anode_potential_v,
             current_offset_a=offset * cell.capacity_ah,
-            resistance_ratio=1 + resistance,
+            resistance_ratio=soc_filter.resistance_ratio(state.bank),
             heat_transfer_w_m2k=drive.heat_transfer,
             flags=physical + voltage_flags + temperature_flags + trust_flags,
         )
@@ -268,13 +269,16 @@ class CellFilter:
         flags = bits({Flag.TEMPERATURE_IMPLAUSIBLE: ~usable & ~jnp.isnan(measured.temperature_c)})
         return state._replace(thermal=thermal, memory=memory), warmer, flags
 
-    def _trust(self, state: CellState, load: Load) -> tuple[Array, Array]:
+    def _trust(self, state: CellState, common: Common, load: Load) -> tuple[Array, Array]:
         """The deviation of SOC to publish, which is more than the bank's where the model is in doubt; and flags."""
         memory, variance = state.memory, soc_filter.variance(state.bank, SOC)
-        excess_v = jnp.maximum(jnp.abs(memory.doubt) - plausibility.UNEASY, 0.0)
+        excess_v = common.closed_loop * _DOUBT_WEIGHT * jnp.maximum(jnp.abs(memory.doubt) - plausibility.UNEASY, 0.0)
         excess_v *= plausibility.tolerated_v(load, variance)
-        variance += jnp.minimum(excess_v / (memory.slope + 1e-3), _DISTRUSTED_SOC_STD) ** 2
-        mismatch, suspect = plausibility.mismatched(memory.doubt, memory.strikes), state.watch.current_is_suspect()
+        variance += jnp.minimum(excess_v / jnp.maximum(memory.slope, _TYPICAL_SLOPE), _DISTRUSTED_SOC_STD) ** 2
+        mismatch, suspect = (
+            plausibility.mismatched(memory.doubt, memory.strikes, state.bank),
+            state.watch.current_is_suspect(),
+        )
         soc_std = jnp.clip(jnp.sqrt(variance), (mismatch | suspect) * _DISTRUSTED_SOC_STD, 0.5)
         raised = {
             Flag.MODEL_MISMATCH: mismatch,

@@ -69,10 +69,12 @@ def first_guess(model: Equations, old: State, drive: Drive) -> Array:
     return [old.ionic + model.grid.even_share * change, old.salt, old.temperature[1:-1]]
 
 
-def advance(
-    model: Equations, state: State, drive: Drive, dt: Array, longest: Array = LONGEST_STEP_S
-) -> tuple[State, Reading]:
-    """Hold `drive` for `dt`, which may be zero."""
+def advance(model: Equations, state: State, drive: Drive, dt: Array, longest: Array = None) -> tuple[State, Reading]:
+    """Hold `drive` for `dt`, which may be zero, in steps of at most `longest`."""
+    if longest is None:
+        # Below 1C a long interval takes longer steps: at least 50, and none moves more charge than at 1C.
+        c_rate = jnp.abs(drive.current_a) / model.cell.capacity_ah
+        longest = jnp.maximum(LONGEST_STEP_S, jnp.minimum(dt / 50, LONGEST_STEP_S / (c_rate + 1e-9)))
     state, forced = timestep.cover(lambda old, step: implicit_step(model, old, drive, step), state, dt, longest)
     return state, read(model, state, drive, forced)
 

@@ -1,0 +1,81 @@
+"""Compiled kernels on disk, so that a restart neither traces nor compiles.
+
+The folder holds machine code, so it must be writable by its owner alone. Losing it only costs time.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import os
+import platform
+import re
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+log = logging.getLogger(__name__)
+
+VARIABLE = "P2D_BMS_CACHE"
+_KEPT = 64
+
+
+def use_default_folder() -> None:
+    """For the command line. The library writes nothing unless the variable is set."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    os.environ.setdefault(VARIABLE, os.environ.get("CACHE_DIRECTORY") or os.path.join(home, "p2d-bms"))
+
+
+@cache
+def _environment() -> bytes:
+    """Everything but the cell and the mesh that the machine code depends on."""
+    digest = hashlib.sha256()
+    for source in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(source.read_bytes())
+    processor = platform.machine()
+    with suppress(OSError):
+        processor += "".join(re.findall(r"^(?:flags|Features).*", Path("/proc/cpuinfo").read_text(), re.MULTILINE)[:1])
+    versions = [version("jax"), version("jaxlib"), platform.python_version()]
+    digest.update(repr([processor, versions, os.environ.get("XLA_FLAGS")]).encode())
+    return digest.digest()
+
+
+def path_for(key: object) -> Path | None:
+    """Where the kernel that `repr(key)` describes is kept, if anywhere."""
+    folder, text = os.environ.get(VARIABLE), repr(key)
+    if not folder or " at 0x" in text:  # an object that is described by its address might be anything
+        return None
+    return Path(folder, hashlib.sha256(_environment() + text.encode()).hexdigest()[:32] + ".kernel")
+
+
+def read(path: Path) -> bytes | None:
+    try:
+        with path.open("rb") as file:
+            status, content = os.fstat(file.fileno()), file.read()
+    except OSError:
+        return None
+    if status.st_uid not in (0, os.geteuid()) or status.st_mode & 0o022:
+        log.warning("%s could have been written by another user; compiling anew", path)
+    elif hashlib.sha256(content[32:]).digest() != content[:32]:
+        log.warning("%s is damaged; compiling anew", path)
+    else:
+        with suppress(OSError):
+            os.utime(path)
+        return content[32:]
+    return None
+
+
+def write(path: Path, content: bytes) -> None:
+    partial = path.with_suffix(f".{os.getpid()}.partial")
+    try:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        partial.touch(mode=0o600)
+        partial.write_bytes(hashlib.sha256(content).digest() + content)
+        partial.replace(path)
+    except OSError as error:
+        log.warning("cannot cache the compiled model in %s: %s. Set %s", path.parent, error.strerror, VARIABLE)
+    with suppress(OSError):
+        partial.unlink(missing_ok=True)
+        for old in sorted(path.parent.glob("*.kernel"), key=lambda file: file.stat().st_mtime)[:-_KEPT]:
+            old.unlink()
