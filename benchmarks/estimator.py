@@ -71,7 +71,7 @@ def at_10_hz(log: Data) -> Data:
 
 def ours(cell: Cell, case: Case, open_loop: bool = False) -> np.ndarray:
     """SOC, its deviation and the predicted voltage."""
-    estimator = Estimator(cell, case.soc, soc_std=case.soc_std, open_loop=open_loop)
+    estimator = Estimator(cell, case.soc, soc_std=case.soc_std, open_loop=open_loop, horizon_s=0)
     estimates = (estimator.step(*row) for row in np.column_stack(case.log[:4]).tolist())
     return np.array([(e.soc, e.soc_std, e.voltage_v) for e in estimates]).T
 

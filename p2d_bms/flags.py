@@ -16,6 +16,8 @@ class Flag(enum.IntFlag):
     FULL = enum.auto()
     SALT_DEPLETED = enum.auto()
     SOLVER_FAILED = enum.auto()
+    TEMPERATURE_LOW = enum.auto()
+    TEMPERATURE_HIGH = enum.auto()
     MODEL_MISMATCH = enum.auto()
     CURRENT_SUSPECT = enum.auto()
     SOC_UNKNOWN = enum.auto()
@@ -25,6 +27,11 @@ class Flag(enum.IntFlag):
     AMBIENT_IMPLAUSIBLE = enum.auto()
     GAP = enum.auto()
     CLOCK_RESTART = enum.auto()
+    LIMITS_FALLBACK = enum.auto()
+
+
+WARNINGS = int(Flag.VOLTAGE_LOW | Flag.VOLTAGE_HIGH | Flag.PLATING_RISK | Flag.TEMPERATURE_LOW | Flag.TEMPERATURE_HIGH)
+UNTRUSTED = int(Flag.SOLVER_FAILED | Flag.MODEL_MISMATCH | Flag.CURRENT_SUSPECT | Flag.SOC_UNKNOWN)
 
 
 def bits(conditions: dict[Flag, Array]) -> Array:

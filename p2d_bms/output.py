@@ -11,7 +11,8 @@ from typing import Any, TextIO
 
 from p2d_bms.errors import InputError
 
-_NOT_COLUMNS = {"version", "id", "seq", "inside", "events"}
+_NOT_COLUMNS = {"version", "id", "seq", "inside", "events", "cells"}
+_OF_EACH_CELL = ("voltage_v", "soc", "soc_std", "temperature_c", "anode_potential_v", "soh", "flags")
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | str] = ()) -> None:
@@ -30,7 +31,7 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | str] =
 @contextmanager
 def open_output(path: Path) -> Iterator[TextIO]:
     try:
-        with path.open("w", encoding="utf-8", newline="") as file:
+        with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
             yield file
     except BrokenPipeError:
         raise
@@ -46,9 +47,11 @@ class EstimateTable:
         self._columns: list[str] = []
 
     def write(self, estimate: dict[str, Any]) -> None:
+        if cells := estimate.get("cells"):
+            estimate = estimate | {f"cell_{k}_{key}": x for key in _OF_EACH_CELL for k, x in enumerate(cells[key])}
         if not self._columns:
             self._columns = [key for key in estimate if key not in _NOT_COLUMNS]
             self._writer.writerow(self._columns)
         self._writer.writerow(
-            [" ".join(estimate[key]) if key == "flags" else estimate.get(key) for key in self._columns]
+            [" ".join(estimate.get(key, ())) if key.endswith("flags") else estimate.get(key) for key in self._columns]
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, fields
 from numbers import Integral
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from p2d_bms.errors import InputError, SampleRefused, number, reading
@@ -12,12 +13,15 @@ from p2d_bms.errors import InputError, SampleRefused, number, reading
 if TYPE_CHECKING:
     from p2d_bms.model.inside import Inside
 
-
+VERSION = 1  # of the wire protocol
+DEFAULT_ID = "cell"
 MAX_LABEL_LENGTH = 64
+MAX_CELLS = 512
+CHARGE_POSITIVE, DISCHARGE_POSITIVE = "charge-positive", "discharge-positive"
 
 
 class Sample(NamedTuple):
-    """Checked values. None stands for a reading that was not taken."""
+    """Checked values. A reading that was not taken is None, or NaN within a list."""
 
     time_s: float
     current_a: float
@@ -25,11 +29,21 @@ class Sample(NamedTuple):
     temperature_c: float | None = None
     ambient_c: float | None = None
     epoch: int | float | str | None = None
+    cell_voltages_v: list[float] | None = None
+    cell_temperatures_c: list[float] | None = None
     inside: bool = False  # asks for the inside of the cell with the estimate
 
 
 def checked_sample(
-    time_s: Any, current_a: Any, voltage_v: Any, temperature_c: Any, ambient_c: Any, epoch: Any, inside: bool = False
+    time_s: Any,
+    current_a: Any,
+    voltage_v: Any,
+    temperature_c: Any,
+    ambient_c: Any,
+    epoch: Any,
+    cell_voltages_v: Any,
+    cell_temperatures_c: Any,
+    inside: Any = False,
 ) -> Sample:
     """A sample from values of unknown type."""
     try:
@@ -40,10 +54,23 @@ def checked_sample(
             reading("temperature_c", temperature_c),
             reading("ambient_c", ambient_c),
             None if epoch is None else label("epoch", epoch),
-            inside,
+            None if cell_voltages_v is None else _readings("cell_voltages_v", cell_voltages_v),
+            None if cell_temperatures_c is None else _readings("cell_temperatures_c", cell_temperatures_c),
+            inside is True,
         )
     except InputError as error:
         raise SampleRefused("invalid", str(error)) from None
+
+
+def _readings(name: str, values: Any) -> list[float]:
+    values = values.tolist() if hasattr(values, "tolist") else values
+    if type(values) not in (list, tuple):
+        raise InputError(f"{name} must be a list, not {type(values).__name__}")
+    if not 1 <= len(values) <= MAX_CELLS:
+        raise InputError(f"{name} must have from 1 to {MAX_CELLS} cells, not {len(values)}")
+    if set(map(type, values)) == {float}:
+        return list(values)
+    return [math.nan if (value := reading(f"each of {name}", x)) is None else value for x in values]
 
 
 def label(name: str, value: Any) -> int | float | str:
@@ -54,10 +81,7 @@ def label(name: str, value: Any) -> int | float | str:
     raise SampleRefused("invalid", f"{name} must be a finite number, or text of at most {MAX_LABEL_LENGTH} characters")
 
 
-CHARGE_POSITIVE, DISCHARGE_POSITIVE = "charge-positive", "discharge-positive"
-
-
-def charge_positive(current_a: float, convention: str | None) -> float:
+def charge_positive(current_a: Any, convention: str | None) -> Any:
     """The one place where the sign of an incoming current is converted."""
     return 0.0 - current_a if convention == DISCHARGE_POSITIVE else current_a
 
@@ -73,6 +97,7 @@ class Estimate:
 
     time_s: float
     current_a: float
+
     voltage_v: float
     soc: float
     soc_std: float
@@ -80,15 +105,42 @@ class Estimate:
     temperature_max_c: float
     anode_potential_v: float
     current_offset_a: float
-    resistance_ratio: float
     heat_transfer_w_m2k: float
+    resistance_growth: float
+    capacity_ah: float
+    soh: float
+    soh_std: float
+    energy_wh: float
+    time_to_empty_s: float | None
+    time_to_full_s: float | None
     flags: list[str]
-    inside: Inside | None = None
     events: tuple[Event, ...] = ()
 
+    charge_limit_a: float | None = None
+    discharge_limit_a: float | None = None
+    charge_limit_w: float | None = None
+    discharge_limit_w: float | None = None
+    charge_limit_by: str | None = None
+    discharge_limit_by: str | None = None
+
+    weakest_cell: int | None = None
+    hottest_cell: int | None = None
+    imbalance: float | None = None
+    cells: dict[str, list[Any]] | None = None
+    inside: Inside | None = None
+
     def as_dict(self) -> dict[str, Any]:
-        """The fields that go on the wire, less those that this estimate doesn't have."""
-        return {name: value for name in _PUBLISHED if (value := getattr(self, name)) is not None}
+        """The fields that go on the wire. Those after `events` are left out where the estimate has none."""
+        result = dict(zip(_ALWAYS, _get_always(self), strict=True))
+        for name, value in zip(_OPTIONAL, _get_optional(self), strict=True):
+            if value is not None:
+                result[name] = value
+        return result
+
+    def as_message(self, stream_id: str, seq: object) -> dict[str, Any]:
+        return {"version": VERSION, "id": stream_id, "seq": seq, **self.as_dict()}
 
 
-_PUBLISHED = [field.name for field in fields(Estimate) if field.name != "events"]
+_NAMES = [field.name for field in fields(Estimate)]
+_ALWAYS, _OPTIONAL = _NAMES[: _NAMES.index("events")], _NAMES[_NAMES.index("events") + 1 :]
+_get_always, _get_optional = attrgetter(*_ALWAYS), attrgetter(*_OPTIONAL)

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from dataclasses import dataclass
 from importlib.metadata import distribution
 from pathlib import Path
@@ -33,6 +34,9 @@ DST = [
     (12, 25), (8, -12.5), (16, 0), (36, 12.5), (8, 100), (24, 62.5), (8, -25), (32, 25), (8, -50), (44, 0),
 ]  # fmt: skip
 DST_PEAK_W = 40.0
+
+# The cells of the string: starting SOC, and electrode width and cooling as shares of the usual.
+STRING = [(0.85, 1, 1), (0.86, 1, 1), (0.78, 1, 1), (0.85, 0.96, 1), (0.84, 1, 0.5), (0.88, 1, 1)]
 
 NOISE = {"Current / A": 0.005, "Voltage / V": 0.001, "Surface Temperature / degC": 0.1}
 
@@ -67,7 +71,7 @@ def cases() -> dict[str, Case]:
     }
 
 
-def play(case: Case) -> dict[str, np.ndarray]:
+def play(case: Case, width: float = 1.0, cooling: float = 1.0) -> dict[str, np.ndarray]:
     """Hold one current for each second, as a sample's current is defined."""
     parameters = pybamm.ParameterValues("Chen2020")
     ours = json.loads(CELL.read_text(encoding="utf-8"))["Parameterisation"]
@@ -77,6 +81,8 @@ def play(case: Case) -> dict[str, np.ndarray]:
         concentration = np.interp(filled, (0, 1), window) * electrode["Maximum concentration [mol.m-3]"]
         parameters[f"Initial concentration in {side.lower()} electrode [mol.m-3]"] = concentration
     parameters["Ambient temperature [K]"] = parameters["Initial temperature [K]"] = case.ambient_c + 273.15
+    parameters["Electrode width [m]"] *= width
+    parameters["Total heat transfer coefficient [W.m-2.K-1]"] *= cooling
     parameters["Current function [A]"] = "[input]"
     outputs = ["Voltage [V]", "Volume-averaged cell temperature [C]"]
     simulation = pybamm.Simulation(
@@ -96,8 +102,19 @@ def play(case: Case) -> dict[str, np.ndarray]:
     return columns | {"Ambient Temperature / degC": np.full(len(rows), case.ambient_c)}
 
 
+def play_string() -> dict[str, np.ndarray]:
+    amperes = road_load("us06", 4) / 3.7
+    cells = [play(Case("String", soc, 25, amperes, is_power=False), *shares) for soc, *shares in STRING]
+    columns = {name: cells[0][name] for name in ("Test Time / s", "Current / A", "Ambient Temperature / degC")}
+    columns["Voltage / V"] = sum(cell["Voltage / V"] for cell in cells)
+    for name in ("Voltage / V", "Surface Temperature / degC"):
+        columns |= {f"Cell {k} {name}": cell[name] for k, cell in enumerate(cells)}
+    return columns
+
+
 def write(path: Path, columns: dict[str, np.ndarray], rng: np.random.Generator) -> None:
-    noisy = [values + rng.normal(0, NOISE.get(name, 0), len(values)) for name, values in columns.items()]
+    deviations = [NOISE.get(re.sub(r"^Cell \d+ ", "", name), 0) for name in columns]
+    noisy = [x + rng.normal(0, deviation, len(x)) for x, deviation in zip(columns.values(), deviations, strict=True)]
     formats = ["%.4f" if name.endswith(("/ A", "/ V")) else "%.2f" if "degC" in name else "%d" for name in columns]
     np.savetxt(path, np.column_stack(noisy), fmt=formats, delimiter=",", header=",".join(columns), comments="")
 
@@ -109,6 +126,9 @@ def main() -> None:
         write(HERE / file, play(case), np.random.default_rng(seed))
         index[name] = {"file": file, "description": f"Simulated: {case.description}", "soc": case.soc}
         print(file)
+    file = "simulated_string.bdf.csv"
+    write(HERE / file, play_string(), np.random.default_rng(len(index)))
+    index["string"] = {"file": file, "description": "Simulated: six unequal cells in series on US06", "soc": None}
     (HERE / "index.json").write_text(json.dumps(index, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
 
 

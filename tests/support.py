@@ -60,7 +60,7 @@ class Daemon:
     """A `serve` process on ipc sockets, with a producer and a subscriber that know only the wire protocol."""
 
     def __init__(self, *options, env=None):
-        self._folder = tempfile.TemporaryDirectory(prefix="p2d")
+        self._folder = self.folder()
         self.endpoints = {name: f"ipc://{self._folder.name}/{name}" for name in ("samples", "estimates", "control")}
         self.options = [f"--{name}={endpoint}" for name, endpoint in self.endpoints.items()]
         self._command, self._env = [*COMMAND, "serve", *self.options], env
@@ -68,13 +68,18 @@ class Daemon:
         self.context = zmq.Context()
         self.start(*options)
 
+    @staticmethod
+    def folder():
+        """With a path short enough for a socket."""
+        return tempfile.TemporaryDirectory(prefix="p2d")
+
     def start(self, *options):
         with self._log.open("a") as log:
             self.process = subprocess.Popen([*self._command, *map(str, options)], stderr=log, env=self._env)
         self.subscriber, self.producer = self.connect(zmq.SUB, "estimates"), self.connect(zmq.PUSH, "samples")
         self.subscriber.subscribe(b"")
         deadline = time.monotonic() + 120
-        while not self.subscriber.poll(100):
+        while not self.subscriber.poll(20):
             if self.process.poll() is not None or time.monotonic() > deadline:
                 self.process.kill()
                 pytest.fail(f"the daemon did not start:\n{self.log}")
@@ -82,6 +87,7 @@ class Daemon:
     def connect(self, kind, name):
         socket = self.context.socket(kind)
         socket.linger, socket.rcvtimeo, socket.sndtimeo, socket.rcvhwm = 0, 60_000, 60_000, 0
+        socket.reconnect_ivl = 10
         socket.connect(self.endpoints[name])
         return socket
 

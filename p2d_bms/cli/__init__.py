@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import signal
 import sys
@@ -10,25 +9,16 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from p2d_bms import cache
-from p2d_bms.cli.parser import build_parser
+from p2d_bms.cli import logs
+from p2d_bms.cli.parser import parse
 from p2d_bms.errors import InputError
 
 
-class _StderrHandler(logging.Handler):
-    """Looks `sys.stderr` up for each record, because a live display replaces it."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        prefix = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
-        print(prefix + self.format(record), file=sys.stderr, flush=True)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
-    logger = logging.getLogger("p2d_bms")
-    logger.handlers = [_StderrHandler()]
-    logger.setLevel(logging.INFO)
+    logger = logs.start()
     cache.use_default_folder()
     try:
+        arguments = parse(argv)
         import_module(f"p2d_bms.cli.{arguments.command}").run(arguments)
         sys.stdout.flush()
     except InputError as error:

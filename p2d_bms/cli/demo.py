@@ -13,14 +13,16 @@ from pathlib import Path
 from typing import Any
 
 from p2d_bms.cli import options
-from p2d_bms.cli.replay import replay_into
+from p2d_bms.cli.replay import print_summary, replay_into
 from p2d_bms.daemon.client import Client
-from p2d_bms.daemon.protocol import DEFAULT_ID, Endpoints
+from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.errors import InputError
 from p2d_bms.logs import bundled
-from p2d_bms.logs.reader import Log, LogOptions
+from p2d_bms.logs.options import LogOptions
+from p2d_bms.logs.reader import Log
 from p2d_bms.output import check_outputs
-from p2d_bms.replay.sources import samples_of
+from p2d_bms.records import DEFAULT_ID
+from p2d_bms.replay.sources import with_insides
 
 log = logging.getLogger(__name__)
 
@@ -31,8 +33,8 @@ _BLIND_S = 200.0  # one voltage at rest would end the error before anyone saw it
 
 def run(arguments: Namespace) -> None:
     source = Log(arguments.log, LogOptions())
-    if not source.bundled:
-        raise InputError(f"the demo plays a bundled log ({', '.join(bundled.bundled())}); `replay` takes your own")
+    if not source.bundled or source.bundled.soc is None:
+        raise InputError(f"the demo plays a single cell's bundled log, such as us06; `replay` takes {arguments.log}")
     check_outputs([arguments.out, arguments.report])
     options.speed(arguments)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the daemon is stopped too
@@ -65,9 +67,9 @@ def run(arguments: Namespace) -> None:
                 log.info("Voltages are withheld for the first %g s; watch SOC converge when they come.", _BLIND_S)
                 samples = (
                     sample._replace(voltage_v=None) if sample.time_s < _BLIND_S else sample
-                    for sample in samples_of(source, with_insides=True)
+                    for sample in with_insides(source.samples(), source.rows)
                 )
-                replay_into(client, status, source, samples, DEFAULT_ID, arguments)
+                print_summary(replay_into(client, status, source, samples, DEFAULT_ID, arguments), arguments)
             finally:
                 daemon.terminate()
 

@@ -14,6 +14,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from p2d_bms.cli.logs import printable
+
 Facts = list[tuple[str, str]]
 
 _PLAIN_PROGRESS_S = 5.0
@@ -25,7 +27,15 @@ def print_result(as_json: bool | None, summary: dict[str, Any], facts: Facts) ->
         return
     width = max(len(name) for name, _ in facts)
     for name, value in facts:
-        print(f"{name:<{width}}  {value}")
+        print(printable(f"{name:<{width}}  {value}"))
+
+
+def print_table(heading: list[str], rows: list[list[str]]) -> None:
+    """Text on the left in the first and the last column, numbers on the right between them."""
+    widths = [max(map(len, column)) for column in zip(heading, *rows, strict=True)]
+    for first, *numbers, last in (heading, *rows):
+        middle = (cell.rjust(width) for cell, width in zip(numbers, widths[1:], strict=False))
+        print(printable("  ".join([first.ljust(widths[0]), *middle, last])).rstrip())
 
 
 def counted(counts: dict[str, int]) -> str:
@@ -35,7 +45,7 @@ def counted(counts: dict[str, int]) -> str:
 def estimate_table(estimates: Sequence[dict[str, Any]]) -> Table:
     table = Table(box=None, header_style="bold", pad_edge=False)
     table.add_column("id", no_wrap=True)
-    for heading in ("time s", "A", "V", "SOC %", "°C", "anode mV"):
+    for heading in ("time s", "A", "V", "SOC %", "°C", "anode mV", "limits A"):
         table.add_column(heading, justify="right", no_wrap=True)
     table.add_column("flags", style="yellow")
     for e in estimates:
@@ -47,15 +57,31 @@ def estimate_table(estimates: Sequence[dict[str, Any]]) -> Table:
             f"{e['soc'] * 100:.1f} ±{e['soc_std'] * 100:.1f}",
             f"{e['temperature_c']:.1f}",
             f"{e['anode_potential_v'] * 1e3:.0f}",
+            f"-{e['discharge_limit_a']:.1f} +{e['charge_limit_a']:.1f}" if "charge_limit_a" in e else "",
             " ".join(e["flags"]),
         )
+        if cells := e.get("cells"):
+            for title, k in (("weakest", e["weakest_cell"]), ("hottest", e["hottest_cell"])):
+                table.add_row(
+                    f" {title}: {k}",
+                    "",
+                    "",
+                    f"{cells['voltage_v'][k]:.3f}",
+                    f"{cells['soc'][k] * 100:.1f} ±{cells['soc_std'][k] * 100:.1f}",
+                    f"{cells['temperature_max_c'][k]:.1f}",
+                    f"{cells['anode_potential_v'][k] * 1e3:.0f}",
+                    style="dim",
+                )
+            table.add_row(f" {len(cells['soc'])} cells", "", "", "", f"spread {e['imbalance'] * 100:.1f}", style="dim")
     return table
 
 
 @contextmanager
-def progress(label: str, total: int, *, show_estimates: bool = False) -> Iterator[Callable[..., None]]:
+def progress(
+    label: str, total: int, *, show_estimates: bool = False, quiet: bool = False
+) -> Iterator[Callable[..., None]]:
     """Yield a function to call for each item done. Off a terminal, a long run prints a line now and then."""
-    console = Console(stderr=True)
+    console = Console(stderr=True, quiet=quiet, force_terminal=False if quiet else None)
     bar = Progress(
         TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
     )

@@ -9,10 +9,14 @@ from typing import Any
 
 from p2d_bms.cells import load_cell
 from p2d_bms.cells.cell import Cell
+from p2d_bms.daemon.client import Client
 from p2d_bms.daemon.protocol import Endpoints
-from p2d_bms.errors import InputError, number
+from p2d_bms.daemon.security import client_keys
+from p2d_bms.errors import number
+from p2d_bms.estimation.settings import OPTIONS
 from p2d_bms.logs import bundled
-from p2d_bms.model.mesh import Mesh
+from p2d_bms.logs.options import LogOptions
+from p2d_bms.model.mesh import Mesh, parse_mesh
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +28,7 @@ ESTIMATOR_OPTIONS = {
     "heat_transfer": "heat_transfer",
     "isothermal": "isothermal",
     "open_loop": "open_loop",
+    **{option.flag.replace("-", "_"): name for name, option in OPTIONS.items()},
 }
 
 
@@ -36,18 +41,12 @@ def cell(arguments: Namespace, *, assumed_quietly: bool = False) -> Cell:
 def mesh(arguments: Namespace) -> Mesh:
     if arguments.mesh is None:
         return Mesh()
-    try:
-        negative, separator, positive, shells = map(int, arguments.mesh.split(","))
-    except ValueError:
-        raise InputError(f"--mesh takes four whole numbers, such as {Mesh()}, not '{arguments.mesh}'") from None
-    return Mesh(negative, separator, positive, shells)
+    return parse_mesh(arguments.mesh)
 
 
 def estimator_settings(arguments: Namespace) -> dict[str, Any]:
-    given = {
-        name: value for option, name in ESTIMATOR_OPTIONS.items() if (value := getattr(arguments, option)) is not None
-    }
-    return given | {"mesh": mesh(arguments)}
+    settings = {name: getattr(arguments, option) for option, name in ESTIMATOR_OPTIONS.items()}
+    return {name: value for name, value in settings.items() if value is not None} | {"mesh": mesh(arguments)}
 
 
 def describe(model: Cell, settings: dict[str, Any]) -> dict[str, Any]:
@@ -65,9 +64,18 @@ def endpoints(arguments: Namespace) -> Endpoints:
     return Endpoints(**{name: value for name in vars(Endpoints()) if (value := getattr(arguments, name)) is not None})
 
 
-def timeout_s(arguments: Namespace) -> float:
-    return number("--timeout", arguments.timeout, 0.01, 1e6)
+def client(arguments: Namespace, timeout_s: float) -> Client:
+    keys = client_keys(arguments.secret_key, arguments.server_key)
+    return Client(endpoints(arguments), number("--timeout", timeout_s, 0.01, 1e6), keys)
+
+
+def given(value: Any, default: Any) -> Any:
+    return default if value is None else value
 
 
 def speed(arguments: Namespace) -> float:
     return math.inf if arguments.speed in (None, 0, math.inf) else number("--speed", arguments.speed, 1e-3)
+
+
+def log_options(arguments: Namespace) -> LogOptions:
+    return LogOptions(**{name: getattr(arguments, name) for name in vars(LogOptions())})

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from p2d_bms.daemon.protocol import DEFAULT_ID, Endpoints
-from p2d_bms.records import CHARGE_POSITIVE, DISCHARGE_POSITIVE
+from p2d_bms.cli import config
+from p2d_bms.daemon.protocol import Endpoints
+from p2d_bms.estimation.settings import OPTIONS
+from p2d_bms.logs.options import UNITS
+from p2d_bms.records import CHARGE_POSITIVE, DEFAULT_ID, DISCHARGE_POSITIVE
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,13 +24,18 @@ def _flag(group: Any, name: str, text: str) -> None:
     group.add_argument(name, action="store_true", default=None, help=text)
 
 
+def _switch(group: Any, name: str, text: str) -> None:
+    """With a --no- form, to override a configuration file."""
+    group.add_argument(name, action=argparse.BooleanOptionalAction, help=text)
+
+
 def _model(parser: argparse.ArgumentParser, soc_default: str) -> Any:
     group = parser.add_argument_group("model")
     group.add_argument("--cell", metavar="NAME_OR_FILE", help="han2021, lg-m50 (the default) or a BPX file")
     group.add_argument("--soc", type=float, metavar="X", help=f"starting SOC, 0 to 1 (default: {soc_default})")
     group.add_argument("--ambient", type=float, metavar="C", help="ambient temperature (default: the cell's)")
     group.add_argument("--heat-transfer", type=float, metavar="H", help="W/(m² K) at the cell's outer surface")
-    _flag(group, "--isothermal", "hold the cell at ambient")
+    _switch(group, "--isothermal", "hold the cell at ambient")
     group.add_argument("--mesh", metavar="NEG,SEP,POS,SHELLS", help="default: 10,5,10,10")
     return group
 
@@ -34,22 +43,69 @@ def _model(parser: argparse.ArgumentParser, soc_default: str) -> Any:
 def _estimator(parser: argparse.ArgumentParser) -> None:
     group = _model(parser, "from the first voltage")
     group.add_argument("--soc-std", type=float, metavar="X", help="uncertainty of --soc (default: 0.02)")
-    _flag(group, "--open-loop", "compare measurements with the model, but never correct it")
-    group.add_argument(
-        "--current-sign",
-        choices=(CHARGE_POSITIVE, DISCHARGE_POSITIVE),
-        help="of the incoming current (default: charge-positive, as estimates always are)",
-    )
+    _switch(group, "--open-loop", "compare measurements with the model, but never correct it")
+    limits = parser.add_argument_group("limits and warnings")
+    for option in OPTIONS.values():
+        default = "" if option.default is None else f" (default: {option.default:g})"
+        limits.add_argument(f"--{option.flag}", type=float, metavar="X", help=option.text + default)
 
 
-def _endpoints(parser: argparse.ArgumentParser, timeout_s: float | None = None) -> Any:
+def _current_sign(group: Any) -> None:
+    text = "of the incoming current (default: charge-positive, as estimates always are)"
+    group.add_argument("--current-sign", choices=(CHARGE_POSITIVE, DISCHARGE_POSITIVE), help=text)
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    add = (group := parser.add_argument_group("reading a log, where the file leaves a doubt")).add_argument
+    for role in ("time", "current", "voltage", "temperature", "ambient", "mode"):
+        add(
+            f"--{role}-column", metavar="COLUMN", help="a heading, a number from 1, or none" if role == "time" else None
+        )
+    for quantity, units in UNITS.items():
+        add(f"--{quantity}-unit", choices=units)
+    _current_sign(group)
+    add("--decimal", choices=(".", ","), metavar="MARK", help="point or comma: . or ,")
+    add("--date-order", choices=("day-first", "month-first"))
+    add("--sheet", metavar="NAME", help="of a workbook, or a MATLAB struct")
+    add("--start", type=float, metavar="SECONDS", help="leave out what comes before, counted from the first row")
+    add("--end", type=float, metavar="SECONDS")
+    add("--series", type=int, metavar="N", help="the voltage is that of N cells in series")
+    add("--parallel", type=int, metavar="N", help="the current is shared by N cells")
+
+
+def _endpoints(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("daemon")
     for name, default in vars(Endpoints()).items():
         group.add_argument(f"--{name}", metavar="ENDPOINT", help=f"default: {default}")
+    group.add_argument("--secret-key", type=Path, metavar="FILE", help="this side's own CURVE key")
+    return group
+
+
+def _client(parser: argparse.ArgumentParser, timeout_s: float | None = None) -> Any:
+    group = _endpoints(parser)
+    group.add_argument("--server-key", type=Path, metavar="FILE", help="the daemon's public CURVE key")
     if timeout_s:
         text = f"how long to wait for the daemon (default: {timeout_s:g})"
         group.add_argument("--timeout", type=float, default=timeout_s, metavar="SECONDS", help=text)
     return group
+
+
+def _serve(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", type=Path, metavar="FILE.toml", help="these options, as keys; a given option wins")
+    _estimator(parser)
+    add = (group := _endpoints(parser)).add_argument
+    _current_sign(group)
+    add("--allowed-clients", type=Path, nargs="+", metavar="PATH", help="public keys, or folders of .key files")
+    _switch(group, "--insecure", "allow an address off loopback without CURVE")
+    add = parser.add_argument_group("operation").add_argument
+    add("--state", type=Path, metavar="DIR", help="keep checkpoints here, and resume from them")
+    add("--checkpoint-period", type=float, metavar="SECONDS", help="default: 5")
+    add("--record", type=Path, metavar="DIR", help="record the incoming samples here, for `replay`")
+    add("--record-max-mb", type=float, metavar="MB", help="the oldest are deleted past this (default: 256)")
+    add("--metrics", metavar="[HOST:]PORT", help="serve Prometheus metrics")
+    add("--silence", type=float, metavar="SECONDS", help="raise an event for an id this quiet (default: 5)")
+    add("--string-cells", type=int, nargs="+", metavar="N", help="compile for strings of this size before starting")
+    parser.set_defaults(actions=parser._actions)
 
 
 def _results(parser: argparse.ArgumentParser, out: str | None = None, report: bool = False) -> Any:
@@ -62,7 +118,14 @@ def _results(parser: argparse.ArgumentParser, out: str | None = None, report: bo
     return group
 
 
-def build_parser() -> argparse.ArgumentParser:
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    arguments = _build().parse_args(argv)
+    if getattr(arguments, "config", None):
+        config.apply(arguments.config, arguments.actions, arguments)
+    return arguments
+
+
+def _build() -> argparse.ArgumentParser:
     root = _Parser(prog="p2d-bms", description="Live battery state estimation with the full thermal P2D model.")
     root.add_argument("--version", action="version", version=f"p2d-bms {version('p2d-bms')}")
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -76,30 +139,37 @@ def build_parser() -> argparse.ArgumentParser:
     _results(demo, "write the estimates as CSV", report=True)
     demo.set_defaults(report=Path("p2d-bms-demo.html"), true_soc=None)
 
-    serve = command("serve", "run the daemon")
-    _estimator(serve)
-    _endpoints(serve)
+    _serve(command("serve", "run the daemon"))
+
+    keys = command("keys", "make a pair of CURVE keys, for a daemon or a client")
+    keys.add_argument("name", type=Path, metavar="NAME", help="writes NAME.key and NAME.key_secret")
+    _results(keys)
 
     replay = command("replay", "run a log through the estimator, in this process or in a daemon")
-    replay.add_argument("log", metavar="LOG", help="a file, or a bundled log: udds, us06, dst, cold, fast-charge")
+    text = "a file, a daemon's recording, or a bundled log: udds, us06, dst, cold, fast-charge, string"
+    replay.add_argument("logs", nargs="+", metavar="LOG", help=text)
+    replay.add_argument("--jobs", type=int, default=1, metavar="N", help="replay this many logs at once")
     _estimator(replay)
-    results = _results(replay, "write the estimates as CSV", report=True)
+    _reading(replay)
+    results = _results(
+        replay, "write the estimates as CSV; with several logs, this and --report name folders", report=True
+    )
     results.add_argument("--true-soc", type=float, metavar="X", help="the log's true starting SOC, to score against")
-    daemon = _endpoints(replay, timeout_s=30)
+    daemon = _client(replay, timeout_s=60)
     _flag(daemon, "--connect", "feed a running daemon; its own model options apply")
     daemon.add_argument("--speed", type=float, metavar="X", help="times real time (default, or 0: flat out)")
-    daemon.add_argument("--id", help=f"send as this id (default: {DEFAULT_ID})")
+    daemon.add_argument("--id", help=f"send as this id, or take it from a recording (default: {DEFAULT_ID})")
     _flag(daemon, "--reset", "drop the daemon's state for the id first")
 
     watch = command("watch", "follow a daemon's estimates: a live table on a terminal, JSON Lines into a pipe")
     watch.add_argument("--id", help="only this id")
     watch.add_argument("--count", type=int, metavar="N", help="stop after N estimates")
     _flag(watch, "--json", "print JSON Lines on a terminal too")
-    _endpoints(watch)
+    _client(watch)
 
     status = command("status", "ask a running daemon how it is")
     _results(status)
-    _endpoints(status, timeout_s=3)
+    _client(status, timeout_s=3)
 
     simulate = command("simulate", "charge or discharge at a constant current to the cut-off voltage")
     direction = simulate.add_mutually_exclusive_group(required=True)
@@ -111,6 +181,11 @@ def build_parser() -> argparse.ArgumentParser:
     _flag(simulate, "--as-published", "keep the two terms of Han et al. that break conservation")
     _model(simulate, "full for a discharge, empty for a charge")
     _results(simulate, "write each step as CSV", report=True)
+
+    inspect = command("inspect", "show how a log is read")
+    inspect.add_argument("log", metavar="LOG")
+    _reading(inspect)
+    _results(inspect, "write the log as BDF CSV")
 
     cells = command("cells", "list the built-in cells, or check and summarise one")
     cells.add_argument("cell", nargs="?", metavar="CELL", help="a built-in name or a BPX file")

@@ -3,11 +3,21 @@
 from __future__ import annotations
 
 import logging
+import os
+import re
 import signal
 from argparse import Namespace
+from functools import partial
 
-from p2d_bms.cli import options
-from p2d_bms.records import CHARGE_POSITIVE
+from p2d_bms.cli import logs, options
+from p2d_bms.daemon import security
+from p2d_bms.daemon.keeper import Keeper
+from p2d_bms.daemon.protocol import Endpoints
+from p2d_bms.daemon.sockets import Sockets
+from p2d_bms.errors import InputError, number
+from p2d_bms.recording import RecordingFolder
+from p2d_bms.records import CHARGE_POSITIVE, MAX_CELLS
+from p2d_bms.storage import StateFolder
 
 log = logging.getLogger(__name__)
 
@@ -15,11 +25,61 @@ log = logging.getLogger(__name__)
 def run(arguments: Namespace) -> None:
     # Python's handler would wait for the compiler. Until the loop installs its own there is nothing to lose.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    logs.limit_repeats()
+    endpoints, keys = (
+        options.endpoints(arguments),
+        security.server_keys(arguments.secret_key, arguments.allowed_clients or []),
+    )
+    metrics_at = _metrics_address(arguments.metrics) if arguments.metrics else None
+    if not arguments.insecure:
+        refuse_exposure(endpoints, keys is not None, metrics_at)
+    checkpoint_period_s = number("--checkpoint-period", options.given(arguments.checkpoint_period, 5.0), 0.01, 1e6)
+    silence_s = number("--silence", options.given(arguments.silence, 5.0), 0.1, 1e9)
+    record_mb = number("--record-max-mb", options.given(arguments.record_max_mb, 256.0), 0.1, 1e9)
+    cell, settings = options.cell(arguments), options.estimator_settings(arguments)
+    state = StateFolder(arguments.state, cell).lock() if arguments.state else None
+    stored = state.read(set_aside=True) if state else {}
+    recording = RecordingFolder(arguments.record, round(record_mb * 1e6)) if arguments.record else None
+
+    log.info("preparing the model of %s", cell.name)
+    os.environ.setdefault("JAX_PLATFORMS", "cpu")
     from p2d_bms.daemon.server import Server
+    from p2d_bms.daemon.streams import Streams
     from p2d_bms.estimation.estimator import Estimator
 
-    cell, settings = options.cell(arguments), options.estimator_settings(arguments)
-    log.info("preparing the model of %s", cell.name)
-    Estimator(cell, **settings)
+    make_estimator = partial(Estimator, cell, **settings)
+    for cells in [1, *(arguments.string_cells or [])]:
+        make_estimator().prepare(int(number("--string-cells", cells, 1, MAX_CELLS)))
+
     about = options.describe(cell, settings) | {"current_sign": arguments.current_sign or CHARGE_POSITIVE}
-    Server(options.endpoints(arguments), lambda: Estimator(cell, **settings), about).run()
+    header = {"cell": cell.name, "bpx": cell.document, "settings": settings | {"mesh": about["mesh"]}}
+    keeper = Keeper(state, recording, header)
+    streams = Streams(make_estimator, about, keeper, lambda topic, message: sockets.publish(topic, message))
+    streams.resume(stored)
+    metrics = None
+    if metrics_at:
+        from p2d_bms.daemon.metrics import Metrics
+
+        metrics = Metrics(*metrics_at, streams.status())
+    sockets = Sockets(endpoints, keys)
+    Server(sockets, streams, keeper, checkpoint_period_s, silence_s, metrics).run()
+
+
+def refuse_exposure(endpoints: Endpoints, has_keys: bool, metrics_at: tuple[str, int] | None) -> None:
+    for name, endpoint in vars(endpoints).items():
+        if not re.match("tcp://.+:|ipc://.", endpoint):
+            raise InputError(f"--{name} must be tcp://HOST:PORT or ipc://PATH, not '{endpoint}'")
+        if not has_keys and not security.is_local(endpoint):
+            raise InputError(
+                f"--{name} {endpoint} is not on loopback. Use CURVE (--secret-key and --allowed-clients; "
+                "`p2d-bms keys` makes the files), or accept the risk with --insecure"
+            )
+    if metrics_at and not security.is_loopback(metrics_at[0]):
+        raise InputError("--metrics has no authentication, so an address off loopback needs --insecure")
+
+
+def _metrics_address(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not port.isdecimal() or not 0 < int(port) < 65536:
+        raise InputError(f"--metrics takes PORT or HOST:PORT, not '{text}'")
+    return host or "127.0.0.1", int(port)

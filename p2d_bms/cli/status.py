@@ -6,17 +6,21 @@ from argparse import Namespace
 from datetime import timedelta
 
 from p2d_bms.cli import display, options
-from p2d_bms.daemon.client import Client
 
 
 def run(arguments: Namespace) -> None:
-    with Client(options.endpoints(arguments), options.timeout_s(arguments)) as client:
+    with options.client(arguments, arguments.timeout) as client:
         status = client.request("status")
     facts = [
         ("Cell", f"{status['cell']}, mesh {status['mesh']}, {'open' if status['open_loop'] else 'closed'} loop"),
         ("Uptime", str(timedelta(seconds=round(status["uptime_s"])))),
         ("Samples", f"{status['accepted']} accepted, {status['refused']} refused"),
     ]
+    if status["refused"]:
+        facts.append(("Refused", display.counted(status["refused_by_kind"])))
+    if times := status["step_time_s"]:
+        facts.append(("Step time", ", ".join(f"{name} {seconds * 1e3:.3g} ms" for name, seconds in times.items())))
+    facts += [("Storage", error) for error in status["storage_errors"]]
     for stream_id, stream in sorted(status["ids"].items()):
         state = f"SOC {stream['soc']:.3f} at {stream['time_s']:.10g} s, last heard {stream['age_s']:.1f} s ago"
         facts.append((f"id {stream_id}", ", ".join([state, *stream["flags"]])))

@@ -59,7 +59,7 @@ def run(arguments: Namespace) -> None:
     if arguments.count is not None:
         number("--count", arguments.count, 1, 1e18)
     endpoints = options.endpoints(arguments)
-    with Client(endpoints, timeout_s=_GONE_S) as client, suppress(KeyboardInterrupt):
+    with options.client(arguments, _GONE_S) as client, suppress(KeyboardInterrupt):
         client.subscribe(None if arguments.id is None else read_id({"id": arguments.id}))
         feed = _Feed(client, endpoints.estimates)
         estimates = islice(feed, arguments.count)

@@ -12,6 +12,7 @@ import zmq
 
 from p2d_bms.daemon import protocol
 from p2d_bms.daemon.protocol import Endpoints
+from p2d_bms.daemon.security import ClientKeys
 from p2d_bms.errors import InputError
 from p2d_bms.records import Sample
 
@@ -23,8 +24,8 @@ class NoDaemon(InputError):
 
 
 class Client:
-    def __init__(self, endpoints: Endpoints, timeout_s: float) -> None:
-        self._endpoints = endpoints
+    def __init__(self, endpoints: Endpoints, timeout_s: float, keys: ClientKeys | None = None) -> None:
+        self._endpoints, self._keys = endpoints, keys
         self._timeout_s = timeout_s
         self._context = zmq.Context()
 
@@ -36,19 +37,21 @@ class Client:
 
     def _connect(self, kind: int, endpoint: str) -> zmq.Socket[bytes]:
         connected = self._context.socket(kind)
-        connected.linger = 0
+        connected.linger, connected.ipv6 = 0, "[" in endpoint
+        if self._keys:
+            self._keys.apply(connected)
         connected.sndtimeo = round(self._timeout_s * 1000)
         try:
             connected.connect(endpoint)
         except zmq.ZMQError as error:
             raise InputError(
-                f"cannot connect to '{endpoint}': {zmq.strerror(error.errno or 0)}. An endpoint is tcp://HOST:PORT or ipc://PATH"
+                f"cannot connect to '{endpoint}': {zmq.strerror(error.errno or 0)}. Give tcp://HOST:PORT or ipc://PATH"
             ) from None
         return connected
 
     def _silence(self, option: str, endpoint: str) -> NoDaemon:
         return NoDaemon(
-            f"no answer from {endpoint} within {self._timeout_s:g} s. Start `p2d-bms serve`, or check {option}"
+            f"no answer from {endpoint} within {self._timeout_s:g} s. Start `p2d-bms serve`, or check {option} and any keys"
         )
 
     def request(self, command: str, stream_id: str | None = None) -> dict[str, Any]:

@@ -10,10 +10,8 @@ from typing import Any
 import msgpack
 
 from p2d_bms.errors import SampleRefused
-from p2d_bms.records import MAX_LABEL_LENGTH, Sample, charge_positive, checked_sample, label
+from p2d_bms.records import DEFAULT_ID, MAX_LABEL_LENGTH, VERSION, Sample, charge_positive, checked_sample, label
 
-VERSION = 1
-DEFAULT_ID = "cell"
 STATUS_TOPIC = b"status/"
 
 MAX_MESSAGE_BYTES = 65536
@@ -90,16 +88,7 @@ def read_sample(message: dict[Any, Any], current_sign: str | None = None) -> Sam
     for key in ("time_s", "current_a"):
         if message.get(key) is None:
             raise SampleRefused("invalid", f"{key} is missing")
-    get = message.get
-    sample = checked_sample(
-        get("time_s"),
-        get("current_a"),
-        get("voltage_v"),
-        get("temperature_c"),
-        get("ambient_c"),
-        get("epoch"),
-        get("inside") is True,
-    )
+    sample = checked_sample(*map(message.get, Sample._fields))
     current_a = charge_positive(sample.current_a, current_sign)
     return sample if current_a == sample.current_a else sample._replace(current_a=current_a)
 

@@ -1,113 +1,163 @@
-"""The daemon's sockets and its one loop."""
+"""The daemon's one loop: samples, commands and what is due each second."""
 
 from __future__ import annotations
 
 import logging
 import signal
-import socket
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
 from types import FrameType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import zmq
 
-from p2d_bms.daemon import protocol
-from p2d_bms.daemon.protocol import Endpoints
+from p2d_bms.daemon import protocol, systemd
+from p2d_bms.daemon.keeper import Keeper
+from p2d_bms.daemon.sockets import Sockets
 from p2d_bms.daemon.streams import Streams
 from p2d_bms.errors import InputError
-from p2d_bms.estimation.estimator import Estimator
+from p2d_bms.records import DEFAULT_ID
+
+if TYPE_CHECKING:
+    from p2d_bms.daemon.metrics import Metrics
 
 log = logging.getLogger(__name__)
 
-_SAMPLE_QUEUE = 1000  # for each producer; past it the producer is held back
-_ESTIMATE_QUEUE = 10_000  # for each subscriber; past it that subscriber misses messages
-# ZeroMQ cuts the connection past this, with what else was in flight. Below it we can refuse politely.
-_TRANSPORT_BYTES = 128 << 20
-_TURN_S = 0.01  # of stepping, before control and signals get a look in
-_DRAIN_S = 1.0
+_TURN_S = 0.01  # of stepping, before commands and signals get a look in
+_DRAIN_S = 2.0
+_MAX_WAITING = 100  # `checkpoint` commands
 
 
+class _Timer:
+    def __init__(self, period_s: float, first_s: float = 0.0) -> None:
+        self._period_s, self._next = period_s, time.monotonic() + first_s
+
+    def due(self, now: float) -> bool:
+        if now < self._next:
+            return False
+        self._next = max(self._next + self._period_s, now)
+        return True
+
+
+@dataclass
 class Server:
-    def __init__(self, endpoints: Endpoints, make_estimator: Callable[[], Estimator], about: dict[str, Any]) -> None:
-        self._context = zmq.Context()
+    sockets: Sockets
+    streams: Streams
+    keeper: Keeper
+    checkpoint_period_s: float
+    silence_s: float
+    metrics: Metrics | None = None
+
+    def __post_init__(self) -> None:
         self._stopping = False
-        try:
-            self._estimates = self._bind(zmq.PUB, "--estimates", endpoints.estimates, _ESTIMATE_QUEUE)
-            self._samples = self._bind(zmq.PULL, "--samples", endpoints.samples, _SAMPLE_QUEUE)
-            self._control = self._bind(zmq.ROUTER, "--control", endpoints.control, 100)
-        except InputError:
-            self._context.destroy(linger=0)
-            raise
-        self._streams = Streams(make_estimator, about, self._publish)
-
-    def _bind(self, kind: int, option: str, endpoint: str, queue: int) -> zmq.Socket[bytes]:
-        bound = self._context.socket(kind)
-        bound.hwm = queue
-        bound.maxmsgsize = _TRANSPORT_BYTES
-        if _ipc_in_use(endpoint):
-            raise InputError(f"cannot bind {endpoint}: it is in use. Stop the other daemon or choose another {option}")
-        try:
-            bound.bind(endpoint)
-        except zmq.ZMQError as error:
-            cure = "Stop the other daemon or choose another" if error.errno == zmq.EADDRINUSE else "Check"
-            raise InputError(f"cannot bind {endpoint}: {zmq.strerror(error.errno or 0)}. {cure} {option}") from None
-        return bound
-
-    def _publish(self, topic: bytes, message: dict[str, Any]) -> None:
-        self._estimates.send(topic, zmq.SNDMORE)
-        self._estimates.send(protocol.encode(message))
+        self._waiting: list[tuple[list[bytes], Future[str | None]]] = []  # for a checkpoint to reach the disk
+        self._storage_errors: dict[str, str] = {}
 
     def run(self) -> None:
-        """Serve until SIGINT or SIGTERM, then answer what has already arrived."""
+        """Serve until SIGINT or SIGTERM. Then answer what has already arrived, and save the state."""
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._stop)
-        bound = (s.last_endpoint.decode() for s in (self._samples, self._estimates, self._control))  # type: ignore[union-attr]
-        log.info("ready: samples %s, estimates %s, control %s", *bound)
         poller = zmq.Poller()
-        poller.register(self._samples, zmq.POLLIN)
-        poller.register(self._control, zmq.POLLIN)
-        next_status = time.monotonic()
+        poller.register(self.sockets.samples, zmq.POLLIN)
+        poller.register(self.sockets.control, zmq.POLLIN)
+        feed_s = systemd.watchdog_period_s()
+        # The first status waits for subscribers that were there before us to reconnect.
+        jobs: list[tuple[_Timer, Callable[[], None]]] = [
+            (_Timer(1.0, first_s=0.15), self._each_second),
+            (_Timer(self.checkpoint_period_s, self.checkpoint_period_s), self._checkpoint_if_changed),
+            (_Timer(feed_s, feed_s), lambda: systemd.notify("WATCHDOG=1")),
+        ]
+        log.info("ready: %s", self.sockets.describe())
+        systemd.notify("READY=1")
         try:
             while not self._stopping:
-                for ready, _ in poller.poll(100):
-                    if ready is self._samples:
+                for ready, _ in poller.poll(2 if self._waiting else 50):
+                    if ready is self.sockets.samples:
                         self._step_for(_TURN_S)
                     else:
                         self._answer_command()
-                if time.monotonic() >= next_status:
-                    next_status = max(next_status + 1, time.monotonic())
-                    self._publish(protocol.STATUS_TOPIC, self._streams.status())
+                self._answer_waiting()
+                now = time.monotonic()
+                for timer, job in jobs:
+                    if timer.due(now):
+                        job()
+            systemd.notify("STOPPING=1")
             self._step_for(_DRAIN_S)
         finally:
-            self._context.destroy(linger=500)
+            if self.keeper.state:
+                self.keeper.checkpoint(self.streams.snapshot)
+            self.keeper.close()
+            self._answer_waiting()
+            self._report_storage()
+            self.sockets.close()
         log.info("stopped")
 
     def _stop(self, number: int, frame: FrameType | None) -> None:
         self._stopping = True
 
     def _step_for(self, seconds: float) -> None:
-        deadline = time.monotonic() + seconds
-        while time.monotonic() < deadline:
-            try:
-                frames = self._samples.recv_multipart(zmq.NOBLOCK)
-            except zmq.Again:
-                return
-            self._streams.take(frames)
+        deadline, samples = time.monotonic() + seconds, self.sockets.samples
+        while samples.getsockopt(zmq.EVENTS) and time.monotonic() < deadline:
+            self.streams.take(samples.recv_multipart())
+
+    def _each_second(self) -> None:
+        self.keeper.flush()
+        self._report_storage()
+        self.streams.notice_silence(self.silence_s)
+        status = self.streams.status()
+        self.sockets.publish(protocol.STATUS_TOPIC, status)
+        if self.metrics:
+            self.metrics.status = status
+
+    def _report_storage(self) -> None:
+        errors = self.keeper.errors
+        for job in errors.keys() - self._storage_errors.keys():
+            self.streams.event(DEFAULT_ID, f"{job}_failed", errors[job])
+        self._storage_errors = errors
+
+    def _checkpoint_if_changed(self) -> None:
+        if self.keeper.state and not self.keeper.busy and (self.streams.changed or "checkpoint" in self.keeper.errors):
+            self.streams.changed = False
+            self.keeper.checkpoint(self.streams.snapshot)
 
     def _answer_command(self) -> None:
-        frames = self._control.recv_multipart()
+        frames = self.sockets.control.recv_multipart()
         body = frames.index(b"") + 1 if b"" in frames else 1  # a REQ client's envelope ends with an empty frame
-        self._control.send_multipart([*frames[:body], protocol.encode(self._streams.command(frames[body:]))])
-
-
-def _ipc_in_use(endpoint: str) -> bool:
-    """ZeroMQ would take a living daemon's socket file over without a word."""
-    if not endpoint.startswith("ipc://"):
-        return False
-    with socket.socket(socket.AF_UNIX) as probe:
         try:
-            probe.connect(endpoint.removeprefix("ipc://"))
-        except OSError:
-            return False
-        return True
+            request = protocol.decode(frames[body:])
+            command, stream_id = request.get("command"), protocol.read_id(request)
+            if command == "checkpoint":
+                self._waiting.append((frames[:body], self._checkpoint_now()))
+            else:
+                self._reply(frames[:body], None, **self._obey(command, stream_id))
+        except InputError as error:
+            self._reply(frames[:body], str(error))
+
+    def _obey(self, command: Any, stream_id: str) -> dict[str, Any]:
+        match command:
+            case "status":
+                return self.streams.status()
+            case "latest":
+                return {"estimate": self.streams.latest(stream_id)}
+            case "reset":
+                self.streams.reset(stream_id)
+                return {}
+        raise InputError("command must be status, latest, reset or checkpoint")
+
+    def _checkpoint_now(self) -> Future[str | None]:
+        if not self.keeper.state:
+            raise InputError("this daemon keeps no state on disk; start it with --state")
+        if len(self._waiting) >= _MAX_WAITING:
+            raise InputError("too many checkpoints are waiting for the disk")
+        return self.keeper.checkpoint(self.streams.snapshot)
+
+    def _answer_waiting(self) -> None:
+        while self._waiting and self._waiting[0][1].done():
+            envelope, written = self._waiting.pop(0)
+            self._reply(envelope, written.result())
+
+    def _reply(self, envelope: list[bytes], error: str | None, /, **content: Any) -> None:
+        reply = {"ok": True, **content} if error is None else {"ok": False, "error": error}
+        self.sockets.control.send_multipart([*envelope, protocol.encode(reply)])

@@ -1,20 +1,30 @@
-"""One estimator for each id, and the daemon's answers to samples and commands. No sockets here."""
+"""One estimator for each id, and the daemon's answers to samples. No sockets here."""
 
 from __future__ import annotations
 
 import logging
 import time
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from p2d_bms import storage
 from p2d_bms.daemon import protocol
+from p2d_bms.daemon.keeper import Keeper
 from p2d_bms.errors import InputError, SampleRefused
 from p2d_bms.estimation.estimator import Estimator
+from p2d_bms.records import DEFAULT_ID, VERSION, Sample
 
 log = logging.getLogger(__name__)
 
 MAX_IDS = 1024
+MAX_CELLS_IN_ALL = 8192
+_TIMED_STEPS = 4096
+_SILENT_INTERVALS = 3
+_IN_STATUS = ("time_s", "voltage_v", "soc", "soc_std", "soh", "temperature_c", "flags")
 
 Publish = Callable[[bytes, dict[str, Any]], None]
 
@@ -24,80 +34,121 @@ class Stream:
     estimator: Estimator
     latest: dict[str, Any]
     heard_at: float  # on the monotonic clock
+    interval_s: float = 0.0  # between the last two samples, on that clock
+    silent: bool = False
+
+    @property
+    def cells(self) -> int:
+        return len(self.latest["cells"]["soc"]) if "cells" in self.latest else 1
 
 
 class Streams:
-    def __init__(self, make_estimator: Callable[[], Estimator], about: dict[str, Any], publish: Publish) -> None:
-        self._make_estimator = make_estimator
-        self._about = about
-        self._publish = publish
+    def __init__(
+        self, make_estimator: Callable[[], Estimator], about: dict[str, Any], keeper: Keeper, publish: Publish
+    ) -> None:
+        self._make_estimator, self._about, self._keeper, self._publish = make_estimator, about, keeper, publish
         self._streams: dict[str, Stream] = {}
         self._started_at = time.monotonic()
-        self._accepted = self._refused = 0
+        self._accepted = 0
+        self._refused: Counter[str] = Counter()
+        self._step_times: deque[float] = deque(maxlen=_TIMED_STEPS)
+        self.changed = False  # since the last checkpoint
+
+    def resume(self, stored: storage.Streams) -> None:
+        for stream_id, stream in stored.items():
+            estimator = self._make_estimator()
+            estimator.resume(stream)
+            self._streams[stream_id] = Stream(estimator, stream["latest"], time.monotonic())
+        if stored:
+            log.info("resumed %d id(s) from the checkpoint", len(stored))
+
+    def snapshot(self) -> Callable[[], storage.Streams]:
+        taken = [(name, s.estimator, s.estimator.snapshot(), s.latest) for name, s in self._streams.items()]
+        return lambda: {name: {"state": e.stored(past), "latest": latest} for name, e, past, latest in taken}
 
     def take(self, frames: Sequence[bytes]) -> None:
         """Answer one message with an estimate, or with the event that it was refused."""
-        stream_id, seq = protocol.DEFAULT_ID, None
+        stream_id, seq, began = DEFAULT_ID, None, time.monotonic()
         try:
             message = protocol.decode(frames)
             stream_id = protocol.read_id(message)
             seq = protocol.read_seq(message)
             sample = protocol.read_sample(message, self._about["current_sign"])
             stream = self._streams.get(stream_id)
-            if stream is None and len(self._streams) >= MAX_IDS:
-                raise SampleRefused("too_many_ids", f"the daemon already follows {MAX_IDS} ids; reset one to make room")
+            if stream is None or (sample.cell_voltages_v and "cells" not in stream.latest):
+                self._check_room(stream is None, sample)
+            self._keeper.record(lambda: protocol.write_sample(sample) | {"id": stream_id}, self.snapshot)
             estimator = stream.estimator if stream else self._make_estimator()
             estimate = estimator.take(sample)
         except SampleRefused as refusal:
-            self._refused += 1
-            self._event(stream_id, refusal.kind, str(refusal), seq=seq, refused=True)
+            self._refused[refusal.kind] += 1
+            self.event(stream_id, refusal.kind, str(refusal), seq, refused=True)
             return
-        self._accepted += 1
-        latest = {"version": protocol.VERSION, "id": stream_id, "seq": seq, **estimate.as_dict()}
-        self._streams[stream_id] = Stream(estimator, latest, time.monotonic())
+        latest = estimate.as_message(stream_id, seq)
+        if stream is None:
+            self._streams[stream_id] = Stream(estimator, latest, began)
+        else:
+            if stream.silent:
+                self.event(stream_id, "resumed", f"samples are coming again, after {began - stream.heard_at:.0f} s")
+            stream.latest, stream.heard_at, stream.interval_s, stream.silent = (
+                latest,
+                began,
+                began - stream.heard_at,
+                False,
+            )
         for event in estimate.events:
-            self._event(stream_id, event.kind, event.message, seq=seq)
+            self.event(stream_id, event.kind, event.message, seq)
         self._publish(protocol.topic("estimate", stream_id), latest)
+        self._accepted += 1
+        self.changed = True
+        self._step_times.append(time.monotonic() - began)
 
-    def _event(self, stream_id: str, kind: str, message: str, seq: Any = None, refused: bool = False) -> None:
-        log.warning("%s: %s: %s", stream_id, kind, message)
-        event = {"version": protocol.VERSION, "id": stream_id, "seq": seq, "kind": kind, "message": message}
-        self._publish(protocol.topic("event", stream_id), event | {"refused": refused})
+    def _check_room(self, is_new: bool, sample: Sample) -> None:
+        if is_new and len(self._streams) >= MAX_IDS:
+            raise SampleRefused("too_many_ids", f"the daemon already follows {MAX_IDS} ids; reset one to make room")
+        wanted = len(sample.cell_voltages_v or sample.cell_temperatures_c or [0])
+        if wanted + sum(stream.cells for stream in self._streams.values()) > MAX_CELLS_IN_ALL:
+            raise SampleRefused("too_many_cells", f"the daemon follows at most {MAX_CELLS_IN_ALL} cells in all")
+
+    def event(self, stream_id: str, kind: str, message: str, seq: Any = None, *, refused: bool = False) -> None:
+        log.warning("%s: %s: %s", stream_id, kind, message, extra={"repeats": kind})
+        event = {"version": VERSION, "id": stream_id, "seq": seq, "kind": kind, "message": message, "refused": refused}
+        self._publish(protocol.topic("event", stream_id), event)
+
+    def notice_silence(self, after_s: float) -> None:
+        now = time.monotonic()
+        for stream_id, stream in self._streams.items():
+            age_s = now - stream.heard_at
+            if not stream.silent and age_s > max(after_s, _SILENT_INTERVALS * stream.interval_s):
+                stream.silent = True
+                self.event(stream_id, "silent", f"no sample for {age_s:.0f} s; the last estimate is going stale")
+
+    def latest(self, stream_id: str) -> dict[str, Any]:
+        if stream_id not in self._streams:
+            raise InputError(f"no sample has been accepted for id '{stream_id}'")
+        return self._streams[stream_id].latest
+
+    def reset(self, stream_id: str) -> None:
+        if stream_id in self._streams:
+            self._keeper.record(lambda: {"id": stream_id, "reset": True}, self.snapshot)
+            del self._streams[stream_id]
+            self.changed = True
+            self.event(stream_id, "reset", "the state was dropped; the next sample starts afresh")
 
     def status(self) -> dict[str, Any]:
-        now = time.monotonic()
+        now, ranks = time.monotonic(), {"p50": 50, "p90": 90, "p99": 99, "max": 100}
+        times = np.percentile(self._step_times, list(ranks.values())).tolist() if self._step_times else []
         return {
-            "version": protocol.VERSION,
+            "version": VERSION,
             **self._about,
             "uptime_s": now - self._started_at,
             "accepted": self._accepted,
-            "refused": self._refused,
+            "refused": self._refused.total(),
+            "refused_by_kind": dict(self._refused),
+            "step_time_s": dict(zip(ranks, times, strict=False)),
+            "storage_errors": list(self._keeper.errors.values()),
             "ids": {
-                stream_id: {key: stream.latest[key] for key in ("time_s", "soc", "flags")}
-                | {"age_s": now - stream.heard_at}
+                stream_id: {key: stream.latest[key] for key in _IN_STATUS} | {"age_s": now - stream.heard_at}
                 for stream_id, stream in self._streams.items()
             },
         }
-
-    def command(self, frames: Sequence[bytes]) -> dict[str, Any]:
-        try:
-            request = protocol.decode(frames)
-            return {"ok": True, **self._obey(request.get("command"), protocol.read_id(request))}
-        except InputError as error:
-            return {"ok": False, "error": str(error)}
-
-    def _obey(self, command: Any, stream_id: str) -> dict[str, Any]:
-        match command:
-            case "status":
-                return self.status()
-            case "latest" if stream_id in self._streams:
-                return {"estimate": self._streams[stream_id].latest}
-            case "latest":
-                raise InputError(f"no sample has been accepted for id '{stream_id}'")
-            case "reset":
-                if self._streams.pop(stream_id, None):
-                    self._event(stream_id, "reset", "the state was dropped; the next sample starts afresh")
-                return {}
-            case "checkpoint":
-                raise InputError("this daemon keeps no state on disk")
-        raise InputError("command must be status, latest, reset or checkpoint")

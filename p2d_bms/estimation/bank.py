@@ -20,7 +20,7 @@ from p2d_bms.compiled import diagonal, sparse_vector
 from p2d_bms.constants import HOUR
 
 MEMBERS = 8  # a power of two
-SOC, OFFSET, FADE, BIAS, OHMIC, POLARISATION, SLOW, TRANSIENT = range(_STATES := 8)
+SOC, OFFSET, GAIN, LOST, BIAS, OHMIC, POLARISATION, SLOW, TRANSIENT = range(_STATES := 9)
 SOC_RANGE = (-0.02, 1.02)
 
 
@@ -29,8 +29,10 @@ class Tuning(NamedTuple):
 
     offset: float = 0.011  # of the current sensor
     offset_hours: float = 500.0
-    fade: float = 0.025  # relative error of the charge that moves SOC: capacity and sensor gain
-    fade_span: float = 10.0  # every span is the SOC travelled over which an error is forgotten
+    gain: float = 0.022  # relative error of the charge that moves SOC: lost active material, and the sensor's gain
+    lost: float = 0.01  # lithium, as a share of the capacity, beyond what the model has been told of
+    ageing_span: float = 10.0  # every span is the SOC travelled over which an error is forgotten
+    surprise: float = 1.0  # a cell that has aged by more than expected may have aged further
     drift: float = 0.005  # of SOC in an hour, from all else
     bias_v: float = 0.009  # of the rest voltage
     bias_span: float = 0.045
@@ -47,6 +49,7 @@ class Tuning(NamedTuple):
     noise_v: float = 0.0015  # what is left, correlated over `noise_s`
     noise_load: float = 0.04
     noise_soc: float = 0.003
+    cliff_v: float = 2.0  # a rest voltage steeper than this nearby adds to the noise
     noise_s: float = 75.0
     tails: float = 0.7  # degrees of freedom of Student's t: outliers are softened, never gated out
 
@@ -66,6 +69,7 @@ class Load(NamedTuple):
     """What the model says of one sample, in volts."""
 
     rest_voltage: Callable[[Array], Array]  # of SOC
+    lost: Array  # its change for each unit of lost lithium
     ohmic: Array  # the current times the cell's typical resistance
     polarisation: Array  # the model's voltage less its rest voltage
     slow: Array  # the same, averaged over `slow_s`
@@ -73,14 +77,22 @@ class Load(NamedTuple):
     steepness: Array  # of the rest voltage nearby: close to a cliff, a small error of the model is many volts
 
     def regressors(self) -> dict[int, Array]:
-        return {BIAS: 1.0, OHMIC: self.ohmic, POLARISATION: self.polarisation, SLOW: self.slow, TRANSIENT: 1.0}
+        return {
+            LOST: self.lost,
+            BIAS: 1.0,
+            OHMIC: self.ohmic,
+            POLARISATION: self.polarisation,
+            SLOW: self.slow,
+            TRANSIENT: 1.0,
+        }
 
 
 def _variances(t: Tuning) -> dict[int, float]:
     """Of the errors that are forgotten and renewed at a steady level."""
     levels = {
         OFFSET: t.offset,
-        FADE: t.fade,
+        GAIN: t.gain,
+        LOST: t.lost,
         BIAS: t.bias_v,
         OHMIC: t.ohmic,
         POLARISATION: t.polarisation,
@@ -121,26 +133,44 @@ def resistance_ratio(bank: Bank) -> Array:
     return 1 + _total(bank.weight * (bank.mean[OHMIC] + bank.mean[POLARISATION]))
 
 
-def model_error(bank: Bank, load: Load) -> Array:
-    """The volts that the bank adds to the model's."""
-    return _total(bank.weight * _project(bank.mean, load.regressors()))
+def error_under(bank: Bank, ohmic: Array, polarisation: Array, slow: Array, soon: Array = 1.0) -> Array:
+    """The volts that the bank adds to the model's. Only the resistances apply to what is not `soon`."""
+    regressors = {BIAS: soon, OHMIC: ohmic, POLARISATION: polarisation, SLOW: slow, TRANSIENT: soon}
+    return _total(bank.weight * _project(bank.mean, regressors))
+
+
+def shortfall(bank: Bank) -> tuple[Array, Array]:
+    """The share of capacity that the model has too much of, and its variance."""
+    each = bank.mean[GAIN] + bank.mean[LOST]
+    own = bank.covariance[GAIN, GAIN] + 2 * bank.covariance[GAIN, LOST] + bank.covariance[LOST, LOST]
+    return _total(bank.weight * each), _total(bank.weight * own)
+
+
+def moved_by(bank: Bank, changes: dict[int, Array]) -> Bank:
+    return bank._replace(mean=bank.mean + by_state(changes)[:, None])
 
 
 def _project(rows: Array, regressors: dict[int, Array]) -> Array:
     return sum(rows[state] * factor for state, factor in regressors.items())
 
 
-def predict(bank: Bank, rate: Array, dt: Array, recent_v: Array, unknown_soc: Array, t: Tuning) -> Bank:
-    """Count the charge. `unknown_soc` is the deviation of any that went unmeasured."""
+def predict(bank: Bank, rate: Array, dt: Array, recent_v: Array, unknown_soc: Array, ageing: Array, t: Tuning) -> Bank:
+    """Count the charge. `unknown_soc` is the deviation of any that went unmeasured.
+
+    `ageing` is the capacity that has been found missing of late.
+    """
     hours = dt / HOUR
     moved = rate * hours
     # A reading of exactly zero is an open contactor or a dead band, and carries no offset.
-    effects = {OFFSET: jnp.where(rate == 0, 0.0, -hours), FADE: moved}
+    effects = {OFFSET: jnp.where(rate == 0, 0.0, -hours), GAIN: moved, LOST: moved}
     ages = {OFFSET: hours / t.offset_hours, TRANSIENT: dt / t.transient_s}
-    spans = {FADE: t.fade_span, BIAS: t.bias_span} | dict.fromkeys((OHMIC, POLARISATION, SLOW), t.resistance_span)
+    spans = {GAIN: t.ageing_span, LOST: t.ageing_span, BIAS: t.bias_span} | dict.fromkeys(
+        (OHMIC, POLARISATION, SLOW), t.resistance_span
+    )
     kept = jnp.exp(-by_state(ages | {state: jnp.abs(moved) / span for state, span in spans.items()}))
     noise = by_state(_variances(t) | {TRANSIENT: (t.transient_load * recent_v) ** 2}) * (1 - kept**2)
-    noise += by_state({SOC: t.drift**2 * hours + unknown_soc**2})
+    further = (t.surprise * ageing) ** 2 * jnp.abs(moved)
+    noise += by_state({SOC: t.drift**2 * hours + unknown_soc**2, GAIN: further, LOST: further})
 
     # Only SOC, the first state, takes from the others. The root makes XLA compute the noise once.
     first = _project(bank.covariance, effects) + bank.covariance[SOC]
@@ -148,7 +178,9 @@ def predict(bank: Bank, rate: Array, dt: Array, recent_v: Array, unknown_soc: Ar
     others = jnp.concatenate([first[1:, None], bank.covariance[1:, 1:]], axis=1)
     covariance = jnp.concatenate([first[None], others]) * (kept[:, None] * kept)[:, :, None]
     soc = bank.mean[SOC] + moved + _project(bank.mean, effects)
-    means = jnp.concatenate([soc[None], bank.mean[1:]]) * kept[:, None]
+    # What has been learned of ageing grows less sure, but doesn't heal.
+    lasting = by_state(dict.fromkeys((GAIN, LOST, OHMIC, POLARISATION), 1.0))
+    means = jnp.concatenate([soc[None], bank.mean[1:]]) * jnp.maximum(kept, lasting)[:, None]
     return Bank(means, covariance + diagonal(jnp.sqrt(noise))[:, :, None] ** 2, bank.weight)
 
 
@@ -180,7 +212,8 @@ def correct(bank: Bank, load: Load, voltage: Array, since_s: Array, t: Tuning) -
     residual = voltage - rest - load.polarisation - _project(bank.mean, load.regressors())
     cross = _project(bank.covariance, regressors)
     explained = _project(cross, regressors)
-    noise = _noise(load, t) + missed + (t.noise_soc * slope) ** 2
+    cliff = jnp.maximum(load.steepness - t.cliff_v, 0.0)
+    noise = _noise(load, t) + missed + t.noise_soc**2 * (slope**2 + cliff**2)
 
     # Samples within `noise_s` of each other count as one, so a faster rate adds no certainty.
     share = jnp.minimum(since_s / t.noise_s, 1.0)

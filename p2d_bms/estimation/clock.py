@@ -38,7 +38,7 @@ class Tick(NamedTuple):
 def tick(clock: Clock, sample: Sample, one_c_a: float) -> Tick:
     time_s, current_a = sample.time_s, sample.current_a
     if clock.time_s is None or sample.epoch not in (None, clock.epoch):
-        flag = 0 if clock.time_s is None else Flag.CLOCK_RESTART
+        flag = 0 if clock.time_s is None else int(Flag.CLOCK_RESTART)
         return Tick(Clock(time_s, sample.epoch, current_a, clock.intervals), flag=flag)
 
     dt = time_s - clock.time_s
@@ -54,7 +54,7 @@ def tick(clock: Clock, sample: Sample, one_c_a: float) -> Tick:
         return Tick(moved, dt)
     steady = abs(current_a - clock.current_a) <= 0.05 * abs(current_a) + 1e-3 * one_c_a
     if usual and dt > max(_NEVER_A_GAP_S, _GAP_INTERVALS[steady] * usual):
-        return Tick(moved, usual, silence_s=dt - usual, flag=Flag.GAP, leap=True)
+        return Tick(moved, usual, silence_s=dt - usual, flag=int(Flag.GAP), leap=True)
     return Tick(moved, dt, leap=True)
 
 
@@ -71,5 +71,5 @@ def _stray(clock: Clock, sample: Sample, jump_s: float) -> Tick:
     *missed, (dt, _) = ((b[0] - a[0], b[1]) for a, b in pairwise(strays))
     moved = Clock(sample.time_s, clock.epoch, sample.current_a, (dt,))
     if jump_s > 0:  # however long it was, a day's rest settles the cell
-        return Tick(moved, dt, MAX_INTERVAL_S, tuple(missed), Flag.GAP)
-    return Tick(moved, dt, 0.0, tuple(missed), Flag.CLOCK_RESTART)
+        return Tick(moved, dt, MAX_INTERVAL_S, tuple(missed), int(Flag.GAP))
+    return Tick(moved, dt, 0.0, tuple(missed), int(Flag.CLOCK_RESTART))

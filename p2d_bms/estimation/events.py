@@ -1,21 +1,27 @@
-"""The event that goes with a flag when it rises."""
+"""Flags over time: warnings that don't chatter, and the event that goes with a flag when it rises."""
 
 from __future__ import annotations
 
-from p2d_bms.flags import Flag, names
+from p2d_bms.flags import WARNINGS, Flag, names
 from p2d_bms.records import Event, Sample
 
-_QUIET_S = 60.0  # a flag must have been down this long before it is announced again
+_HOLD_S = 10.0  # a warning stays up this long after its cause has gone
+_QUIET_S = 60.0  # a flag's cause must have been gone this long before it is announced again
 _EVERY_TIME = Flag.GAP | Flag.CLOCK_RESTART
 
+Seen = dict[str, float]  # for one cell: when each flag last had cause
+
 _MESSAGES = {
-    Flag.VOLTAGE_LOW: "the voltage is at or below the cell's lower limit",
-    Flag.VOLTAGE_HIGH: "the voltage is at or above the cell's upper limit",
+    Flag.VOLTAGE_LOW: "the voltage is at or below its lower limit",
+    Flag.VOLTAGE_HIGH: "the voltage is at or above its upper limit",
     Flag.PLATING_RISK: "the anode potential is below zero: lithium may plate",
     Flag.EMPTY: "the model has run out of lithium to discharge",
     Flag.FULL: "the model has no room for more charge",
     Flag.SALT_DEPLETED: "the model's electrolyte has run out of salt in places",
     Flag.SOLVER_FAILED: "a step did not converge; its charge is counted, but its voltage is crude",
+    Flag.TEMPERATURE_LOW: "the temperature is below its lower limit",
+    Flag.TEMPERATURE_HIGH: "the temperature is above its upper limit",
+    Flag.LIMITS_FALLBACK: "the estimate or the search for a limit is not to be trusted; limits are at their fallback",
     Flag.MODEL_MISMATCH: "the model does not explain the measured voltage; check the cell, the starting SOC and the "
     "current's sign and unit",
     Flag.CURRENT_SUSPECT: "the voltage does not answer the current as it should. The current probably has the opposite "
@@ -30,18 +36,25 @@ _MESSAGES = {
 }
 
 
-def announce(raised: int, seen: dict[str, float], sample: Sample) -> tuple[tuple[Event, ...], dict[str, float]]:
-    """The events for these flags, given when each was last `seen`; and `seen` brought up to date."""
-    events = [
-        Event(name, _MESSAGES[flag] + _hint(flag, sample))
-        for flag, name in zip(Flag(raised), names(raised), strict=True)
-        if flag & _EVERY_TIME or name not in seen or abs(sample.time_s - seen[name]) > _QUIET_S
-    ]
-    return tuple(events), seen | dict.fromkeys(names(raised), sample.time_s)
+def follow(raised: int, seen: Seen, time_s: float) -> tuple[int, int, Seen]:
+    """Return the flags to publish, those to announce, and `seen` brought up to date."""
+    recent = {name: at for name, at in seen.items() if 0 <= time_s - at <= _QUIET_S}
+    held = sum(Flag[name.upper()] for name, at in recent.items() if time_s - at < _HOLD_S) & WARNINGS
+    known = sum(Flag[name.upper()] for name in recent) & ~int(_EVERY_TIME)
+    return raised | held, raised & ~known, recent | dict.fromkeys(names(raised), time_s)
 
 
-def _hint(flag: Flag, sample: Sample) -> str:
-    if flag != Flag.VOLTAGE_IMPLAUSIBLE or sample.voltage_v is None:
-        return ""
-    cause = "; is it in millivolts?" if 1500 < sample.voltage_v < 5000 else ""
-    return f": {sample.voltage_v:g} V{cause}"
+def announce(risen: dict[int, int], sample: Sample) -> tuple[Event, ...]:
+    """One event for each flag that has risen in any cell. `risen` is keyed by cell."""
+    events = []
+    for flag in Flag:
+        cells = [cell for cell, raised in risen.items() if raised & flag]
+        if cells:
+            message = _MESSAGES[flag]
+            if flag == Flag.VOLTAGE_IMPLAUSIBLE:
+                volts = sample.cell_voltages_v[cells[0]] if sample.cell_voltages_v else sample.voltage_v or 0.0
+                message += f": {volts:g} V" + ("; is it in millivolts?" if 1500 < volts < 5000 else "")
+            if sample.cell_voltages_v and len(cells) < len(sample.cell_voltages_v):
+                message += f" (cell {', '.join(map(str, cells[:8]))}{' and more' * (len(cells) > 8)})"
+            events.append(Event(names(flag)[0], message))
+    return tuple(events)

@@ -101,13 +101,13 @@ def weigh_doubt(doubt: Array, residuals: Array, since_s: Array) -> Array:
     return doubt + jnp.minimum(since_s / _DOUBT_S, 0.14) * (residuals.clip(-10, 10) - doubt)
 
 
-def fade_strikes(strikes: Array, dt: Array) -> Array:
-    return jnp.minimum(strikes, 3.0) * jnp.exp(-dt / _STRIKE_S)
-
-
-def mismatched(doubt: Array, strikes: Array, bank: Bank) -> Array:
-    """The residual is too large, was so lately, or is small only because the learned values are absurd."""
+def fade_strikes(strikes: Array, dt: Array, bank: Bank) -> Array:
+    """A residual that is small only because the learned values are absurd is a strike too."""
     ratio = resistance_ratio(bank)
     absurd = (ratio < _RESISTANCE_RANGE[0]) | (ratio > _RESISTANCE_RANGE[1])
     absurd |= (jnp.abs(mean(bank, OFFSET)) > _MAX_OFFSET) | (jnp.abs(mean(bank, BIAS)) > _MAX_BIAS_V)
-    return (jnp.abs(doubt) > ALARMED) | (strikes > _STRIKE_LEVEL) | absurd
+    return jnp.maximum(jnp.minimum(strikes, 3.0) * jnp.exp(-dt / _STRIKE_S), 1.2 * absurd)
+
+
+def mismatched(doubt: Array, strikes: Array) -> Array:
+    return (jnp.abs(doubt) > ALARMED) | (strikes > _STRIKE_LEVEL)

@@ -13,20 +13,23 @@ import numpy as np
 from p2d_bms.arrays import Array, select
 from p2d_bms.constants import HOUR, ZERO_CELSIUS
 from p2d_bms.estimation import bank as soc_filter
-from p2d_bms.estimation import plausibility
+from p2d_bms.estimation import health, plausibility
 from p2d_bms.estimation import thermal as thermal_filter
-from p2d_bms.estimation.bank import OFFSET, SOC, Bank, Load, Tuning
+from p2d_bms.estimation.bank import GAIN, LOST, OFFSET, SOC, Bank, Load, Tuning
 from p2d_bms.flags import Flag, bits
 from p2d_bms.model.equations import Equations
-from p2d_bms.model.equilibrium import rest_voltage, shift_soc, steepness, typical_resistance
+from p2d_bms.model.equilibrium import rest_voltage, shift, steepness, typical_resistance
 from p2d_bms.model.state import Drive, Reading, State
 from p2d_bms.model.step import VOLTAGE_SLACK_V, advance, rested
 
 UNKNOWN_SOC_STD = 12**-0.5  # of an even spread from 0 to 1
 _FLAT_PRIOR = 10.0
-_DISTRUSTED_SOC_STD = 0.25
+DISTRUSTED_SOC_STD = 0.25
 _TOUCH_V = 5e-4  # a measured voltage this near a limit has touched it
 _MAX_OFFSET = 0.1
+_LOST_RANGE = (-0.05, 0.6)
+_LOST_PROBE = 0.02
+_AGEING_SPAN = 1.0  # SOC travelled
 _DOUBT_WEIGHT = 1.5  # the other error terms have taken up some of the residual already
 _TYPICAL_SLOPE = 0.5  # V for the whole of SOC; on a plateau a residual says less than its slope suggests
 
@@ -42,9 +45,13 @@ class Common(NamedTuple):
     unknown_soc: Array  # deviation of the charge that a gap may hide
     ambient_k: Array
     ambient_known: Array
-    heat_transfer: Array
+    heat_transfer: Array  # from here on, an estimator's settings
     isothermal: Array
     closed_loop: Array
+    voltage_min_v: Array
+    voltage_max_v: Array
+    temperature_min_c: Array
+    temperature_max_c: Array
 
 
 class Measured(NamedTuple):
@@ -64,6 +71,8 @@ class Memory(NamedTuple):
     temperature_jumps: Array = 0.0
     doubt: Array = 0.0
     strikes: Array = 0.0
+    lost: Array = 0.0  # lithium that has been taken out of the model, as a share of the new capacity
+    ageing: Array = 0.0  # capacity found missing of late
 
 
 class CellState(NamedTuple):
@@ -72,6 +81,7 @@ class CellState(NamedTuple):
     thermal: thermal_filter.Thermal
     watch: plausibility.VoltageWatch
     memory: Memory
+    health: health.Health
 
 
 class Result(NamedTuple):
@@ -82,8 +92,11 @@ class Result(NamedTuple):
     temperature_max_c: Array
     anode_potential_v: Array
     current_offset_a: Array
-    resistance_ratio: Array
     heat_transfer_w_m2k: Array
+    resistance_growth: Array
+    capacity_ah: Array
+    soh: Array
+    soh_std: Array
     flags: Array
 
 
@@ -93,7 +106,7 @@ class CellFilter:
     tuning: Tuning = soc_filter.TUNING
 
     @cached_property
-    def _resistance(self) -> float:
+    def resistance(self) -> float:
         return typical_resistance(self.model.cell)
 
     @cached_property
@@ -115,7 +128,12 @@ class CellFilter:
             thermal_filter.start(measured, ambient_known),
             plausibility.VoltageWatch(),
             Memory(_STARTS_UNKNOWN if soc_std is None else _RESTARTS),
+            health.Health(),
         )
+
+    def example(self) -> CellState:
+        """A state of the right shape."""
+        return self.start(0.0, None, 0.0, False, False)
 
     def update(self, old: CellState, common: Common, measured: Measured, offset: Array) -> tuple[CellState, Result]:
         """`offset` is the current sensor's, as the whole string sees it."""
@@ -129,17 +147,24 @@ class CellFilter:
         stepped, reading = advance(self.model, old.model, drive, common.dt)
         state = old._replace(model=stepped, bank=soc_filter.adopt_offset(old.bank, offset))
         state, load = self._predict(state, common, drive, reading)
-        voltage = reading.voltage_v + jnp.where(common.closed_loop > 0, soc_filter.model_error(state.bank, load), 0.0)
+        error = soc_filter.error_under(state.bank, load.ohmic, load.polarisation, load.slow)
+        voltage = reading.voltage_v + common.closed_loop * error
 
+        gain = soc_filter.mean(state.bank, GAIN)
         state, voltage_flags = self._use_voltage(state, common, load, measured.voltage_v, voltage)
         state, warmer, temperature_flags = self._use_temperature(state, common, drive, reading, load, measured)
         soc = soc_filter.mean(state.bank, SOC)
-        corrected = shift_soc(self.model, state.model, soc - reading.soc)
-        state = state._replace(model=corrected._replace(temperature=corrected.temperature + warmer))
-        lost = (common.closed_loop > 0) & (jnp.abs(state.memory.doubt) > plausibility.LOST)
-        state = jax.lax.cond(lost, lambda: self._give_up(state, soc), lambda: state)
+        state = self._correct_model(state, reading, soc, warmer, soc_filter.mean(state.bank, GAIN) - gain)
+        gives_up = (common.closed_loop > 0) & (jnp.abs(state.memory.doubt) > plausibility.LOST)
+        state = jax.lax.cond(gives_up, lambda: self._give_up(state, soc), lambda: state)
 
         soc_std, trust_flags = self._trust(state, common, load)
+        seen = (common.closed_loop > 0) & (state.memory.since_voltage_s == 0) & (soc_std < DISTRUSTED_SOC_STD)
+        shortfall, variance = soc_filter.shortfall(state.bank)
+        moved = common.current_a * (old.memory.since_voltage_s + common.dt) / (HOUR * cell.capacity_ah)
+        soh = (1 - state.memory.lost) / (1 + shortfall)
+        state = state._replace(health=health.update(state.health, soc, moved * seen, seen, soh, variance))
+
         physical = reading.flags - reading.flags % (2 * Flag.VOLTAGE_HIGH)  # the voltage's are judged above
         return state, Result(
             voltage_v=voltage,
@@ -149,30 +174,49 @@ class CellFilter:
             temperature_max_c=reading.temperature_max_c + warmer,
             anode_potential_v=reading.anode_potential_v,
             current_offset_a=offset * cell.capacity_ah,
-            resistance_ratio=soc_filter.resistance_ratio(state.bank),
             heat_transfer_w_m2k=drive.heat_transfer,
+            resistance_growth=soc_filter.resistance_ratio(state.bank) - 1,
+            capacity_ah=state.health.soh * cell.capacity_ah,
+            soh=state.health.soh,
+            soh_std=jnp.sqrt(state.health.variance),
             flags=physical + voltage_flags + temperature_flags + trust_flags,
         )
 
-    def offset_vote(self, state: CellState, result: Result) -> tuple[Array, Array]:
-        """This cell's view of the current sensor's offset, and the weight that it deserves."""
-        trusted = result.soc_std < _DISTRUSTED_SOC_STD
-        view = soc_filter.mean(state.bank, OFFSET).clip(-_MAX_OFFSET, _MAX_OFFSET)
-        return view, trusted / soc_filter.variance(state.bank, OFFSET)
+    def offset_vote(self, state: CellState, result: Result, offset: Array) -> tuple[Array, Array]:
+        """How far this cell would move the current sensor's offset, times its weight; and that weight."""
+        trusted = (result.soc_std < DISTRUSTED_SOC_STD) & jnp.isfinite(result.voltage_v)
+        move = soc_filter.mean(state.bank, OFFSET).clip(-_MAX_OFFSET, _MAX_OFFSET) - offset
+        weight = 1 / soc_filter.variance(state.bank, OFFSET)
+        return jnp.where(trusted, move * weight, 0.0), jnp.where(trusted, weight, 0.0)
+
+    def _correct_model(self, state: CellState, reading: Reading, soc: Array, warmer: Array, gained: Array) -> CellState:
+        """Move the model to where the filters are. SOC spans the window that the remaining lithium leaves."""
+        memory, found = state.memory, soc_filter.mean(state.bank, LOST)
+        lost = jnp.clip(memory.lost + found, *_LOST_RANGE)
+        model = shift(self.model, state.model, soc * (1 - lost) - reading.soc, lost - memory.lost)
+        return state._replace(
+            model=model._replace(temperature=model.temperature + warmer),
+            bank=soc_filter.moved_by(state.bank, {LOST: -found}),
+            memory=memory._replace(lost=lost, ageing=memory.ageing + found + gained),
+        )
 
     def _give_up(self, state: CellState, soc: Array) -> CellState:
         """Drop the SOC and the gradients that went with it. The next voltage starts afresh."""
         inner = jnp.clip(soc, 0.05, 0.95)  # a model that is empty or full says nothing of the polarisation
-        model = rested(self.model, inner, 0.0)._replace(
-            temperature=state.model.temperature, hysteresis=state.model.hysteresis
+        lost = state.memory.lost
+        model = shift(self.model, rested(self.model, inner * (1 - lost), 0.0), 0.0, lost)
+        return state._replace(
+            model=model._replace(temperature=state.model.temperature, hysteresis=state.model.hysteresis),
+            bank=soc_filter.moved_by(state.bank, {SOC: inner - soc}),
+            memory=state.memory._replace(mode=_STARTS_UNKNOWN, doubt=0.0, slow=0.0, strikes=state.memory.strikes + 1),
         )
-        bank = state.bank._replace(mean=state.bank.mean + soc_filter.by_state({SOC: inner - soc})[:, None])
-        memory = state.memory._replace(mode=_STARTS_UNKNOWN, doubt=0.0, slow=0.0, strikes=state.memory.strikes + 1)
-        return state._replace(model=model, bank=bank, memory=memory)
 
     def _predict(self, state: CellState, common: Common, drive: Drive, reading: Reading) -> tuple[CellState, Load]:
         memory, dt = state.memory, common.dt
-        polarisation = reading.voltage_v - rest_voltage(self.model, state.model, jnp.zeros(()))
+        window, probe = 1 - memory.lost, jax.lax.iota(float, 2) * _LOST_PROBE
+        rest, aged = rest_voltage(self.model, state.model, -probe * reading.soc / window, probe)
+        polarisation = reading.voltage_v - rest
+        rate = common.current_a / (self.model.cell.capacity_ah * window)
         renewed = 1 - jnp.exp(-dt / self.tuning.slow_s)
         memory = memory._replace(
             mode=jnp.maximum(memory.mode, (common.unknown_soc > 0) * _RESTARTS),
@@ -180,13 +224,14 @@ class CellFilter:
             recent=memory.recent + renewed * (jnp.abs(polarisation) - memory.recent),
             since_voltage_s=memory.since_voltage_s + dt,
             since_temperature_s=memory.since_temperature_s + dt,
-            strikes=plausibility.fade_strikes(memory.strikes, dt),
+            strikes=plausibility.fade_strikes(memory.strikes, dt, state.bank),
+            ageing=memory.ageing / (1 + jnp.abs(rate) * dt / (HOUR * _AGEING_SPAN)),
         )
-        rate = common.current_a / self.model.cell.capacity_ah
-        bank = soc_filter.predict(state.bank, rate, dt, memory.recent, common.unknown_soc, self.tuning)
+        bank = soc_filter.predict(state.bank, rate, dt, memory.recent, common.unknown_soc, memory.ageing, self.tuning)
         load = Load(
-            rest_voltage=lambda soc: rest_voltage(self.model, state.model, soc - reading.soc),
-            ohmic=drive.current_a * self._resistance,
+            rest_voltage=lambda soc: rest_voltage(self.model, state.model, soc * window - reading.soc),
+            lost=(aged - rest) / _LOST_PROBE,
+            ohmic=drive.current_a * self.resistance,
             polarisation=polarisation,
             slow=memory.slow,
             recent=memory.recent,
@@ -230,10 +275,10 @@ class CellFilter:
         )
         modelled = ~(usable & closed)
         raised = {
-            Flag.VOLTAGE_LOW: (usable & (measured < cell.voltage_min_v + _TOUCH_V))
-            | (modelled & (predicted < cell.voltage_min_v - VOLTAGE_SLACK_V)),
-            Flag.VOLTAGE_HIGH: (usable & (measured > cell.voltage_max_v - _TOUCH_V))
-            | (modelled & (predicted > cell.voltage_max_v + VOLTAGE_SLACK_V)),
+            Flag.VOLTAGE_LOW: (usable & (measured < common.voltage_min_v + _TOUCH_V))
+            | (modelled & (predicted < common.voltage_min_v - VOLTAGE_SLACK_V)),
+            Flag.VOLTAGE_HIGH: (usable & (measured > common.voltage_max_v - _TOUCH_V))
+            | (modelled & (predicted > common.voltage_max_v + VOLTAGE_SLACK_V)),
             Flag.VOLTAGE_IMPLAUSIBLE: ~in_range & ~jnp.isnan(measured),
             Flag.VOLTAGE_STUCK: stuck,
         }
@@ -266,20 +311,22 @@ class CellFilter:
         memory = memory._replace(
             since_temperature_s=jnp.where(usable, 0.0, memory.since_temperature_s), temperature_jumps=jumps * ~usable
         )
-        flags = bits({Flag.TEMPERATURE_IMPLAUSIBLE: ~usable & ~jnp.isnan(measured.temperature_c)})
-        return state._replace(thermal=thermal, memory=memory), warmer, flags
+        sensed = jnp.where(usable, measured.temperature_c, reading.temperature_c)
+        raised = {
+            Flag.TEMPERATURE_IMPLAUSIBLE: ~usable & ~jnp.isnan(measured.temperature_c),
+            Flag.TEMPERATURE_LOW: jnp.minimum(sensed, reading.temperature_c + warmer) < common.temperature_min_c,
+            Flag.TEMPERATURE_HIGH: jnp.maximum(sensed, reading.temperature_max_c + warmer) > common.temperature_max_c,
+        }
+        return state._replace(thermal=thermal, memory=memory), warmer, bits(raised)
 
     def _trust(self, state: CellState, common: Common, load: Load) -> tuple[Array, Array]:
         """The deviation of SOC to publish, which is more than the bank's where the model is in doubt; and flags."""
         memory, variance = state.memory, soc_filter.variance(state.bank, SOC)
         excess_v = common.closed_loop * _DOUBT_WEIGHT * jnp.maximum(jnp.abs(memory.doubt) - plausibility.UNEASY, 0.0)
         excess_v *= plausibility.tolerated_v(load, variance)
-        variance += jnp.minimum(excess_v / jnp.maximum(memory.slope, _TYPICAL_SLOPE), _DISTRUSTED_SOC_STD) ** 2
-        mismatch, suspect = (
-            plausibility.mismatched(memory.doubt, memory.strikes, state.bank),
-            state.watch.current_is_suspect(),
-        )
-        soc_std = jnp.clip(jnp.sqrt(variance), (mismatch | suspect) * _DISTRUSTED_SOC_STD, 0.5)
+        variance += jnp.minimum(excess_v / jnp.maximum(memory.slope, _TYPICAL_SLOPE), DISTRUSTED_SOC_STD) ** 2
+        mismatch, suspect = plausibility.mismatched(memory.doubt, memory.strikes), state.watch.current_is_suspect()
+        soc_std = jnp.clip(jnp.sqrt(variance), (mismatch | suspect) * DISTRUSTED_SOC_STD, 0.5)
         raised = {
             Flag.MODEL_MISMATCH: mismatch,
             Flag.CURRENT_SUSPECT: suspect,

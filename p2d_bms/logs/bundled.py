@@ -12,7 +12,7 @@ CELL = "lg-m50"
 class Bundled(NamedTuple):
     path: Path
     description: str
-    soc: float  # the true one at the start
+    soc: float | None  # the true one at the start; a string has no one
 
 
 def bundled() -> dict[str, Bundled]:

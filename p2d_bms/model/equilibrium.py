@@ -1,4 +1,7 @@
-"""Moving lithium between the electrodes, and the voltage that the cell would rest at."""
+"""Moving lithium between the electrodes, and the voltage that the cell would rest at.
+
+Amounts are in units of the new cell's SOC window.
+"""
 
 from __future__ import annotations
 
@@ -16,37 +19,45 @@ from p2d_bms.model.step import mean_stoichiometries, surfaces
 _NEARBY_SOC = 0.08
 
 
-def _per_soc(cell: Cell) -> tuple[float, float]:
-    """The one direction that conserves lithium."""
+def _changes(cell: Cell, moved: Array, lost: Array) -> tuple[Array, Array]:
+    """Of stoichiometry, when the negative electrode gains `moved` and the cell as a whole loses `lost`."""
     window = cell.negative.material.window
-    return window, -window * cell.negative.sites_mol_m2 / cell.positive.sites_mol_m2
+    return moved * window, (moved + lost) * (-window * cell.negative.sites_mol_m2 / cell.positive.sites_mol_m2)
 
 
-def shift_soc(model: Equations, state: State, change: Array) -> State:
+def shift(model: Equations, state: State, moved: Array, lost: Array = 0.0) -> State:
     """Every shell moves alike, so the gradients that the load has built stay."""
-    negative, positive = (x + change * rate for x, rate in zip(state.particles, _per_soc(model.cell), strict=True))
+    negative, positive = (
+        x + change for x, change in zip(state.particles, _changes(model.cell, moved, lost), strict=True)
+    )
     return state._replace(particles=(negative, positive))
 
 
-def rest_voltage(model: Equations, state: State, change: Array) -> Array:
-    """After `shift_soc` by each value of `change`, and a long rest at the present temperature."""
-    return _open_circuit(model, state, mean_stoichiometries(model, state), change)
+def rest_potentials(model: Equations, state: State, moved: Array = 0.0, lost: Array = 0.0) -> list[Array]:
+    """Of each electrode, after a `shift` and a long rest at the present temperature."""
+    return _open_circuit(model, state, mean_stoichiometries(model, state), moved, lost)
+
+
+def rest_voltage(model: Equations, state: State, moved: Array, lost: Array = 0.0) -> Array:
+    negative, positive = rest_potentials(model, state, moved, lost)
+    return positive - negative
 
 
 def steepness(model: Equations, state: State) -> Array:
     """Volts for each unit of SOC, on the steeper side of where the particles' surfaces are in mid-electrode."""
     thetas = [theta[len(theta) // 2] for theta in surfaces(model, state)]
-    below, here, above = _open_circuit(model, state, thetas, (jax.lax.iota(float, 3) - 1) * _NEARBY_SOC)
+    negative, positive = _open_circuit(model, state, thetas, (jax.lax.iota(float, 3) - 1) * _NEARBY_SOC, 0.0)
+    below, here, above = positive - negative
     return jnp.maximum(jnp.abs(here - below), jnp.abs(above - here)) / _NEARBY_SOC
 
 
-def _open_circuit(model: Equations, state: State, thetas: list[Array], change: Array) -> Array:
-    cell, potentials = model.cell, []
-    warmth = state.temperature[model.mesh.negative] - cell.reference_k
-    for electrode, mean, rate, branch in zip(cell.electrodes, thetas, _per_soc(cell), state.hysteresis, strict=True):
-        theta = mean + change * rate
-        potentials.append(electrode.material.branch_ocp(theta, branch) + warmth * electrode.material.entropic(theta))
-    return potentials[1] - potentials[0]
+def _open_circuit(model: Equations, state: State, thetas: list[Array], moved: Array, lost: Array) -> list[Array]:
+    cell, warmth = model.cell, state.temperature[model.mesh.negative] - model.cell.reference_k
+    parts = zip(cell.electrodes, thetas, _changes(cell, moved, lost), state.hysteresis, strict=True)
+    return [
+        electrode.material.branch_ocp(theta + change, branch) + warmth * electrode.material.entropic(theta + change)
+        for electrode, theta, change, branch in parts
+    ]
 
 
 def typical_resistance(cell: Cell) -> float:

@@ -34,6 +34,14 @@ class Mesh:
         return ",".join(map(str, astuple(self)))
 
 
+def parse_mesh(text: str) -> Mesh:
+    try:
+        negative, separator, positive, shells = map(int, text.split(","))
+    except ValueError:
+        raise InputError(f"--mesh takes four whole numbers, such as {Mesh()}, not '{text}'") from None
+    return Mesh(negative, separator, positive, shells)
+
+
 class Shells:
     """Shells of a unit sphere, thinner towards the surface, where a pulse is felt first.
 

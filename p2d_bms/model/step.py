@@ -19,7 +19,7 @@ TOLERANCE = 1e-3
 
 _SOC_SLACK = 0.005  # a cell resting at the end of its window is not flagged
 VOLTAGE_SLACK_V = 0.002
-_DEPLETED_SALT = 0.01  # of the concentration at rest
+DEPLETED_SALT = 0.01  # of the concentration at rest
 _HOTTEST_K = 473.15  # current forced through a model without salt would heat it without end
 
 
@@ -105,7 +105,7 @@ def read(model: Equations, state: State, drive: Drive, forced: Array) -> Reading
         Flag.PLATING_RISK: anode < 0,
         Flag.EMPTY: (soc < -_SOC_SLACK) | (negative.min() <= 0) | (positive.max() >= 1),
         Flag.FULL: (soc > 1 + _SOC_SLACK) | (negative.max() >= 1) | (positive.min() <= 0),
-        Flag.SALT_DEPLETED: state.salt.min() < _DEPLETED_SALT * cell.electrolyte.concentration,
+        Flag.SALT_DEPLETED: state.salt.min() < DEPLETED_SALT * cell.electrolyte.concentration,
         Flag.SOLVER_FAILED: forced,
     }
     hottest = state.temperature.max()

@@ -7,6 +7,7 @@ from collections import Counter
 from typing import Any
 
 from p2d_bms.constants import HOUR
+from p2d_bms.errors import reading
 from p2d_bms.records import Sample
 
 SETTLING_S = 300.0  # SOC errors count from this long after the start
@@ -65,6 +66,8 @@ class Score:
             "start_soc": self._first.get("soc"),
             "end_soc": self._last.get("soc"),
             "end_soc_std": self._last.get("soc_std"),
+            **{f"end_{key}": self._last.get(key) for key in ("soh", "soh_std", "weakest_cell", "imbalance")},
+            "cells": len(self._last["cells"]["soc"]) if "cells" in self._last else 1,
             **self._voltage.summary("voltage", "_v"),
             **self._temperature.summary("temperature", "_c"),
             **self._soc.summary("soc", ""),
@@ -76,6 +79,10 @@ class Score:
 
 def believed(sample: Sample, flags: list[str]) -> tuple[float | None, float | None]:
     """The sample's voltage and temperature, unless they were flagged as faulty."""
+    if sample.cell_voltages_v:  # the string's own, as its estimate has them
+        temperatures = sample.cell_temperatures_c
+        mean_c = sum(temperatures) / len(temperatures) if temperatures else sample.temperature_c
+        sample = sample._replace(voltage_v=reading("", sum(sample.cell_voltages_v)), temperature_c=reading("", mean_c))
     bad_voltage = "voltage_implausible" in flags or "voltage_stuck" in flags
     return (
         None if bad_voltage else sample.voltage_v,

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs.reader import Log
 from p2d_bms.output import EstimateTable, open_output
 from p2d_bms.replay.score import Score, believed
 from p2d_bms.replay.sources import Answers
@@ -19,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 def consume(
-    source: Log,
+    name: str,
     answers: Answers,
     score: Score,
     out: Path | None,
@@ -35,7 +34,7 @@ def consume(
             for kind, message in [(answer["kind"], answer["message"])] if refused else answer["events"]:
                 if kind not in told:  # the summary has the counts
                     told.add(kind)
-                    log.warning("%s at %g s: %s%s", source.name, sample.time_s, "refused: " * refused, message)
+                    log.warning("%s at %g s: %s%s", name, sample.time_s, "refused: " * refused, message)
             progress(answer)
             if refused:
                 score.refusals[answer["kind"]] += 1
@@ -53,5 +52,5 @@ def consume(
                 )
     summary = score.summary()
     if not summary["samples"]:
-        raise InputError(f"every sample of {source.name} was refused")
-    return {"log": source.name, **summary}
+        raise InputError(f"every sample of {name} was refused")
+    return summary

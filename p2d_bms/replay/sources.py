@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 from p2d_bms.daemon.client import Client
 from p2d_bms.errors import SampleRefused
-from p2d_bms.logs.reader import Log
 from p2d_bms.records import Sample
 
 if TYPE_CHECKING:
@@ -22,21 +21,18 @@ Answers = Iterator[tuple[Sample, dict[str, Any]]]
 _INSIDES = 300  # pictures of the inside of the cell in a report
 
 
-def samples_of(source: Log, with_insides: bool) -> Iterator[Sample]:
-    stride = -(-source.rows // _INSIDES)
-    for row, sample in enumerate(source.samples()):
-        wanted = with_insides and (row % stride == 0 or row == source.rows - 1)
-        yield sample._replace(inside=True) if wanted else sample
+def with_insides(samples: Iterable[Sample], rows: int) -> Iterator[Sample]:
+    stride = -(-rows // _INSIDES)
+    for row, sample in enumerate(samples):
+        yield sample._replace(inside=True) if row % stride == 0 or row == rows - 1 else sample
 
 
 def in_process(estimator: Estimator, samples: Iterable[Sample]) -> Answers:
-    for sample in samples:
-        try:
-            estimate = estimator.take(sample)
-        except SampleRefused as refusal:
-            yield sample, {"refused": True, "kind": refusal.kind, "message": str(refusal)}
+    for sample, answer in estimator.take_all(samples):
+        if isinstance(answer, SampleRefused):
+            yield sample, {"refused": True, "kind": answer.kind, "message": str(answer)}
         else:
-            yield sample, estimate.as_dict() | {"events": estimate.events}
+            yield sample, answer.as_dict() | {"events": answer.events}
 
 
 def through_daemon(

@@ -48,6 +48,10 @@ class RunFigures:
         yield self._soc()
         yield self._temperature()
         yield self._anode()
+        if self._trace.column("charge_limit_a") is not None:
+            yield self._limits()
+        if self._trace.cells:
+            yield self._cells()
         if len(self._trace.insides) > 1:
             yield self._inside()
 
@@ -103,6 +107,31 @@ class RunFigures:
         self._line(panel, "anode_potential_v")
         panel.axhline(0, color=ALARM, linewidth=0.8, linestyle="--")
         return Section("Anode potential", "At the separator face. Lithium plates below zero.", figure)
+
+    def _limits(self) -> Section:
+        figure, (panel,) = panels("Current / A", xlabel=self._xlabel)
+        discharge = self._trace.column("discharge_limit_a")
+        assert discharge is not None
+        self._line(panel, "current_a", "#455a64", label="current")
+        self._line(panel, "charge_limit_a", MEASURED, label="charge limit")
+        self._line(panel, -discharge, label="discharge limit")
+        panel.legend(ncols=3)
+        return Section("Current limits", "The largest currents that could be held for the horizon.", figure)
+
+    def _cells(self) -> Section:
+        figure, axes = panels("SOC", "Voltage / V", "Temperature / °C", xlabel=self._xlabel, height=1.9)
+        time = (np.array([time_s for time_s, _ in self._trace.cells]) - self._start_s) / self._unit_s
+        values = np.array([table for _, table in self._trace.cells]).transpose(1, 0, 2)
+        marked = {"lowest SOC": (values[0, -1].argmin(), MODEL), "hottest": (values[2].max(axis=0).argmax(), ALARM)}
+        for panel, table in zip(axes, values, strict=True):
+            panel.plot(time, table, color="#90a4ae", linewidth=0.6)
+            for name, (cell, color) in marked.items():
+                panel.plot(time, table[:, cell], color=color, linewidth=1.1, label=f"cell {cell}: {name}")
+        axes[0].legend()
+        text = (
+            "Each cell of the string, numbered from 0. The figures above show the string; the next, its weakest cell."
+        )
+        return Section("Cells", text, figure)
 
     def _inside(self) -> Section:
         pictures = sorted(self._trace.insides, key=lambda picture: picture[0])

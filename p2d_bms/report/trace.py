@@ -9,13 +9,16 @@ import numpy as np
 if TYPE_CHECKING:
     from p2d_bms.model.inside import Inside
 
-_MAX_ROWS = 20_000
+_MAX_ROWS = 10_000
+_CELL_STRIDE = 4
+CELL_KEYS = ("soc", "voltage_v", "temperature_c")
 
 
 class Trace:
     def __init__(self, expected_rows: int) -> None:
         self.stride = -(-expected_rows // _MAX_ROWS)
         self.insides: list[tuple[float, Inside]] = []
+        self.cells: list[tuple[float, np.ndarray]] = []  # of a string, as (key, cell)
         self._rows: list[dict[str, Any]] = []
         self._seen = 0
 
@@ -23,7 +26,10 @@ class Trace:
         if "inside" in estimate:
             self.insides.append((estimate["time_s"], estimate["inside"]))
         if self._seen % self.stride == 0 or "inside" in estimate:
-            self._rows.append(estimate | more)
+            row = {key: x for key, x in (estimate | more).items() if isinstance(x, float)}
+            if "cells" in estimate and (self._seen // self.stride) % _CELL_STRIDE == 0:
+                self.cells.append((estimate["time_s"], np.array([estimate["cells"][key] for key in CELL_KEYS])))
+            self._rows.append(row)
         self._seen += 1
 
     def column(self, name: str) -> np.ndarray | None:

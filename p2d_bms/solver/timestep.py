@@ -52,3 +52,10 @@ def cover(attempt: Callable[[T, Array], tuple[T, Array]], state: T, interval: Ar
     start = _Progress(state, interval, regular, jnp.int32(0), jnp.bool_(False), jnp.bool_(False))
     end = jax.lax.while_loop(lambda p: ~p.done, take, start)
     return end.state, end.forced
+
+
+def second_order(state: T, earlier: T, dt: Array, last_dt: Array) -> tuple[T, Array]:
+    """The start and the length that turn a backward-Euler step into one of BDF2. `last_dt` is zero at first."""
+    ratio = jnp.where(last_dt > 0, dt / last_dt, 0.0)
+    ahead = ratio**2 / (1 + 2 * ratio)
+    return jax.tree.map(lambda a, b: a + ahead * (a - b), state, earlier), dt * (1 + ratio) / (1 + 2 * ratio)

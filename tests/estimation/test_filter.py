@@ -6,13 +6,13 @@ import pytest
 import p2d_bms
 from p2d_bms import Stepper, load_cell
 from p2d_bms.model.equations import Equations
-from p2d_bms.model.equilibrium import shift_soc
+from p2d_bms.model.equilibrium import shift
 from p2d_bms.model.step import rested
 from tests.estimation.plant import column, drive, follow, play, raised
 from tests.model.test_conservation import inventory
 from tests.support import bpx_document, rms, save, shared
 
-Estimator = partial(p2d_bms.Estimator)
+Estimator = partial(p2d_bms.Estimator, horizon_s=0)
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def honest(estimates, rows):
 def test_a_correction_conserves_lithium(m50):
     model = Equations(m50, p2d_bms.Mesh())
     state = rested(model, 0.3, 298.0)
-    before, after = inventory(model, state), inventory(model, shift_soc(model, state, 0.4))
+    before, after = inventory(model, state), inventory(model, shift(model, state, 0.4))
     assert after[0] > 2 * before[0]
     assert after.sum() == pytest.approx(before.sum(), rel=1e-14)
 
@@ -97,7 +97,7 @@ def test_added_resistance_is_learned(m50, log):
     rows = log.copy()
     rows[:, 2] += 0.012 * rows[:, 1]  # about 40 % of the cell's own
     estimates = follow(Estimator(m50, 0.85), rows)
-    assert estimates[-1].resistance_ratio == pytest.approx(1.4, abs=0.12)
+    assert estimates[-1].resistance_growth == pytest.approx(0.4, abs=0.12)
     assert rms((column(estimates, "voltage_v") - rows[:, 2])[1000:]) < 0.004
     assert np.abs(errors(estimates, rows)).max() < 0.015
 

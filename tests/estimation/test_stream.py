@@ -9,7 +9,7 @@ import p2d_bms
 from p2d_bms import SampleRefused
 from tests.estimation.plant import column, drive, follow, play, raised
 
-Estimator = partial(p2d_bms.Estimator)
+Estimator = partial(p2d_bms.Estimator, horizon_s=0)
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,193 @@
+"""Running the full model forward from an estimate: to the current limits, and to the cut-off.
+
+The estimate itself is never touched. Both jobs go through one loop, so that the model compiles once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from p2d_bms.arrays import Array, select
+from p2d_bms.compiled import Packing, compile_vector_function, flatten
+from p2d_bms.constants import HOUR, ZERO_CELSIUS
+from p2d_bms.estimation import bank as soc_filter
+from p2d_bms.estimation.settings import Bounds
+from p2d_bms.estimation.update import CellFilter, CellState
+from p2d_bms.flags import Flag
+from p2d_bms.model.equilibrium import rest_potentials, shift
+from p2d_bms.model.state import Drive, State
+from p2d_bms.model.step import DEPLETED_SALT, advance, surfaces
+from p2d_bms.solver import search, timestep
+
+CHARGE, DISCHARGE, TO_CUT_OFF = range(3)
+BOUND_NAMES = ("voltage", "temperature", "plating", "particle", "electrolyte", "solver", "rated_current")
+
+# The ends of the steps, as shares of the horizon. They are short at first, where the cell changes fast.
+_STEP_ENDS = np.array([0.01, 0.03, 0.07, 0.14, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 1.0])
+_BACK_OFF = 0.012  # more than the error of those steps and of the search
+_LEAST_C_RATE = 1e-3
+_SOC_STEP, _HALVINGS, _MAX_STEPS = 0.03, 4, 80
+
+
+class Request(NamedTuple):
+    first_job: Array
+    last_job: Array
+    charge_guess_a: Array
+    discharge_guess_a: Array
+    load_a: Array  # the magnitude at which to run to the cut-off
+    soc_std: Array
+    ambient_k: Array
+    heat_transfer: Array
+    isothermal: Array
+
+
+class Answer(NamedTuple):
+    """One for each job. Running to the cut-off fills only `amount` and `voltage_v`."""
+
+    amount: Array  # the limit in amperes, or the ampere-hours left
+    voltage_v: Array  # the lowest within the horizon, or the mean
+    bound: Array  # an index of BOUND_NAMES
+    found: Array
+    rest_v: Array
+
+
+class _Run(NamedTuple):
+    state: State
+    earlier: State
+    last_dt: Array
+    steps: Array
+    halvings: Array
+    elapsed: Array
+    margins: Array
+    lowest_v: Array
+    last_v: Array
+    volt_seconds: Array
+
+
+def _hold(
+    cell_filter: CellFilter, state: CellState, request: Request, bounds: Bounds, job: Array, amperes: Array
+) -> _Run:
+    model, cell, memory = cell_filter.model, cell_filter.model.cell, state.memory
+    sign, limiting = jnp.where(job == CHARGE, 1.0, -1.0), job != TO_CUT_OFF
+    drive = Drive(
+        current_a=sign * amperes,
+        ambient_k=request.ambient_k + state.thermal.ambient_error,
+        heat_transfer=request.heat_transfer * jnp.exp(state.thermal.log_cooling),
+        isothermal=request.isothermal > 0,
+    )
+    # The cell may be fuller, or emptier, than we think, but not beyond its window.
+    soc = soc_filter.mean(state.bank, soc_filter.SOC)
+    doubt = jnp.clip(limiting * bounds.limit_sigmas * request.soc_std, 0, jnp.maximum(sign * (0.5 - soc) + 0.5, 0))
+    begin = shift(model, state.model, sign * doubt * (1 - memory.lost))
+    # Where the extra resistance sits is not known, so the anode and the heat each get all of it.
+    worse = jnp.maximum(soc_filter.resistance_ratio(state.bank), 1.0)
+    start_c = begin.temperature.max() - ZERO_CELSIUS
+
+    def step(run: _Run) -> _Run:
+        stride = _SOC_STEP * 0.5**run.halvings * HOUR * cell.capacity_ah / amperes
+        to_end = jnp.take(_STEP_ENDS, run.steps, mode="clip") * bounds.horizon_s - run.elapsed
+        dt = jnp.where(limiting, to_end, jnp.minimum(stride, jnp.maximum(2 * run.last_dt, stride / 8)))
+        start, shortened = timestep.second_order(run.state, run.earlier, dt, run.last_dt)
+        stepped, reading = advance(model, start, drive, shortened, longest=jnp.inf)
+        negative, positive = rest_potentials(model, stepped)
+        polarisation = reading.voltage_v - (positive - negative)
+        slow = polarisation + (memory.slow - polarisation) * jnp.exp(-(run.elapsed + dt) / cell_filter.tuning.slow_s)
+        error = soc_filter.error_under(
+            state.bank, drive.current_a * cell_filter.resistance, polarisation, slow, limiting
+        )
+        # A learned error may lower a limit, but what was learned at a gentler load must not raise it.
+        voltage = reading.voltage_v + jnp.where(limiting, sign * jnp.maximum(sign * error, 0.0), error)
+        anode, cathode = surfaces(model, stepped)
+        filling, emptying = (jnp.concatenate(pair) for pair in ([1 - anode, cathode], [anode, 1 - cathode]))
+        margins = jnp.stack(
+            [
+                jnp.where(sign > 0, bounds.voltage_max_v - voltage, voltage - bounds.voltage_min_v),
+                bounds.temperature_max_c - start_c - worse * (reading.temperature_max_c - start_c),
+                jnp.where(
+                    sign > 0, negative + worse * (reading.anode_potential_v - negative) - bounds.plating_margin_v, 1
+                ),
+                jnp.where(sign > 0, filling, emptying).min() - bounds.particle_margin,
+                stepped.salt.min() / cell.electrolyte.concentration - DEPLETED_SALT - bounds.salt_margin,
+                1e-9 - reading.flags // Flag.SOLVER_FAILED % 2,
+            ]
+        )
+        margins = jnp.where(jnp.isnan(margins), -1.0, margins)
+        moved = _Run(
+            state=stepped,
+            earlier=run.state,
+            last_dt=dt,
+            steps=run.steps + 1,
+            halvings=run.halvings,
+            elapsed=run.elapsed + dt,
+            margins=jnp.minimum(run.margins, margins),
+            lowest_v=jnp.minimum(run.lowest_v, jnp.minimum(voltage, reading.voltage_v + error)),
+            last_v=voltage,
+            volt_seconds=run.volt_seconds + dt * (jnp.where(run.steps == 0, voltage, run.last_v) + voltage) / 2,
+        )
+        past_cut_off = ~limiting & (margins[0] < 0)
+        return select(past_cut_off, run._replace(halvings=run.halvings + 1), moved)
+
+    def going(run: _Run) -> Array:
+        return jnp.where(limiting, run.steps < len(_STEP_ENDS), (run.halvings <= _HALVINGS) & (run.steps < _MAX_STEPS))
+
+    margins = jnp.full(len(BOUND_NAMES) - 1, jnp.inf)
+    return jax.lax.while_loop(going, step, _Run(begin, begin, 0.0, 0, 0.0, 0.0, margins, jnp.inf, 0.0, 0.0))
+
+
+def _answer(cell_filter: CellFilter, state: CellState, request: Request, bounds: Bounds, job: Array) -> Answer:
+    limiting, least = job != TO_CUT_OFF, _LEAST_C_RATE * cell_filter.model.cell.capacity_ah
+    rated = jnp.where(job == CHARGE, bounds.rated_charge_a, bounds.rated_discharge_a)
+    most = jnp.maximum(rated / (1 - _BACK_OFF), least)
+    guess = jnp.where(job == CHARGE, request.charge_guess_a, request.discharge_guess_a)
+    start = search.start(
+        jnp.where(guess >= rated, 2 * most, guess / (1 - _BACK_OFF)), least, most, len(BOUND_NAMES) - 1
+    )
+
+    def attempt(carry: tuple[search.Search, Array]) -> tuple[search.Search, Array]:
+        run = _hold(cell_filter, state, request, bounds, job, carry[0].x)
+        voltage = jnp.where(limiting, run.lowest_v, run.volt_seconds / (run.elapsed + 1e-300))
+        found = search.record(carry[0], search.Trial(carry[0].x, run.margins, voltage), least, most)
+        return found._replace(done=found.done | ~limiting), run.elapsed
+
+    start = start._replace(x=jnp.where(limiting, start.x, request.load_a))
+    end, elapsed = jax.lax.while_loop(lambda carry: ~carry[0].done, attempt, (start, 0.0))
+    edge, bound = search.edge(end)
+    found, is_rated = search.closed(end.good, end.bad, least, most), end.good.x >= most
+    limit = jnp.where(is_rated, rated, jnp.minimum(jnp.where(found, edge, end.good.x) * (1 - _BACK_OFF), rated))
+    negative, positive = rest_potentials(cell_filter.model, state.model)
+    return Answer(
+        amount=jnp.where(limiting, limit, request.load_a * elapsed / HOUR),
+        voltage_v=jnp.where(limiting, end.good.extra, end.last.extra),
+        bound=jnp.where(is_rated, len(BOUND_NAMES) - 1, bound),
+        found=found & (is_rated | (bound != BOUND_NAMES.index("solver"))),
+        rest_v=positive - negative,
+    )
+
+
+@lru_cache(maxsize=16)
+def lookahead(cell_filter: CellFilter) -> Callable[[Request, Bounds, np.ndarray], list[Answer]]:
+    """A function of one cell's packed state. It answers the jobs that the request spans, and zeros for the rest."""
+    example = Request(*[0.0] * len(Request._fields)), Bounds(*[0.0] * len(Bounds._fields)), cell_filter.example()
+    packing, width = Packing(example), len(Answer._fields)
+
+    def run(vector: Array) -> Array:
+        def job_turn(job: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            request, bounds, state = packing.unpack(carry[0])
+            answer = flatten(_answer(cell_filter, state, request, bounds, job))
+            return carry[0], jax.lax.dynamic_update_slice(carry[1], answer, [job * width])
+
+        first, last = vector[:2].astype(jnp.int32)
+        return jax.lax.fori_loop(first, last + 1, job_turn, (vector, jnp.zeros((TO_CUT_OFF + 1) * width)))[1]
+
+    call = compile_vector_function(run, packing.size, ("lookahead", cell_filter))
+
+    def ask(request: Request, bounds: Bounds, state: np.ndarray) -> list[Answer]:
+        return [Answer(*row) for row in call(np.concatenate((request + bounds, state))).reshape(-1, width).tolist()]
+
+    return ask

@@ -1,0 +1,69 @@
+"""The bounds that limits and warnings respect. Each is a keyword of `Estimator`, an option and a configuration key."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from p2d_bms.cells.cell import Cell
+from p2d_bms.errors import InputError, number
+
+
+class Bounds(NamedTuple):
+    horizon_s: float
+    limit_period_s: float
+    voltage_min_v: float
+    voltage_max_v: float
+    temperature_min_c: float
+    temperature_max_c: float
+    rated_charge_a: float
+    rated_discharge_a: float
+    plating_margin_v: float
+    particle_margin: float
+    salt_margin: float
+    limit_sigmas: float
+    fallback_current_a: float
+
+
+class Option(NamedTuple):
+    flag: str
+    default: float | None  # None where it comes from the cell
+    low: float
+    high: float
+    text: str
+
+
+_RATED_C = 5
+
+OPTIONS = {
+    "horizon_s": Option("horizon", 10.0, 0, 3600, "seconds that a limit can be held; 0 turns limits off"),
+    "limit_period_s": Option("limit-period", 1.0, 0, 3600, "seconds of stream time between refreshes"),
+    "voltage_min_v": Option("min-voltage", None, 0, 6, "volts for one cell (default: the cell's cut-off)"),
+    "voltage_max_v": Option("max-voltage", None, 0, 6, "volts for one cell (default: the cell's cut-off)"),
+    "temperature_min_c": Option("min-temperature", -20.0, -60, 125, "°C below which a warning is raised"),
+    "temperature_max_c": Option("max-temperature", 60.0, -60, 125, "°C at the hottest point"),
+    "rated_charge_a": Option("rated-charge", None, 0, 1e6, f"amperes (default: {_RATED_C}C)"),
+    "rated_discharge_a": Option("rated-discharge", None, 0, 1e6, f"amperes (default: {_RATED_C}C)"),
+    "plating_margin_v": Option("plating-margin", 0.005, -1, 1, "volts that the anode potential must keep above zero"),
+    "particle_margin": Option("particle-margin", 0.001, 0, 0.4, "stoichiometry that a surface must keep from 0 and 1"),
+    "salt_margin": Option(
+        "salt-margin", 0.04, 0, 0.9, "share of the salt to keep everywhere, above the 1 percent of depletion"
+    ),
+    "limit_sigmas": Option("limit-sigmas", 2.0, 0, 10, "standard deviations of SOC to allow for"),
+    "fallback_current_a": Option("fallback-current", 0.0, 0, 1e6, "amperes, at most, when a limit can't be trusted"),
+}
+
+
+def bounds(cell: Cell, given: dict[str, float | None]) -> Bounds:
+    if unknown := given.keys() - OPTIONS.keys():
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    rated = _RATED_C * cell.nominal_capacity_ah
+    own = {"voltage_min_v": cell.voltage_min_v, "voltage_max_v": cell.voltage_max_v}
+    own |= {"rated_charge_a": rated, "rated_discharge_a": rated}
+    values = {}
+    for name, option in OPTIONS.items():
+        value = own.get(name, option.default) if given.get(name) is None else given[name]
+        values[name] = number(f"{name} (--{option.flag})", value, option.low, option.high)
+    for low, high in (("voltage_min_v", "voltage_max_v"), ("temperature_min_c", "temperature_max_c")):
+        if values[low] >= values[high]:
+            raise InputError(f"--{OPTIONS[low].flag} must be below --{OPTIONS[high].flag}")
+    return Bounds(**values)

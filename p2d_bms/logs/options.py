@@ -1,0 +1,36 @@
+"""What a user can say about a log, where the file itself doesn't."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+UNITS = {
+    "time": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0},
+    "current": {"A": 1.0, "mA": 1e-3, "uA": 1e-6, "kA": 1e3},
+    "voltage": {"V": 1.0, "mV": 1e-3},
+    "temperature": {"C": 1.0, "K": 1.0, "F": 5 / 9},
+}
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """A column is a heading or a number from 1, or `none` to ignore one that would be used."""
+
+    time_column: str | None = None
+    current_column: str | None = None
+    voltage_column: str | None = None
+    temperature_column: str | None = None
+    ambient_column: str | None = None
+    mode_column: str | None = None
+    time_unit: str | None = None
+    current_unit: str | None = None
+    voltage_unit: str | None = None
+    temperature_unit: str | None = None
+    current_sign: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    sheet: str | None = None
+    start: float | None = None  # seconds from the first row
+    end: float | None = None
+    series: int | None = None
+    parallel: int | None = None

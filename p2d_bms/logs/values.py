@@ -1,0 +1,120 @@
+"""Numbers, durations, dates and modes, as people and machines spell them. What is unreadable is NaN."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import re
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+
+from p2d_bms.logs.headings import unit_of
+
+_SPACING = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \xa0\u202f\u2009'’\"=\t"))
+_GROUPED = r"[-+]?(\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+|)(\{point}\d*)?([eE][-+]?\d+)?"
+_SPELLING = {
+    ".": re.compile(_GROUPED.format(group=",", point=".")),
+    ",": re.compile(_GROUPED.format(group=".", point=",")),
+}
+_MISSING = frozenset(("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "?"))
+
+_DURATION = re.compile(
+    r"(?:(\d+)(?:\s*d(?:ays?)?,?\s*|[.:\- ]\s*(?=\d+:\d+:)))?(?:(\d+):)?(\d+):(\d+(?:[.,]\d*)?)\s*([ap]m)?"
+)
+_STAMP = re.compile(
+    r"(.*?\d|.*?[a-z]{3})(?:(?:t|,?\s+)(\d{1,2}:\d\d(?::\d\d(?:[.,:]\d+)?)?\s*(?:[ap]m)?)\s*(z|utc|gmt|[-+]\d\d:?(?:\d\d)?)?)?"
+)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+
+def decimal_mark(cells: Iterable[str]) -> str:
+    """The mark under which more cells are numbers. Where 1,234 fits both, a separator is a decimal mark."""
+    votes, commas, points = 0, 0, 0
+    for cell in cells:
+        text = cell.translate(_SPACING)
+        point, comma = (bool(_SPELLING[mark].fullmatch(text)) for mark in ".,")
+        votes += point - comma
+        commas, points = commas + (comma and "," in text), points + (point and "." in text)
+    return "." if votes > 0 or (votes == 0 and points >= commas) else ","
+
+
+def is_missing(text: str) -> bool:
+    return text.strip().lower() in _MISSING
+
+
+def number_reader(mark: str, unit: str | None = None) -> Callable[[str], float]:
+    spelling, group = _SPELLING[mark], "," if mark == "." else "."
+
+    def read(text: str) -> float:
+        try:
+            if group not in text and "_" not in text:
+                return float(text if mark == "." else text.replace(",", "."))
+        except ValueError:
+            pass
+        text = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", text.translate(_SPACING))  # an accountant's minus
+        if (suffixed := re.fullmatch(r"(.*\d)(\D+)", text)) and (own := unit_of(suffixed[2])) and own[1] == unit:
+            text = suffixed[1]
+        return (
+            float(text.replace(group, "").replace(mark, "."))
+            if re.search(r"\d", text) and spelling.fullmatch(text)
+            else math.nan
+        )
+
+    return read
+
+
+def duration_s(text: str, two_parts_s: float = 1.0) -> float:
+    """Of h:mm:ss, with days before it or am/pm after. In a:b, b counts `two_parts_s`."""
+    match = _DURATION.fullmatch(text.strip().strip("\"'=").lower())
+    if not match:
+        return math.nan
+    days, hours, minutes, seconds, half = match.groups()
+    total = 3600 * int(hours or 0) + 60 * int(minutes) + float(seconds.replace(",", "."))
+    if hours is None:
+        total *= 60 if half else two_parts_s
+    return 86400 * int(days or 0) + (total % 43200 + 43200 * (half == "pm") if half else total)
+
+
+def stamp_s(text: str) -> tuple[float, float]:
+    """Seconds since 2000, read with the day first and with the month first."""
+    match = _STAMP.fullmatch(text.strip().strip("\"'=").lower())
+    if not match:
+        return math.nan, math.nan
+    seconds = duration_s(re.sub(r"^(\d+:\d\d:\d\d):", r"\1.", match[2]), 60) if match[2] else 0.0
+    if (zone := match[3]) and zone[0] in "+-":
+        seconds -= int(zone[0] + "1") * (3600 * int(zone[1:3]) + 60 * int(zone[3:].lstrip(":") or 0))
+    day_first, month_first = _days(match[1])
+    return 86400 * day_first + seconds, 86400 * month_first + seconds
+
+
+@lru_cache(maxsize=64)
+def _days(date: str) -> tuple[float, float]:
+    numbers = re.findall(r"\d+", date)
+    month = next((k + 1 for k, name in enumerate(_MONTHS) if name in date), None)
+    if month and len(numbers) == 2:
+        day, year = sorted(numbers, key=len) if len(numbers[0]) == 4 else numbers
+        orders = [(year, str(month), day)] * 2
+    elif len(numbers) == 3 and re.fullmatch(r"\d+([-/.]) ?\d+\1 ?\d+", date):
+        a, b, c = numbers
+        orders = [(a, b, c)] * 2 if len(a) == 4 else [(c, b, a), (c, a, b)]
+    else:
+        return math.nan, math.nan
+    return _day_number(*orders[0]), _day_number(*orders[1])
+
+
+def _day_number(year: str, month: str, day: str) -> float:
+    try:
+        return (
+            datetime.date(int(year) + 2000 * (len(year) <= 2), int(month), int(day)) - datetime.date(2000, 1, 1)
+        ).days
+    except (ValueError, OverflowError):
+        return math.nan
+
+
+@lru_cache(maxsize=256)
+def direction(mode: str) -> float:
+    """-1 for a discharge, 1 for a charge, and 0 for whatever else a cycler may be doing."""
+    words = mode.strip().lower()
+    if re.search(r"^d$|dch|dis|dsg|dsch|entlad|^ela$|放电", words):
+        return -1.0
+    return 1.0 if re.search(r"^c$|^cha$|chg|chrg|charg|lad|充电", words) else 0.0

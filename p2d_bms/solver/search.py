@@ -1,0 +1,65 @@
+"""The largest value at which several margins all stay positive, from few and costly trials."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from p2d_bms.arrays import Array, select
+
+_STRADDLE = 0.012  # each trial aims this far past the predicted edge, to close the bracket from the other side
+_BRACKET = 0.04
+_MAX_TRIALS = 20
+
+
+class Trial(NamedTuple):
+    x: Array
+    margins: Array
+    extra: Array  # a number that is wanted at the edge too
+
+
+class Search(NamedTuple):
+    x: Array  # to try next
+    trials: Array
+    last: Trial
+    good: Trial  # the largest that held; x is 0 before one has
+    bad: Trial  # the smallest that did not; x is infinite before one has
+    done: Array
+
+
+def start(guess: Array, least: Array, most: Array, margins: int) -> Search:
+    blank = Trial(0.0, jnp.zeros(margins), 0.0)
+    x = jnp.minimum(jnp.maximum(guess * (1 - _STRADDLE), least), most)
+    return Search(x, 0, blank, blank, blank._replace(x=jnp.inf), jnp.bool_(False))
+
+
+def _edges(a: Trial, b: Trial) -> Array:
+    """Where each margin that falls with x reaches zero, on the straight line through two trials."""
+    slope = (b.margins - a.margins) / (b.x - a.x)
+    return jnp.where(slope < 0, a.x - a.margins / slope, jnp.inf)
+
+
+def record(search: Search, trial: Trial, least: Array, most: Array) -> Search:
+    held = trial.margins.min() >= 0
+    good, bad = select(held, (trial, search.bad), (search.good, trial))
+    side = jnp.where(held, 1.0, -1.0)
+    predicted = jnp.where(search.trials == 0, trial.x * (1 + side * _STRADDLE), _edges(search.last, trial).min())
+    x = predicted * (1 + side * _STRADDLE)
+    # Bisect where the line leaves the bracket, and now and then where it creeps along a cliff.
+    blind = jnp.where(jnp.isinf(bad.x), 8 * good.x, jnp.where(good.x == 0, bad.x / 8, jnp.sqrt(good.x * bad.x)))
+    trusted = (x > good.x) & (x < bad.x) & ((search.trials < 3) | (search.trials % 2 == 0))
+    x = jnp.minimum(jnp.maximum(jnp.where(trusted, x, blind), least), most)
+    done = closed(good, bad, least, most) | (search.trials + 1 >= _MAX_TRIALS)
+    return Search(x, search.trials + 1, trial, good, bad, done)
+
+
+def closed(good: Trial, bad: Trial, least: Array, most: Array) -> Array:
+    return (good.x >= most) | (bad.x <= least) | (bad.x <= good.x * (1 + _BRACKET))
+
+
+def edge(search: Search) -> tuple[Array, Array]:
+    """The edge within a closed bracket, and the index of the margin that sets it."""
+    good, bad = search.good, search.bad
+    edges = jnp.where(bad.margins < 0, jnp.where(good.x > 0, _edges(good, bad), bad.margins), jnp.inf)
+    return jnp.clip(edges.min(), good.x, bad.x) * (good.x > 0), edges.argmin()

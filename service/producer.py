@@ -1,0 +1,37 @@
+"""A producer that needs only pyzmq and msgpack. It sends a simulated load; put your sensors in `measure`."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import time
+import uuid
+
+import msgpack
+import zmq
+
+
+def measure(time_s: float) -> dict[str, float | None]:
+    """The mean current since the last sample, positive when charging. None is a reading not taken."""
+    return {"current_a": -2.0 + 1.5 * math.sin(time_s / 5), "voltage_v": None, "temperature_c": None}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--samples", default="tcp://127.0.0.1:5555")
+    parser.add_argument("--count", type=int, default=600)
+    parser.add_argument("--period", type=float, default=0.1)
+    arguments = parser.parse_args()
+
+    epoch, started = uuid.uuid4().hex, time.monotonic()  # a new epoch says that our clock has started again
+    with zmq.Context() as context, context.socket(zmq.PUSH) as socket:
+        socket.linger = 5000
+        socket.connect(arguments.samples)
+        for seq in range(arguments.count):
+            time_s = time.monotonic() - started
+            socket.send(msgpack.packb({"seq": seq, "epoch": epoch, "time_s": time_s, **measure(time_s)}))
+            time.sleep(arguments.period)
+
+
+if __name__ == "__main__":
+    main()

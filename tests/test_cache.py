@@ -1,0 +1,47 @@
+import jax
+import numpy as np
+import pytest
+
+from p2d_bms import Mesh, cache, load_cell
+from p2d_bms.compiled import compile_vector_function
+from p2d_bms.model.equations import Equations
+from tests.support import bpx_document, save
+
+
+@pytest.fixture
+def traces(monkeypatch, tmp_path):
+    """Compiles a function, and returns how often it has been traced."""
+    monkeypatch.setenv(cache.VARIABLE, str(tmp_path))
+    traced = []
+
+    def run():
+        doubled = compile_vector_function(lambda x: traced.append(1) or jax.numpy.add(x, x), 2, "doubling")
+        assert doubled(np.array([1.0, 2.0])).tolist() == [2, 4]
+        return len(traced)
+
+    return run
+
+
+def test_a_cached_kernel_is_not_traced_again(traces):
+    assert (traces(), traces()) == (1, 1)
+
+
+@pytest.mark.parametrize("spoil", [lambda f: f.write_bytes(f.read_bytes()[:-1]), lambda f: f.chmod(0o666)])
+def test_a_doubtful_file_is_replaced(traces, spoil, tmp_path):
+    traces()
+    spoil(next(tmp_path.iterdir()))
+    assert (traces(), traces()) == (2, 2)
+
+
+def test_every_parameter_and_the_mesh_are_in_the_key(m50, han, tmp_path):
+    document = bpx_document()
+    document["Parameterisation"]["Negative electrode"]["OCP [V]"] += " + 1e-9"
+    models = [
+        Equations(m50, Mesh()),
+        Equations(m50, Mesh(shells=9)),
+        Equations(m50, Mesh(), True),
+        Equations(han, Mesh()),
+    ]
+    models.append(Equations(load_cell(save(document, tmp_path)), Mesh()))
+    assert len({cache.path_for(model) for model in models} - {None}) == 5
+    assert cache.path_for(lambda: 1) is None
