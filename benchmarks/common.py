@@ -2,9 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import os
+import platform
+import re
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import zmq
 
 
 def rms(values: np.ndarray) -> float:
@@ -16,3 +28,58 @@ def print_table(heading: Sequence[str], rows: Iterable[Sequence[object]], number
     for row in rows:
         print("| " + " | ".join(format(x, number_format) if isinstance(x, float) else str(x) for x in row) + " |")
     print(flush=True)
+
+
+def hardware() -> str:
+    name = (
+        re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) if Path("/proc/cpuinfo").exists() else None
+    )
+    processor = name[1] if name else platform.machine()
+    return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {version('jax')}."
+
+
+def status_mb(pid: int, key: str) -> float:
+    """Zero for a process that has just ended."""
+    found = re.search(rf"{key}:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
+    return int(found[1]) * 1024 / 1e6 if found else 0.0
+
+
+class Served(NamedTuple):
+    process: Any
+    endpoints: list[str]  # samples, estimates, control
+    producer: zmq.Socket[bytes]
+    subscriber: zmq.Socket[bytes]  # to the estimates alone
+    ready_s: float
+
+
+@contextmanager
+def served(
+    *options: str, env: dict[str, str] | None = None, start: Callable[[list[str]], Any] | None = None
+) -> Iterator[Served]:
+    """A daemon on free loopback ports, or whatever `start` runs there."""
+    with ExitStack() as stack:
+        endpoints = [
+            f"tcp://127.0.0.1:{stack.enter_context(socket.create_server(('127.0.0.1', 0))).getsockname()[1]}"
+            for _ in range(3)
+        ]
+    named = [f"--{name}={at}" for name, at in zip(("samples", "estimates", "control"), endpoints, strict=True)]
+    command, began = [sys.executable, "-m", "p2d_bms", "serve", *named, *options], time.monotonic()
+    process = (
+        start(endpoints)
+        if start
+        else subprocess.Popen(command, env=os.environ | (env or {}), stderr=subprocess.DEVNULL)
+    )
+    context = zmq.Context()
+    try:
+        producer, subscriber = context.socket(zmq.PUSH), context.socket(zmq.SUB)
+        producer.sndtimeo = subscriber.rcvtimeo = 120_000
+        subscriber.subscribe(b"estimate/"), subscriber.subscribe(b"status/")
+        producer.connect(endpoints[0]), subscriber.connect(endpoints[1])
+        subscriber.recv_multipart()
+        ready_s = time.monotonic() - began
+        subscriber.unsubscribe(b"status/")
+        yield Served(process, endpoints, producer, subscriber, ready_s)
+    finally:
+        context.destroy(linger=0)
+        process.terminate()
+        (process.join if start else process.wait)()

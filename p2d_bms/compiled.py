@@ -56,9 +56,10 @@ def compile_vector_function(
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Compile ahead of time for the CPU. The result takes one float64 vector and can never recompile.
 
-    `repr(key)` must tell this function from every other, since it names the function in the cache.
+    `repr(key)` must tell this function from every other, since it names the function in the cache. None
+    keeps it out.
     """
-    device, path = jax.devices("cpu")[0], cache.path_for(key)
+    device, path = jax.devices("cpu")[0], cache.path_for(key) if key else None
     if path and (stored := cache.read(path)):
         trees = jax.tree.structure(((0,), {})), jax.tree.structure(0)
         executable = serialize_executable.deserialize_and_load(stored, *trees, "cpu", [device])

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 import p2d_bms.compiled  # noqa: F401 - turns float64 on
-from p2d_bms.model import particle
-from p2d_bms.model.state import State
-from p2d_bms.model.step import first_guess
+from p2d_bms.model.step import Decoupled, first_guess, new_state
 
 
 def _newton(residual, guess, tolerance):
@@ -28,12 +26,6 @@ def _newton(residual, guess, tolerance):
     return unravel(jax.lax.while_loop(lambda c: (c[1] > tolerance) & (c[2] < 50), iterate, (start, jnp.inf, 0))[0])
 
 
-def _state(model, old, drive, dt, x, shells):
-    return State(
-        tuple(shells), x[1], model.with_collectors(x[2], old, drive, dt), x[0], model.hysteresis(old, drive, dt)
-    )
-
-
 def naive_step(model, old, drive, dt, tolerance=1e-10):
     """Every shell is an unknown."""
     shells, couplings = model.grid.shells, model.particle_couplings(old, dt)
@@ -47,18 +39,12 @@ def naive_step(model, old, drive, dt, tolerance=1e-10):
         surfaces = [shells.surface(new[-2], new[-1]) for new in particles]
         return model.residual(x, surfaces, old, drive, dt), balances
 
-    return _state(model, old, drive, dt, *_newton(residual, (first_guess(model, old, drive), old.particles), tolerance))
+    return new_state(
+        model, *_newton(residual, (first_guess(model, old, drive), old.particles), tolerance), old, drive, dt
+    )
 
 
 def decoupled_step(model, old, drive, dt, tolerance=1e-10):
     """The particles are eliminated, but the rest of the Jacobian is dense."""
-    shells, couplings = model.grid.shells, model.particle_couplings(old, dt)
-    sweeps = [particle.sweep_out(shells, *pair) for pair in zip(old.particles, couplings, strict=True)]
-
-    def residual(x):
-        surfaces = [particle.surface(shells, *pair) for pair in zip(sweeps, model.drawn(x, dt), strict=True)]
-        return model.residual(x, surfaces, old, drive, dt)
-
-    x = _newton(residual, first_guess(model, old, drive), tolerance)
-    particles = [particle.sweep_in(*pair) for pair in zip(sweeps, model.drawn(x, dt), strict=True)]
-    return _state(model, old, drive, dt, x, particles)
+    step = Decoupled(model, old, drive, dt)
+    return step.state(_newton(step.residual, first_guess(model, old, drive), tolerance))

@@ -11,14 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from p2d_bms.cells import curves
+from p2d_bms.cells import blends, curves
 from p2d_bms.cells.cell import Cell, Electrode, Electrolyte, Hysteresis, Layer, LumpedThermal, Material
 from p2d_bms.cells.sections import Section
 from p2d_bms.errors import InputError
 
 log = logging.getLogger(__name__)
 
+FIT_RMSE = "Fit voltage RMSE [V]"  # under User-defined
+
 _KELVIN = (200.0, 400.0)
+_MAX_MATERIALS = 4
 _ROOM_K = 298.15
 _TYPICAL_HEAT_CAPACITY = 2.0e6  # J/(m³ K)
 _TYPICAL_HEAT_TRANSFER = 10.0  # W/(m² K), still air
@@ -70,6 +73,7 @@ class _Side(NamedTuple):
     name: str
     user: Section
     initial: Section
+    materials: list[str]  # their names, once the electrode has been read
 
 
 class _Reader:
@@ -111,15 +115,14 @@ class _Reader:
         initial = state.section("Initial conditions", optional=True)
         initial.skip("Initial state-of-charge", "Initial temperature [K]")
         surroundings = state.section("Thermal environment", optional=True)
-        _refuse_degradation(state.section("Degradation", optional=True))
 
         self._reference_k = self._first([(whole, "Reference temperature [K]")], _ROOM_K, *_KELVIN)
         user = parameters.section("User-defined", optional=True)
         user.skip("description")
-        negative, positive = (
-            self._electrode(parameters.section(name), _Side(name, user, initial))
-            for name in ("Negative electrode", "Positive electrode")
-        )
+        sides = [_Side(name, user, initial, []) for name in ("Negative electrode", "Positive electrode")]
+        negative, positive = (self._electrode(parameters.section(side.name), side) for side in sides)
+        lost_lithium, lost_material = self._degradation(state.section("Degradation", optional=True), sides)
+        fit_rmse_v = user.number(FIT_RMSE, 0, 1) if FIT_RMSE in user else None
         separator = Layer(*_layer(parameters.section("Separator")))
         pairs = whole.positive("Number of electrode pairs connected in parallel to make a cell")
         area_m2 = whole.positive("Electrode area [m2]") * pairs
@@ -155,9 +158,22 @@ class _Reader:
             reference_k=self._reference_k,
             ambient_k=ambient_k,
             heat_transfer=heat_transfer,
+            fit_rmse_v=fit_rmse_v,
         )
         self._check_whole(cell)
+        if lost_lithium or any(map(any, lost_material)):
+            cell = blends.aged(cell, lost_lithium, lost_material)
         return replace(cell, notes=tuple(self._notes))
+
+    def _degradation(self, section: Section, sides: list[_Side]) -> tuple[float, list[list[float]]]:
+        lithium = section.number("LLI", 0, 100) if "LLI" in section else 0.0
+        material = [_per_material(section, f"LAM: {side.name}", side.materials, 0, 99) for side in sides]
+        largest = max(lithium, *material[0], *material[1])
+        # The schema gives no unit, and files of both kinds exist.
+        whole = 100 if largest >= 1 else 1
+        if largest:
+            self._warn(f"'State / Degradation' is read in {'percent' if whole == 100 else 'fractions of 1'}")
+        return lithium / whole, [[x / whole for x in each] for each in material]
 
     def _check_whole(self, cell: Cell) -> None:
         empty_v, full_v = cell.open_circuit_voltage(np.array([0.0, 1.0]))
@@ -205,24 +221,23 @@ class _Reader:
         )
 
     def _electrode(self, section: Section, side: _Side) -> Electrode:
+        particles = [section]
         if "Particle" in section:
-            blend = section.raw("Particle")
-            if not isinstance(blend, dict) or len(blend) != 1:
-                raise InputError(
-                    f"'{section.name('Particle')}' is a blend; only one material an electrode is supported"
-                )
-            particle = section.section("Particle").section(next(iter(blend)))
+            blend = section.section("Particle")
+            side.materials.extend(section.raw("Particle"))
+            if not 1 <= len(side.materials) <= _MAX_MATERIALS:
+                raise InputError(f"'{section.name('Particle')}' must hold from 1 to {_MAX_MATERIALS} materials")
+            particles = [blend.section(name) for name in side.materials]
         else:
-            particle = section
-        material = self._material(particle, side)
-        electrode = Electrode(*_layer(section), section.positive("Conductivity [S.m-1]"), material)
-        solid = material.area_per_volume * material.radius_m / 3
-        if solid + electrode.porosity > 1.02:
+            side.materials.append(side.name)
+        materials = [self._material(particle, side) for particle in particles]
+        layer = Layer(*_layer(section))
+        filled = layer.porosity + sum(material.area_per_volume * material.radius_m / 3 for material in materials)
+        if filled > 1.02:
             self._warn(
-                f"'{particle.name('Surface area per unit volume [m-1]')}', radius and porosity fill "
-                f"{solid + electrode.porosity:.0%} of the electrode"
+                f"'{section.name('Surface area per unit volume [m-1]')}', radius and porosity fill {filled:.0%} of it"
             )
-        return electrode
+        return blends.electrode(layer, section.positive("Conductivity [S.m-1]"), materials)
 
     def _material(self, section: Section, side: _Side) -> Material:
         fills_on_charge = side.name == "Negative electrode"
@@ -246,7 +261,8 @@ class _Reader:
     def _ocp(self, section: Section, side: _Side, window: curves.Range) -> curves.Curve | Hysteresis:
         state_key = f"Initial hysteresis state: {side.name}"
         side.initial.skip(state_key)
-        for place, spelling in ((section, "OCP ({}) [V]"), (side.user, side.name + " {} OCP [V]")):
+        places = [(section, "OCP ({}) [V]"), (side.user, side.name + " {} OCP [V]")]
+        for place, spelling in places[: 2 if len(side.materials) == 1 else 1]:
             keys = [spelling.format(branch) for branch in ("lithiation", "delithiation")]
             if any(key in place for key in keys):
                 section.skip("OCP [V]")
@@ -254,7 +270,7 @@ class _Reader:
                 if np.mean(curves.sample(lithiation, window)[1] - curves.sample(delithiation, window)[1]) > 0:
                     self._warn(f"'{place.name(keys[0])}' lies above the other branch; are the two swapped?")
                 decay = self._first([(section, "OCP hysteresis decay constant")], _TYPICAL_DECAY, 0, 1e9)
-                initial = side.initial.number(state_key, -1, 1) if state_key in side.initial else 0.0
+                initial = max(_per_material(side.initial, state_key, side.materials, -1, 1), key=abs)
                 return Hysteresis(lithiation, delithiation, decay, initial)
         return _branch(section, "OCP [V]", window)
 
@@ -304,7 +320,11 @@ def _branch(section: Section, key: str, window: curves.Range) -> curves.Curve:
         return curves.continue_ocp(curve, window)
 
 
-def _refuse_degradation(section: Section) -> None:
-    for key in ("LLI", "LAM: Negative electrode", "LAM: Positive electrode"):
-        if key in section and section.raw(key) != 0:
-            raise InputError(f"'{section.name(key)}' is not zero; degraded states are not supported")
+def _per_material(section: Section, key: str, names: list[str], low: float, high: float) -> list[float]:
+    """A value of the State, which a blend may give for each of its materials."""
+    if key not in section:
+        return [0.0] * len(names)
+    if not isinstance(section.raw(key), dict):
+        return [section.number(key, low, high)] * len(names)
+    each = section.section(key)
+    return [each.number(name, low, high) for name in names]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from p2d_bms.arrays import Array
@@ -40,6 +40,10 @@ class Material:
     rate_constant: Property  # k, in an exchange current of F k sqrt(c_e/c_e0 θ (1 - θ))
 
     @property
+    def sites_mol_m3(self) -> float:
+        return self.max_concentration * self.area_per_volume * self.radius_m / 3
+
+    @property
     def window(self) -> float:
         """The change of stoichiometry from SOC 0 to 1."""
         return self.full_stoichiometry - self.empty_stoichiometry
@@ -61,12 +65,27 @@ class Layer:
 @dataclass(frozen=True)
 class Electrode(Layer):
     conductivity: float  # effective, S/m
-    material: Material
+    material: Material  # of a blend, its equivalent at equilibrium
+    blend: tuple[Material, ...] = ()
+    blend_stoichiometries: tuple[Curve, ...] = ()  # of the equivalent's
+
+    @property
+    def materials(self) -> tuple[Material, ...]:
+        return self.blend or (self.material,)
 
     @property
     def sites_mol_m2(self) -> float:
-        material = self.material
-        return material.max_concentration * material.area_per_volume * material.radius_m / 3 * self.thickness_m
+        return self.material.sites_mol_m3 * self.thickness_m
+
+    def stoichiometries(self, mean: Array) -> list[Array]:
+        """Each material's at equilibrium, given the mean over all their sites."""
+        return [curve(mean) for curve in self.blend_stoichiometries] or [mean]
+
+    def mean(self, each: Sequence[Array]) -> Array:
+        """Over all the materials' sites."""
+        if not self.blend:
+            return each[0]
+        return sum(x * (m.sites_mol_m3 / self.material.sites_mol_m3) for m, x in zip(self.blend, each, strict=True))
 
 
 @dataclass(frozen=True)
@@ -112,6 +131,8 @@ class Cell:
     reference_k: float
     ambient_k: float
     heat_transfer: float  # W/(m² K)
+    soh: float = 1.0  # below one where the file gives a degradation
+    fit_rmse_v: float | None = None  # where `fit` made the cell
     notes: tuple[str, ...] = field(default=(), compare=False, repr=False)  # what was assumed or ignored
     document: str | None = field(default=None, compare=False, repr=False)  # its BPX, as JSON
 

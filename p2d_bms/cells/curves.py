@@ -120,7 +120,7 @@ class Activated:
     reference_k: float
 
     def __call__(self, x: Array, temperature_k: Array) -> Array:
-        if self.energy_j_mol == 0:
+        if isinstance(self.energy_j_mol, float) and self.energy_j_mol == 0:
             return self.curve(x)
         exponent = self.energy_j_mol / GAS_CONSTANT * (1 / self.reference_k - 1 / temperature_k)
         return self.curve(x) * namespace(temperature_k).exp(exponent)

@@ -10,10 +10,14 @@ import numpy as np
 from p2d_bms.cells import BUILT_IN, load_cell
 from p2d_bms.cells.cell import Cell
 from p2d_bms.cli import display
+from p2d_bms.errors import InputError
+from p2d_bms.output import check_outputs
 
 
 def run(arguments: Namespace) -> None:
     if arguments.cell is None:
+        if arguments.report:
+            raise InputError("--report needs a cell")
         cells = [load_cell(name) for name in BUILT_IN]
         facts = [(cell.name, f"{cell.nominal_capacity_ah:g} Ah. {cell.description}") for cell in cells]
         display.print_result(arguments.json, {"cells": [_summary(cell) for cell in cells]}, facts)
@@ -26,12 +30,42 @@ def run(arguments: Namespace) -> None:
         ("Capacity", f"{cell.capacity_ah:.5g} Ah from SOC 0 to 1; nominal {cell.nominal_capacity_ah:g} Ah"),
         ("Voltage window", f"{cell.voltage_min_v:g} to {cell.voltage_max_v:g} V"),
         ("Open circuit", f"{summary['ocv_empty_v']:.3f} V empty, {summary['ocv_full_v']:.3f} V full"),
+        *[("Health", f"{cell.soh:.3f}, from the file's degradation")] * (cell.soh != 1),
         *(("Note", note) for note in cell.notes),
     ]
+    if arguments.report:
+        from p2d_bms.report.ocv import ocv_section
+        from p2d_bms.report.page import write_page
+
+        check_outputs([arguments.report], [arguments.cell])
+        write_page(arguments.report, cell.name, cell.description, facts[2:], [ocv_section(cell)])
     display.print_result(arguments.json, summary, facts)
+    if not arguments.json:
+        print("\n" + _ocv_plot(cell))
+
+
+def _ocv_plot(cell: Cell, width: int = 61, height: int = 12) -> str:
+    volts = cell.open_circuit_voltage(np.linspace(0, 1, 8 * width))
+    levels = np.linspace(volts.max(), volts.min(), height)
+    marked = np.zeros((height, width), dtype=bool)
+    marked[np.abs(volts - levels[:, None]).argmin(axis=0), np.arange(len(volts)) // 8] = True
+    rows = [
+        f"{level:5.2f} V |" + "".join(np.where(row, "*", " ")).rstrip()
+        for level, row in zip(levels, marked, strict=True)
+    ]
+    return "\n".join([*rows, " " * 8 + "+" + "-" * width, " " * 9 + "0" + "OCV against SOC".center(width - 2) + "1"])
 
 
 def _summary(cell: Cell) -> dict[str, Any]:
     empty, full = cell.open_circuit_voltage(np.array([0.0, 1.0]))
-    keys = ("name", "description", "capacity_ah", "nominal_capacity_ah", "voltage_min_v", "voltage_max_v", "notes")
+    keys = (
+        "name",
+        "description",
+        "capacity_ah",
+        "nominal_capacity_ah",
+        "voltage_min_v",
+        "voltage_max_v",
+        "soh",
+        "notes",
+    )
     return {key: getattr(cell, key) for key in keys} | {"ocv_empty_v": empty, "ocv_full_v": full}

@@ -6,6 +6,7 @@ import logging
 import os
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,10 @@ def replay_one(name: str, arguments: Namespace, quiet: bool = False) -> dict[str
     if segments(Path(name)) and os.path.exists(name):
         source = Recording(Path(name), arguments.id)
     else:
-        source = Log(name, options.log_options(arguments))
+        reading = options.log_options(arguments)
+        if arguments.ambient is not None and not arguments.connect:  # the option wins over the log's own column
+            reading = replace(reading, ambient_column=reading.ambient_column or "none")
+        source = Log(name, reading)
         source.require_cell_voltage()
     check_outputs([arguments.out, arguments.report], [source.path, arguments.cell or ""])
     samples = sources.with_insides(source.samples(), source.rows) if arguments.report else source.samples()

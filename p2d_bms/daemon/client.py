@@ -51,7 +51,8 @@ class Client:
 
     def _silence(self, option: str, endpoint: str) -> NoDaemon:
         return NoDaemon(
-            f"no answer from {endpoint} within {self._timeout_s:g} s. Start `p2d-bms serve`, or check {option} and any keys"
+            f"no answer from {endpoint} within {self._timeout_s:g} s. "
+            f"Start `p2d-bms serve`, or check {option} and any keys"
         )
 
     def request(self, command: str, stream_id: str | None = None) -> dict[str, Any]:

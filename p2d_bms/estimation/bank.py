@@ -21,7 +21,7 @@ from p2d_bms.constants import HOUR
 
 MEMBERS = 8  # a power of two
 SOC, OFFSET, GAIN, LOST, BIAS, OHMIC, POLARISATION, SLOW, TRANSIENT = range(_STATES := 9)
-SOC_RANGE = (-0.02, 1.02)
+SOC_RANGE = (-0.02, 1.002)
 
 
 class Tuning(NamedTuple):
@@ -54,7 +54,13 @@ class Tuning(NamedTuple):
     tails: float = 0.7  # degrees of freedom of Student's t: outliers are softened, never gated out
 
 
-TUNING = Tuning()
+def tuning_for(fit_rmse_v: float | None) -> Tuning:
+    """The defaults suit a model that is 20 mV off on a drive cycle: about twice what it would be on its own logs."""
+    t, scale = Tuning(), 1.0 if fit_rmse_v is None else float(np.clip(fit_rmse_v / 0.01, 0.5, 3.0))
+    scaled = ("bias_v", "transient_load", "start_v", "noise_v", "noise_load")
+    return t._replace(**{name: scale * getattr(t, name) for name in scaled})
+
+
 _GRID_POINTS = 521
 _CONTRADICTION = 30.0  # squared standard deviations between a first voltage and the given SOC
 

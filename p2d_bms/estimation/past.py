@@ -97,6 +97,6 @@ def _convert(row: np.ndarray, layout: list[list[Any]], cell_filter: CellFilter) 
             fresh[name] = np.full_like(blank, (Shells(len(old[name])).volumes @ old[name]).mean())
         elif name == "model.temperature":
             fresh[name] = np.full_like(blank, old[name].mean())
-        elif name not in ("model.salt", "model.ionic"):
+        elif not name.startswith(("model.salt", "model.ionic", "model.blended")):
             fresh[name] = old[name]
     return flatten(list(fresh.values()))

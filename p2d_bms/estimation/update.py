@@ -103,7 +103,10 @@ class Result(NamedTuple):
 @dataclass(frozen=True)
 class CellFilter:
     model: Equations
-    tuning: Tuning = soc_filter.TUNING
+
+    @cached_property
+    def tuning(self) -> Tuning:
+        return soc_filter.tuning_for(self.model.cell.fit_rmse_v)
 
     @cached_property
     def resistance(self) -> float:
@@ -177,7 +180,7 @@ class CellFilter:
             heat_transfer_w_m2k=drive.heat_transfer,
             resistance_growth=soc_filter.resistance_ratio(state.bank) - 1,
             capacity_ah=state.health.soh * cell.capacity_ah,
-            soh=state.health.soh,
+            soh=state.health.soh * cell.soh,
             soh_std=jnp.sqrt(state.health.variance),
             flags=physical + voltage_flags + temperature_flags + trust_flags,
         )

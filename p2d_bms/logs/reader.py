@@ -193,7 +193,7 @@ class Log:
         if not swing_v > 0.02:
             return
         unsigned = min(-least_a, most_a) < 0.01 * max(-least_a, most_a)
-        if unsigned and min(along, against) > 0.2 * max(along, against) > 0.02 * max(-least_a, most_a):
+        if unsigned and min(along, against) > 0.1 * max(along, against) > 0.01 * max(-least_a, most_a):
             raise InputError(
                 "the current has one sign, but the voltage shows both charge and discharge. Name the column that "
                 "tells them apart with --mode-column, or cut one out with --start and --end"
@@ -212,7 +212,7 @@ class Log:
         if volts > _HIGHEST_CELL_V:
             return (
                 f"a typical voltage is {volts:.4g} V, which is a pack's. Give the number of cells with --series "
-                f"(about {volts * self._series / _TYPICAL_CELL_V:.0f} would fit), and --parallel if there are several strings"
+                f"(about {volts * self._series / _TYPICAL_CELL_V:.0f} would fit), and --parallel for several strings"
             )
         return f"a typical voltage is {volts:.3g} V; check --voltage-unit and --series" if 0 < volts < 1 else None
 

@@ -2,21 +2,23 @@
 
 Each node has three unknowns: the ionic current at its right face, the salt concentration and the
 temperature. The reaction is the difference of ionic current across a node, so charge balances whatever
-Newton's tolerance, and the potentials follow explicitly. docs/model.md has the derivation.
+Newton's tolerance, and the potentials follow explicitly. A blend adds one for each further material:
+its part of the reaction. docs/model.md has the derivation.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import sub
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from p2d_bms.arrays import Array, clip
-from p2d_bms.cells.cell import Cell, Electrode, Hysteresis
+from p2d_bms.cells.cell import Cell, Electrode, Hysteresis, Material
 from p2d_bms.constants import FARADAY, GAS_CONSTANT
 from p2d_bms.model import particle
 from p2d_bms.model.mesh import Grid, Mesh
@@ -36,6 +38,17 @@ class Fields(NamedTuple):
     solid_drop: Array
     salt_flux: Array  # by diffusion, across each face
     heat: Array  # W/m² at each node
+    disagreements: list[Array]  # the potential of each further material of a blend, less the first's
+
+
+class Phase(NamedTuple):
+    """One material in one electrode."""
+
+    side: int  # 0 for the negative electrode
+    place: int  # in the blend
+    electrode: Electrode
+    material: Material
+    nodes: slice
 
 
 @dataclass(frozen=True)
@@ -53,27 +66,48 @@ class Equations:
     def grid(self) -> Grid:
         return Grid(self.cell, self.mesh)
 
+    @cached_property
+    def phases(self) -> list[Phase]:
+        return [
+            Phase(side, place, electrode, material, self.grid.electrodes[side])
+            for side, electrode in enumerate(self.cell.electrodes)
+            for place, material in enumerate(electrode.materials)
+        ]
+
+    @property
+    def further_materials(self) -> int:
+        return max(phase.place for phase in self.phases)
+
+    def by_electrode(self, by_phase: Sequence[Array]) -> list[Array]:
+        """The mean over each electrode's materials."""
+        split = len(self.cell.negative.materials)
+        return [self.cell.negative.mean(by_phase[:split]), self.cell.positive.mean(by_phase[split:])]
+
     def current_density(self, drive: Drive) -> Array:
         """A/m² towards the positive collector: positive on discharge."""
         return -drive.current_a / self.cell.area_m2
 
     def particle_couplings(self, old: State, dt: Array) -> list[Array]:
         result = []
-        for electrode, nodes, shells in zip(self.cell.electrodes, self.grid.electrodes, old.particles, strict=True):
-            kelvin = self.cell.reference_k if self.as_published else _held(old.temperature[1:-1][nodes])
-            diffusivity = electrode.material.diffusivity(_mean(shells), kelvin)
-            result.append(particle.couplings(self.grid.shells, diffusivity, electrode.material.radius_m, dt))
+        for phase, shells in zip(self.phases, old.particles, strict=True):
+            kelvin = self.cell.reference_k if self.as_published else _held(old.temperature[1:-1][phase.nodes])
+            diffusivity = phase.material.diffusivity(_mean(shells), kelvin)
+            result.append(particle.couplings(self.grid.shells, diffusivity, phase.material.radius_m, dt))
         return result
+
+    def _reaction(self, x: Sequence[Array], phase: Phase) -> Array:
+        """A/m² of electrode at each node. The first material takes what the others leave."""
+        further = [field[phase.nodes] for field in x[3 : 2 + len(phase.electrode.materials)]]
+        return further[phase.place - 1] if phase.place else reduce(sub, further, _net(x[0][:-1])[phase.nodes])
 
     def drawn(self, x: Sequence[Array], dt: Array) -> list[Array]:
         """How far each particle's mean stoichiometry falls during the step."""
-        ionic, _, temperature = x
         result = []
-        for electrode, nodes in zip(self.cell.electrodes, self.grid.electrodes, strict=True):
-            sites = electrode.sites_mol_m2 / (nodes.stop - nodes.start)
-            drawn = _net(ionic[:-1])[nodes] * (dt / (FARADAY * sites))
+        for phase in self.phases:
+            sites = phase.material.sites_mol_m3 * self.grid.widths[phase.nodes.start]
+            drawn = self._reaction(x, phase) * (dt / (FARADAY * sites))
             if self.as_published:
-                (drawn,) = pointwise(partial(self._published_flux, electrode), drawn, temperature[nodes])
+                (drawn,) = pointwise(partial(self._published_flux, phase.material), drawn, x[2][phase.nodes])
             result.append(drawn)
         return result
 
@@ -87,25 +121,18 @@ class Equations:
             result.append(state)
         return result[0], result[1]
 
-    def _published_flux(self, electrode: Electrode, drawn: Array, temperature: Array) -> tuple[Array]:
-        diffusivity, half = electrode.material.diffusivity, jnp.full_like(drawn, 0.5)
+    def _published_flux(self, material: Material, drawn: Array, temperature: Array) -> tuple[Array]:
+        diffusivity, half = material.diffusivity, jnp.full_like(drawn, 0.5)
         return (drawn * diffusivity(half, self.cell.reference_k) / diffusivity(half, _held(temperature)),)
 
     def _kinetics(
-        self,
-        electrode: Electrode,
-        width: float,
-        hysteresis: Array,
-        reaction: Array,
-        theta: Array,
-        salt: Array,
-        temperature: Array,
+        self, phase: Phase, hysteresis: Array, reaction: Array, theta: Array, salt: Array, temperature: Array
     ) -> tuple[Array, Array]:
         """Butler-Volmer, solved for the overpotential so that nothing overflows: potential and heat."""
-        material, kelvin = electrode.material, _held(temperature)
+        material, kelvin = phase.material, _held(temperature)
         sites = jnp.sqrt(jnp.maximum(theta * (1 - theta), 0.0) ** 2 + _TRACE_OF_SITES**2)
         exchange = material.rate_constant(theta, kelvin) * jnp.sqrt(salt * sites)
-        exchange *= FARADAY * material.area_per_volume * width
+        exchange *= FARADAY * material.area_per_volume * self.grid.widths[phase.nodes.start]
         overpotential = 2 * GAS_CONSTANT / FARADAY * kelvin * _asinh(reaction / (2 * exchange))
         entropic = material.entropic(theta)
         potential = material.branch_ocp(theta, hysteresis) + (kelvin - self.cell.reference_k) * entropic + overpotential
@@ -137,18 +164,24 @@ class Equations:
         electrolyte_drop, solid_drop, salt_flux, ohmic = pointwise(partial(self._transport, total), *at_faces)
 
         potential, heat = 0.0, _mean(pad(ohmic, 1, 1)) + grid.end_resistances * total**2
-        for electrode, nodes, theta, branch in zip(cell.electrodes, grid.electrodes, surfaces, hysteresis, strict=True):
-            kinetics = partial(self._kinetics, electrode, grid.widths[nodes.start], branch)
-            own = pointwise(kinetics, _net(ionic)[nodes], theta, relative[nodes], temperature[nodes])
+        # Where an electrode lacks a further material, that one's reaction is zero.
+        disagreements = [field * grid.without_material(self.cell, place) for place, field in enumerate(x[3:], 1)]
+        for phase, theta in zip(self.phases, surfaces, strict=True):
+            kinetics, nodes = partial(self._kinetics, phase, hysteresis[phase.side]), phase.nodes
+            own = pointwise(kinetics, self._reaction(x, phase), theta, relative[nodes], temperature[nodes])
             own_potential, own_heat = (pad(part, nodes.start, grid.size - nodes.stop) for part in own)
-            potential, heat = own_potential + potential, own_heat + heat
-        return Fields(potential, electrolyte_drop, solid_drop, salt_flux, heat)
+            heat = own_heat + heat
+            if phase.place == 0:
+                first, potential = own_potential, own_potential + potential
+            else:
+                disagreements[phase.place - 1] += own_potential - first
+        return Fields(potential, electrolyte_drop, solid_drop, salt_flux, heat, disagreements)
 
     def residual(
         self, x: Sequence[Array], surfaces: Sequence[Array], old: State, drive: Drive, dt: Array
     ) -> list[Array]:
         grid, thermal = self.grid, self.grid.thermal
-        ionic, salt, temperature = x
+        ionic, salt, temperature = x[:3]
         fields = self.fields(x, surfaces, self.hysteresis(old, drive, dt), drive)
 
         # Within an electrode the potentials agree round each pair of nodes. Elsewhere the current is known.
@@ -162,10 +195,10 @@ class Equations:
         collectors = self._collectors(old, drive, dt)
         lost = _net(_diff(temperature) * -thermal.conductances[1:-1])
         for edge, (source, conductance) in zip(np.eye(grid.size)[[0, -1]], collectors, strict=True):
-            lost += (temperature - source) * (edge * conductance)
+            lost += (temperature - source) * (conductance * edge)
         free = jnp.where(drive.isothermal, 0.0, dt) / thermal.capacities[1:-1]
         energy = temperature - jnp.where(drive.isothermal, drive.ambient_k, old.temperature[1:-1])
-        return [charge, mass, energy + (lost - fields.heat) * free]
+        return [charge, mass, energy + (lost - fields.heat) * free, *fields.disagreements]
 
     def _collectors(self, old: State, drive: Drive, dt: Array) -> list[tuple[Array, Array]]:
         """A collector's heat balance is linear: its neighbour sees a temperature behind a conductance."""

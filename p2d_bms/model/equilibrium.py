@@ -26,11 +26,14 @@ def _changes(cell: Cell, moved: Array, lost: Array) -> tuple[Array, Array]:
 
 
 def shift(model: Equations, state: State, moved: Array, lost: Array = 0.0) -> State:
-    """Every shell moves alike, so the gradients that the load has built stay."""
-    negative, positive = (
-        x + change for x, change in zip(state.particles, _changes(model.cell, moved, lost), strict=True)
-    )
-    return state._replace(particles=(negative, positive))
+    """Every shell moves alike, so the gradients that the load has built stay. A blend moves along its equilibrium."""
+    changes = []
+    for electrode, mean, change in zip(
+        model.cell.electrodes, mean_stoichiometries(model, state), _changes(model.cell, moved, lost), strict=True
+    ):
+        after, before = electrode.stoichiometries(mean + change), electrode.stoichiometries(mean)
+        changes += [a - b for a, b in zip(after, before, strict=True)] if electrode.blend else [change]
+    return state._replace(particles=tuple(x + change for x, change in zip(state.particles, changes, strict=True)))
 
 
 def rest_potentials(model: Equations, state: State, moved: Array = 0.0, lost: Array = 0.0) -> list[Array]:

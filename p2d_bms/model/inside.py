@@ -25,6 +25,7 @@ class Inside(TypedDict):
 
 def inside(model: Equations, state: State) -> Inside:
     negative, positive = surfaces(model, state)
+    shells = model.by_electrode(state.particles)
     return Inside(
         edges_m=np.cumsum([0, *model.grid.widths]).tolist(),
         electrolyte_mol_m3=state.salt.tolist(),
@@ -32,6 +33,6 @@ def inside(model: Equations, state: State) -> Inside:
         negative_surface=negative.tolist(),
         positive_surface=positive.tolist(),
         shell_edges=model.grid.shells.edges.tolist(),
-        negative_shells=state.particles[0].mean(axis=1).tolist(),
-        positive_shells=state.particles[1].mean(axis=1).tolist(),
+        negative_shells=shells[0].mean(axis=1).tolist(),
+        positive_shells=shells[1].mean(axis=1).tolist(),
     )

@@ -7,6 +7,7 @@ from numbers import Integral
 
 import numpy as np
 
+from p2d_bms.arrays import Array
 from p2d_bms.cells.cell import Cell, LumpedThermal
 from p2d_bms.errors import InputError
 
@@ -72,17 +73,20 @@ class Grid:
         self.shells = Shells(mesh.shells)
 
         self.widths = np.repeat([layer.thickness_m / n for layer, n in zip(layers, counts, strict=True)], counts)
-        self.pore_volumes = self.widths * np.repeat([layer.porosity for layer in layers], counts)
+        layer_of = np.repeat([0, 1, 2], counts)
+
+        def by_layer(*values: Array) -> Array:  # a fit passes values that JAX is tracing
+            return sum(value * (layer_of == k) for k, value in enumerate(values))
+
+        self.pore_volumes = by_layer(*(layer.porosity for layer in layers)) * self.widths
         # The length of free electrolyte that has the resistance of the path between two nodes.
-        self.pore_paths = _across_faces(self.widths / np.repeat([x.transport_efficiency for x in layers], counts))
+        self.pore_paths = _across_faces(by_layer(*(1 / layer.transport_efficiency for layer in layers)) * self.widths)
 
         # The solid carries current only across faces within an electrode, and out to the collectors.
-        layer_of = np.repeat([0, 1, 2], counts)
         self.within_electrode = 1.0 * ((layer_of[:-1] == layer_of[1:]) & (layer_of[1:] != 1))
-        solid = self.widths * np.repeat([1 / cell.negative.conductivity, 0, 1 / cell.positive.conductivity], counts)
-        self.solid_resistances = self.within_electrode * _across_faces(solid)
-        self.end_resistances = np.zeros(self.size)
-        self.end_resistances[[0, -1]] = solid[[0, -1]] / 2
+        solid = by_layer(1 / cell.negative.conductivity, 0.0, 1 / cell.positive.conductivity) * self.widths
+        self.solid_resistances = _across_faces(solid) * self.within_electrode
+        self.end_resistances = solid * (np.isin(np.arange(self.size), [0, self.size - 1]) / 2)
 
         # The ionic share of the current at each node's right face, where the reaction is even.
         self.even_share = np.cumsum(np.repeat([1 / mesh.negative, 0, -1 / mesh.positive], counts))
@@ -90,6 +94,13 @@ class Grid:
         self.even_share[-1] = 0.0
 
         self.thermal = ThermalGrid(cell, self.widths, counts)
+
+    def without_material(self, cell: Cell, place: int) -> np.ndarray:
+        """One at each node whose layer has no such material in a blend."""
+        mask = np.ones(self.size)
+        for electrode, nodes in zip(cell.electrodes, self.electrodes, strict=True):
+            mask[nodes] = place >= len(electrode.materials)
+        return mask
 
 
 class ThermalGrid:

@@ -8,11 +8,15 @@ from p2d_bms.arrays import Array
 
 
 class State(NamedTuple):
-    particles: tuple[Array, Array]  # stoichiometry as (shell, node), negative then positive
+    particles: tuple[Array, ...]  # stoichiometry as (shell, node), for each of `Equations.phases`
     salt: Array  # mol/m³ at each node
     temperature: Array  # K at the negative collector, each node and the positive collector
     ionic: Array  # A/m² towards the positive collector, at each node's right face; only Newton's next guess
     hysteresis: tuple[Array, Array]  # of each electrode; stays zero where the OCP has no branches
+    blended: tuple[Array, ...]  # A/m² that a blend's second and later materials react at each node; a guess too
+
+    def unknowns(self) -> list[Array]:
+        return [self.ionic, self.salt, self.temperature[1:-1], *self.blended]
 
 
 class Drive(NamedTuple):

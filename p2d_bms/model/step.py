@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
+import numpy as np
 
 from p2d_bms.arrays import Array, namespace, select
 from p2d_bms.constants import ZERO_CELSIUS
@@ -24,15 +25,41 @@ _HOTTEST_K = 473.15  # current forced through a model without salt would heat it
 
 
 def rested(model: Equations, soc: Array, kelvin: Array) -> State:
-    """The cell in equilibrium."""
+    """The cell at rest, with each material at this SOC within its own window."""
     xp, size = namespace(soc, kelvin), model.grid.size
-    negative, positive = (
-        xp.full((model.mesh.shells, nodes.stop - nodes.start), electrode.material.stoichiometry(soc))
-        for electrode, nodes in zip(model.cell.electrodes, model.grid.electrodes, strict=True)
+    particles = tuple(
+        xp.full((model.mesh.shells, phase.nodes.stop - phase.nodes.start), phase.material.stoichiometry(soc))
+        for phase in model.phases
     )
-    salt = xp.full(size, model.cell.electrolyte.concentration)
+    salt, still = xp.full(size, model.cell.electrolyte.concentration), xp.zeros(size)
     first, second = (getattr(electrode.material.ocp, "initial", 0.0) for electrode in model.cell.electrodes)
-    return State((negative, positive), salt, xp.full(size + 2, kelvin), xp.zeros(size), (first, second))
+    return State(particles, salt, xp.full(size + 2, kelvin), still, (first, second), (still,) * model.further_materials)
+
+
+class Decoupled:
+    """One backward-Euler step's equations, with the particles eliminated."""
+
+    def __init__(self, model: Equations, old: State, drive: Drive, dt: Array) -> None:
+        self._model, self._step = model, (old, drive, dt)
+        pairs = zip(old.particles, model.particle_couplings(old, dt), strict=True)
+        self._sweeps = [particle.sweep_out(model.grid.shells, *pair) for pair in pairs]
+
+    def _particles(self, x: Sequence[Array]) -> Iterator[tuple[particle.Sweep, Array]]:
+        return zip(self._sweeps, self._model.drawn(x, self._step[2]), strict=True)
+
+    def residual(self, x: Sequence[Array]) -> list[Array]:
+        surfaces = [particle.surface(self._model.grid.shells, *pair) for pair in self._particles(x)]
+        return self._model.residual(x, surfaces, *self._step)
+
+    def state(self, x: Sequence[Array]) -> State:
+        return new_state(self._model, x, [particle.sweep_in(*pair) for pair in self._particles(x)], *self._step)
+
+
+def new_state(
+    model: Equations, x: Sequence[Array], particles: Sequence[Array], old: State, drive: Drive, dt: Array
+) -> State:
+    temperature = jnp.minimum(model.with_collectors(x[2], old, drive, dt), _HOTTEST_K)
+    return State(tuple(particles), x[1], temperature, x[0], model.hysteresis(old, drive, dt), tuple(x[3:]))
 
 
 def implicit_step(
@@ -43,30 +70,25 @@ def implicit_step(
     If it did not, the step spreads the reaction evenly and leaves salt and temperature alone: crude,
     but finite, and the charge is counted.
     """
-    grid, cell = model.grid, model.cell
-    couplings = model.particle_couplings(old, dt)
-    sweeps = [particle.sweep_out(grid.shells, *pair) for pair in zip(old.particles, couplings, strict=True)]
-
-    def residual(x: Sequence[Array]) -> list[Array]:
-        surfaces = [particle.surface(grid.shells, *pair) for pair in zip(sweeps, model.drawn(x, dt), strict=True)]
-        return model.residual(x, surfaces, old, drive, dt)
-
-    total = model.current_density(drive)
-    even = [grid.even_share * total, old.salt, old.temperature[1:-1]]
+    cell, step, further = model.cell, Decoupled(model, old, drive, dt), model.further_materials
     one_c, salt = cell.capacity_ah / cell.area_m2, cell.electrolyte.concentration
     local_salt = jnp.abs(old.salt) + TRACE_OF_SALT * salt  # the potentials go with its logarithm
-    scales = newton.Scales(unknowns=(one_c, local_salt, 10.0), residuals=(1.0, 100 * salt, 1e4))
-    root = newton.find_root(residual, first_guess(model, old, drive), scales, tolerance)
-    x = select(root.converged, root.x, even)
-    negative, positive = (particle.sweep_in(*pair) for pair in zip(sweeps, model.drawn(x, dt), strict=True))
-    temperature = jnp.minimum(model.with_collectors(x[2], old, drive, dt), _HOTTEST_K)
-    return State((negative, positive), x[1], temperature, x[0], model.hysteresis(old, drive, dt)), root.converged
+    scales = newton.Scales((one_c, local_salt, 10.0, *[one_c] * further), (1.0, 100 * salt, 1e4, *[1.0] * further))
+    root = newton.find_root(step.residual, first_guess(model, old, drive), scales, tolerance)
+    even = first_guess(model, old._replace(ionic=0 * old.ionic, blended=tuple(0 * x for x in old.blended)), drive)
+    return step.state(select(root.converged, root.x, even)), root.converged
 
 
-def first_guess(model: Equations, old: State, drive: Drive) -> Array:
+def first_guess(model: Equations, old: State, drive: Drive) -> list[Array]:
     """The last step's unknowns, with the change of current spread evenly."""
-    change = model.current_density(drive) - old.ionic[model.mesh.negative - 1]
-    return [old.ionic + model.grid.even_share * change, old.salt, old.temperature[1:-1]]
+    grid, change = model.grid, model.current_density(drive) - old.ionic[model.mesh.negative - 1]
+    x = old._replace(ionic=old.ionic + grid.even_share * change).unknowns()
+    for phase in model.phases:
+        if phase.place:
+            even = np.zeros(grid.size)
+            even[phase.nodes] = np.diff(grid.even_share, prepend=0)[phase.nodes]
+            x[2 + phase.place] += even * phase.material.sites_mol_m3 / phase.electrode.material.sites_mol_m3 * change
+    return x
 
 
 def advance(model: Equations, state: State, drive: Drive, dt: Array, longest: Array = None) -> tuple[State, Reading]:
@@ -79,12 +101,17 @@ def advance(model: Equations, state: State, drive: Drive, dt: Array, longest: Ar
     return state, read(model, state, drive, forced)
 
 
-def surfaces(model: Equations, state: State) -> list[Array]:
+def phase_surfaces(model: Equations, state: State) -> list[Array]:
     return [model.grid.shells.surface(shells[-2], shells[-1]) for shells in state.particles]
 
 
+def surfaces(model: Equations, state: State) -> list[Array]:
+    """Of each electrode."""
+    return model.by_electrode(phase_surfaces(model, state))
+
+
 def mean_stoichiometries(model: Equations, state: State) -> list[Array]:
-    return [(model.grid.shells.volumes[:, None] * shells).sum() / shells.shape[1] for shells in state.particles]
+    return [(model.grid.shells.volumes[:, None] * x).sum() / x.shape[1] for x in model.by_electrode(state.particles)]
 
 
 def state_of_charge(model: Equations, state: State) -> Array:
@@ -95,9 +122,7 @@ def state_of_charge(model: Equations, state: State) -> Array:
 def read(model: Equations, state: State, drive: Drive, forced: Array) -> Reading:
     cell = model.cell
     negative, positive = surfaces(model, state)
-    fields = model.fields(
-        [state.ionic, state.salt, state.temperature[1:-1]], [negative, positive], state.hysteresis, drive
-    )
+    fields = model.fields(state.unknowns(), phase_surfaces(model, state), state.hysteresis, drive)
     voltage, anode, soc = model.voltage(fields, drive), model.anode_potential(fields), state_of_charge(model, state)
     raised = {
         Flag.VOLTAGE_LOW: voltage < cell.voltage_min_v - VOLTAGE_SLACK_V,

@@ -23,8 +23,7 @@ def test_a_measured_drive_cycle_through_the_daemon(tmp_path):
 
 @pytest.mark.parametrize("name", ["udds", "us06", "dst", "cold", "fast-charge"])
 def test_open_loop_follows_pybamm_on_the_bundled_logs(name):
-    ambient = -10 if name == "cold" else 25
-    summary = cli_json("replay", name, "--soc", bundled()[name].soc, "--open-loop", "--ambient", ambient)
+    summary = cli_json("replay", name, "--soc", bundled()[name].soc, "--open-loop", "--horizon", 0)
     assert "simulated" in summary["log"]
     assert summary["voltage_rmse_v"] < 3e-3
     assert summary["temperature_rmse_c"] < 0.2
@@ -69,3 +68,38 @@ def test_the_log_is_never_overwritten(tmp_path):
 def test_no_daemon(command, tmp_path):
     endpoints = [f"--{name}=ipc://@p2d-{tmp_path.name}-{name}" for name in ("samples", "estimates", "control")]
     assert "p2d-bms serve" in cli(*command, *endpoints, "--timeout", 0.3, status=2).stderr
+
+
+def test_many_logs_give_one_table_and_a_bad_one_stops_no_other(tmp_path):
+    common = ["--horizon", 0, "--out", tmp_path / "out"]
+    done = cli("replay", "cold", "missing.csv", "string", "--jobs", 2, *common, status=2)
+    heading, cold, missing, string = done.stdout.splitlines()
+    assert "SOC RMSE" in heading
+    assert ["2401" in cold, "failed" in missing, "2401" in string] == [True] * 3
+    parallel = read_table(tmp_path / "out/cold.estimates.csv")
+    assert [log["cells"] for log in cli_json("replay", "cold", "string", *common)["logs"]] == [1, 6]
+    assert read_table(tmp_path / "out/cold.estimates.csv") == parallel
+
+
+def test_a_string_through_the_daemon_and_into_a_report(tmp_path):
+    with Daemon("--limit-period", 100, "--string-cells", 6) as daemon:
+        outputs = ["--out", tmp_path / "daemon.csv", "--report", tmp_path / "r.html"]
+        summary = cli_json("replay", "string", "--connect", *daemon.options, *outputs)
+    cli("replay", "string", "--limit-period", 100, "--out", tmp_path / "here.csv")
+    rows = read_table(tmp_path / "daemon.csv")
+    assert rows == read_table(tmp_path / "here.csv")
+    assert (summary["end_weakest_cell"], rows[-1]["hottest_cell"]) == (2, "4")
+    assert float(rows[0]["cell_5_soc"]) == pytest.approx(0.88, abs=0.01)
+    assert "<h2>Cells</h2>" in (tmp_path / "r.html").read_text()
+
+
+def test_soc_is_scored_against_a_true_start():
+    right, wrong = (cli_json("replay", "cold", "--horizon", 0, "--true-soc", soc) for soc in (0.7, 0.6))
+    assert (right["soc_rmse"], right["soc_within_3_std"]) == (pytest.approx(0, abs=0.005), 1)
+    assert (wrong["soc_rmse"], wrong["soc_within_3_std"]) == (pytest.approx(0.1, abs=0.005), 0)
+
+
+def test_cells_summarises_and_plots(tmp_path):
+    assert [cell["name"] for cell in cli_json("cells")["cells"]] == ["han2021", "lg-m50"]
+    assert "5.1532 Ah" in cli("cells", "lg-m50", "--report", tmp_path / "cell.html").stdout
+    assert "Open-circuit voltage" in (tmp_path / "cell.html").read_text()

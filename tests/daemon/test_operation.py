@@ -40,8 +40,8 @@ def test_options_override_the_file(tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("horizn = 1", "'horizon' meant"), ("[daemon]\nsoc = 1", "unknown key"), ('soc = "1"', "a number"), ("soc", "TOML"),
-     ("insecure = 1", "true or false"), ('current_sign = "+"', "charge-positive")],
+    [("horizn = 1", "'horizon' meant"), ("[daemon]\nsoc = 1", "unknown key"), ('soc = "1"', "a number"),
+     ("soc", "TOML"), ("insecure = 1", "true or false"), ('current_sign = "+"', "charge-positive")],
 )  # fmt: skip
 def test_a_bad_configuration_is_refused(tmp_path, text, cause):
     (tmp_path / "c.toml").write_text(text)
@@ -127,6 +127,7 @@ def test_silence_raises_an_event_and_shows_in_the_metrics(daemon):
     assert "p2d_bms_samples_accepted_total 1.0" in page
     daemon.send(id="quiet", time_s=1, current_a=0)
     assert daemon.receive("event")[1]["kind"] == "resumed"
+    daemon.receive("estimate")
     status = daemon.request("status")
     assert 0 < status["step_time_s"]["p50"] <= status["step_time_s"]["p99"]
 

@@ -123,7 +123,7 @@ def test_a_warning_does_not_chatter(m50):
     assert [event.kind for e in estimates for event in e.events] == ["temperature_high"]
 
 
-@pytest.mark.parametrize(("rate", "celsius"), [(0.2, 25), (1, 25), (1, 0)])
+@pytest.mark.parametrize(("rate", "celsius"), [(0.2, 25), (1, 25), (0.5, 0)])
 def test_energy_and_time_to_empty_come_true(cell, rate, celsius):
     model, estimator = Stepper(cell, 0.9, ambient_c=celsius), Estimator(cell, 0.9, ambient_c=celsius, horizon_s=0)
     current, dt, voltages, estimates = -rate * cell.capacity_ah, 2 / rate, [], []

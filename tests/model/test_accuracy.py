@@ -12,6 +12,7 @@ CURVES = {
     "nmc_1C_0degC": (NMC, 1.0, {"heat_transfer": 10, "ambient_c": 0}),
     "lfp_pulses": (LFP, 0.9, {"heat_transfer": 10}),
     "chen2020_charge_1.5C": ("data/bpx/explorebpx/chen2020.json", 0.1, {"isothermal": True}),
+    "blended_pulses": ("data/bpx/faraday/nmc_pouch_cell_BPX_blended_electrode.json", 0.9, {"isothermal": True}),
     "ai2020_pulses": ("data/bpx/explorebpx/ai2020.json", 0.9, {"isothermal": True}),
 }
 

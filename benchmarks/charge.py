@@ -1,0 +1,130 @@
+"""PyBaMM plays an LG M50: a charger that follows the daemon's limit against the best CC-CV, and a cell that has aged.
+
+Needs `make peers`. The output is Markdown; `--plot` draws the charges.
+"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import peer
+from benchmarks.common import print_table, served
+from p2d_bms import Estimator, Mesh, load_cell
+from p2d_bms.report.figures import ALARM, MEASURED, MODEL, panels
+from service.charger import charge
+
+CELL = load_cell("lg-m50")
+MESH = Mesh(20, 10, 20, 30)
+OUTPUTS = (peer.VOLTAGE, peer.TEMPERATURE, peer.ANODE)
+START, END, LEAST_ANODE_V = 0.1, 0.8, -0.003
+NEEDED_AS = (END - START) * CELL.capacity_ah * 3600
+
+
+def _until_charged(rows: np.ndarray) -> np.ndarray:
+    """Rows of time, current and anode potential, up to where the true SOC reaches its end."""
+    charged_as = np.cumsum(rows[:, 1] * np.diff(rows[:, 0], prepend=0))
+    if charged_as[-1] < NEEDED_AS:
+        raise RuntimeError("the charge stopped short")
+    return rows[: np.argmax(charged_as >= NEEDED_AS) + 1]
+
+
+def follow(celsius: float) -> np.ndarray:
+    cell, rng, rows = (
+        peer.Peer(peer.lg_m50(CELL, START, celsius), MESH, "lumped", OUTPUTS),
+        np.random.default_rng(0),
+        [],
+    )
+
+    def hold(current_a: float) -> dict[str, float]:
+        volts, temperature_c, anode_v = cell.step(current_a, 1.0)
+        rows.append([cell.time_s, current_a, anode_v])
+        noisy = rng.normal([current_a, volts, temperature_c], [0.005, 0.001, 0.1]).tolist()
+        return dict(zip(("time_s", "current_a", "voltage_v", "temperature_c"), [cell.time_s, *noisy], strict=True))
+
+    with served("--cell=lg-m50", f"--ambient={celsius}") as daemon:
+        charge(hold, END + 0.01, *daemon.endpoints[:2])
+    return _until_charged(np.array(rows))
+
+
+def best_cc_cv(celsius: float) -> np.ndarray:
+    """The highest current, held up to 4.2 V, that keeps the anode potential; by bisection."""
+    sizes = {"x_n": MESH.negative, "x_s": MESH.separator, "x_p": MESH.positive, "r_n": MESH.shells, "r_p": MESH.shells}
+    low, high, best = 1.0, 15.0, None
+    while high - low > 0.03:
+        amperes = (low + high) / 2
+        experiment = peer.pybamm.Experiment(
+            [(f"Charge at {amperes} A until 4.2 V", "Hold at 4.2 V until 0.3 A")], period="1 second"
+        )
+        model, parameters = peer.pybamm.lithium_ion.DFN({"thermal": "lumped"}), peer.lg_m50(CELL, START, celsius)
+        solution = peer.pybamm.Simulation(
+            model, experiment=experiment, parameter_values=parameters, var_pts=sizes
+        ).solve()
+        rows = _until_charged(
+            np.column_stack([solution.t, -solution["Current [A]"].entries, solution[peer.ANODE].entries])
+        )
+        low, high, best = (amperes, high, rows) if rows[:, 2].min() > LEAST_ANODE_V else (low, amperes, best)
+    assert best is not None
+    return best
+
+
+def fast_charge(plot: Path | None) -> None:
+    figure, (current, anode) = panels("Current / A", "Anode potential / mV", xlabel="Time / min")
+    table = []
+    for celsius, style in ((25, "-"), (0, "--")):
+        for name, rows, color in (
+            ("following the limit", follow(celsius), MODEL),
+            ("best CC-CV", best_cc_cv(celsius), MEASURED),
+        ):
+            table.append([f"{celsius} °C, {name}", rows[-1, 0] / 60, rows[:, 1].max(), 1e3 * rows[:, 2].min()])
+            current.plot(rows[1:, 0] / 60, rows[1:, 1], style, color=color, label=table[-1][0])
+            anode.plot(rows[:, 0] / 60, 1e3 * rows[:, 2], style, color=color)
+    print_table(["From 10 to 80 %", "Minutes", "Largest current, A", "Lowest anode potential, mV"], table, ".1f")
+    if plot:
+        current.legend(title="Simulated")
+        anode.axhline(0, color=ALARM, linewidth=0.8)
+        anode.set_ylim(-15, 100)
+        figure.savefig(plot, dpi=90, metadata={"Software": None})
+
+
+def health() -> None:
+    """Three cycles between the voltage limits, with C/100 added to the measured current."""
+    table = []
+    for name, key in (
+        ("lithium", "Initial concentration in negative electrode [mol.m-3]"),
+        ("electrode area", "Electrode width [m]"),
+    ):
+        parameters = peer.lg_m50(CELL, 1.0)
+        parameters[key] *= (
+            0.9
+            if "area" in name
+            else 1 - 0.1 * CELL.negative.material.window / CELL.negative.material.full_stoichiometry
+        )
+        cycle = (
+            "Rest for 10 minutes",
+            "Discharge at 3 A until 3.0 V",
+            "Rest for 10 minutes",
+            "Charge at 2.5 A until 4.2 V",
+            "Hold at 4.2 V until 0.25 A",
+        )
+        experiment = peer.pybamm.Experiment([cycle] * 3, period="5 seconds")
+        model = peer.pybamm.lithium_ion.DFN({"thermal": "lumped"})
+        solution = peer.pybamm.Simulation(model, experiment=experiment, parameter_values=parameters).solve()
+        columns = solution.t, 0.05 - solution["Current [A]"].entries, *(solution[x].entries for x in OUTPUTS[:2])
+        estimator = Estimator(CELL, horizon_s=0)
+        last = [estimator.step(*row) for row in np.column_stack(columns).tolist()][-1]
+        table.append([f"10 % of capacity, as {name}", last.soh, last.soh_std, last.current_offset_a])
+    print_table(["Lost", "`soh` after three cycles", "`soh_std`", "Offset found, of 0.05 A"], table, ".3f")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plot", type=Path, metavar="FILE.png")
+    fast_charge(parser.parse_args().plot)
+    health()
+
+
+if __name__ == "__main__":
+    main()

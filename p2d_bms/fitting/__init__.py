@@ -1,0 +1,1 @@
+"""Fitting a cell to measured logs."""
