@@ -19,7 +19,7 @@ from benchmarks.common import hardware, print_table, rms
 from p2d_bms import Estimator, Mesh, Stepper, load_cell
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.state import Drive
-from p2d_bms.model.step import implicit_step, rested
+from p2d_bms.model.step import rested
 from p2d_bms.simulate import simulate
 from p2d_bms.surroundings import surroundings
 from tests.oracles import decoupled_step, naive_step
@@ -116,8 +116,10 @@ def methods(sizes: list[int]) -> None:
     for size in sizes:
         model = Equations(CELL, Mesh(size, 5, size, size))
         arguments = (rested(model, 0.8, 298.15), Drive(-30.0, 298.15, 1.0, False), 10.0)
-        ways = (partial(naive_step, tolerance=1e-3), partial(decoupled_step, tolerance=1e-3), implicit_step)
-        calls = [partial(jax.jit(partial(way, model)), *arguments) for way in ways]
+        slow = [
+            partial(jax.jit(partial(way, model, tolerance=1e-3)), *arguments) for way in (naive_step, decoupled_step)
+        ]
+        calls = [*slow, partial(Stepper(CELL, 0.8, model.mesh).step, -30.0, 10.0)]
         rows.append([size, *(1e3 * median_s(lambda f=f: jax.block_until_ready(f()), 7) for f in calls)])  # type: ignore[misc]
     print_table(["Mesh of one step, in ms", "Naive", "Decoupled only", "Fast"], rows)
 

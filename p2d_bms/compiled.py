@@ -2,31 +2,28 @@
 
 from __future__ import annotations
 
+import ctypes
+import functools
 import math
-import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxlib import xla_client
 
 from p2d_bms import cache
 from p2d_bms.arrays import Array, namespace
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_cpu_enable_async_dispatch", False)  # a hand-over to another thread outweighs a step
 
-# Compile each loop whole. Otherwise every small operation in it is dispatched as a kernel of its own.
-# XLA takes this option only from the environment, and only before its first use.
-if "xla_backend_extra_options" not in os.environ.get("XLA_FLAGS", ""):
-    _WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_WHOLE_LOOPS}".strip()
-
-# These passes would move work out of that one kernel: large sums into a library, invariants before the loop.
-_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "dot-library-rewriter,library-rewriter,while-loop-invariant-code-motion"
-}
+# Makes XLA emit a call as one kernel. Otherwise each small operation is dispatched alone, ten times slower.
+_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
+# These passes would turn a large sum into a call to a library, which such a kernel can't make.
+_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "dot-library-rewriter,library-rewriter"}
 
 T = TypeVar("T")
 
@@ -59,29 +56,34 @@ def compile_vector_function(
     `repr(key)` must tell this function from every other, since it names the function in the cache. None
     keeps it out.
     """
-    device, path = jax.devices("cpu")[0], cache.path_for(key) if key else None
+    device, path = _device(), cache.path_for(key) if key else None
     if path and (stored := cache.read(path)):
         trees = jax.tree.structure(((0,), {})), jax.tree.structure(0)
-        executable = serialize_executable.deserialize_and_load(stored, *trees, "cpu", [device])
+        executable = serialize_executable.deserialize_and_load(stored, *trees, device.client, [device])
     else:
         argument = jax.ShapeDtypeStruct((size,), np.float64, sharding=jax.sharding.SingleDeviceSharding(device))
-        executable = jax.jit(function).lower(argument).compile(_OPTIONS)
+        whole = jax.jit(lambda vector: set_xla_metadata(jax.jit(function)(vector), **_ONE_KERNEL))
+        executable = whole.lower(argument).compile(_OPTIONS)
         if path:
             cache.write(path, serialize_executable.serialize(executable)[0])
+    _release_memory()
     return lambda vector: np.asarray(executable(vector))
 
 
-def as_one_kernel(function: Callable[[Array], Array], vector: Array) -> Array:
-    """Run `function` as the body of a loop of one turn, because only loops are compiled whole."""
-    once = jax.jit(function, inline=True)
-    blank = jax.numpy.zeros(once.eval_shape(vector).shape)
+@functools.cache
+def _device() -> Any:
+    """A CPU of our own, that runs in the caller's thread. A hand-over to another would double a step's time.
 
-    def turn(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # The turn count hides behind the data, or XLA would remove the loop.
-        result = once(carry[1])
-        return result[0] * 0 == 1, carry[1] * (1 + carry[0]), result
+    JAX's own is set up by whoever uses it first, such as `import pybamm`.
+    """
+    client: Any = xla_client.make_cpu_client(asynchronous=False)
+    return client.devices()[0]
 
-    return jax.lax.while_loop(lambda carry: carry[0], turn, (True, vector, blank))[2]
+
+def _release_memory() -> None:
+    """The compiler leaves glibc's heap much larger than what is in use."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def sparse_vector(size: int, entries: dict[int, Array]) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from p2d_bms import flags
 from p2d_bms.arrays import Array
 from p2d_bms.cells.cell import Cell
-from p2d_bms.compiled import Packing, as_one_kernel, compile_vector_function, flatten
+from p2d_bms.compiled import Packing, compile_vector_function, flatten
 from p2d_bms.errors import InputError, number
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.inside import Inside, inside
@@ -84,4 +84,4 @@ def _compile(model: Equations) -> tuple[Callable[[np.ndarray], np.ndarray], Pack
         state, reading = advance(model, packing.unpack(vector[_HEAD:]), drive, vector[0])
         return flatten((reading, state))
 
-    return compile_vector_function(partial(as_one_kernel, step), _HEAD + packing.size, ("step", model)), packing
+    return compile_vector_function(step, _HEAD + packing.size, ("step", model)), packing

@@ -66,20 +66,21 @@ class Kernel:
             offset = vector[offset_at]
 
             def cell_turn(cell: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-                vector, moves, weights = carry
+                # What is read and what is written stay apart, or XLA copies the whole vector for each cell.
+                written, moves, weights = carry
                 state_at = offset_at + 1 + cell * size
                 measured = Measured(*read(vector, row_at + _PER_SAMPLE + cell * _MEASURED, _MEASURED))
                 state = self._packing.unpack(read(vector, state_at, size))
                 state, result = self._filter.update(state, common, measured, offset)
                 move, weight = self._filter.offset_vote(state, result, offset)
                 result_at = self._results_at + (sample * cells + cell) * RESULTS
-                vector = jax.lax.dynamic_update_slice(vector, flatten(state), [state_at])
-                vector = jax.lax.dynamic_update_slice(vector, flatten(result), [result_at])
-                return vector, moves + move, weights + weight
+                written = jax.lax.dynamic_update_slice(written, flatten(state), [state_at])
+                written = jax.lax.dynamic_update_slice(written, flatten(result), [result_at])
+                return written, moves + move, weights + weight
 
             # The cells' model errors are much the same, so their views are averaged, not added up.
-            vector, moves, weights = jax.lax.fori_loop(jnp.uint32(0), cells, cell_turn, (vector, 0.0, 1e-300))
-            return jax.lax.dynamic_update_slice(vector, (offset + moves / weights)[None], [offset_at])
+            written, moves, weights = jax.lax.fori_loop(jnp.uint32(0), cells, cell_turn, (vector, 0.0, 1e-300))
+            return jax.lax.dynamic_update_slice(written, (offset + moves / weights)[None], [offset_at])
 
         return jax.lax.fori_loop(jnp.uint32(0), samples, sample_turn, vector)
 
