@@ -1,6 +1,6 @@
 """A charger that follows the published limit. It needs only pyzmq and msgpack.
 
-Give `charge` your own hardware. benchmarks/fast_charge.py gives it a cell that PyBaMM plays.
+Give `charge` your own hardware. benchmarks/charge.py gives it a cell that PyBaMM plays.
 """
 
 from __future__ import annotations
