@@ -52,20 +52,26 @@ def follow(celsius: float) -> np.ndarray:
 def best_cc_cv(celsius: float) -> np.ndarray:
     """The highest current, held up to 4.2 V, that keeps the anode potential; by bisection."""
     sizes = {"x_n": MESH.negative, "x_s": MESH.separator, "x_p": MESH.positive, "r_n": MESH.shells, "r_p": MESH.shells}
+    step = peer.pybamm.step
+    charged = step.CustomTermination("charged", lambda x: 1.002 * NEEDED_AS / 3600 + x["Discharge capacity [A.h]"])
+    # Well past the bound there is nothing more to learn, and PyBaMM may fail.
+    plated = step.CustomTermination("plated", lambda x: x[peer.ANODE] - 2 * LEAST_ANODE_V)
     low, high, best = 1.0, 15.0, None
     while high - low > 0.03:
         amperes = (low + high) / 2
-        experiment = peer.pybamm.Experiment(
-            [(f"Charge at {amperes} A until 4.2 V", "Hold at 4.2 V until 0.3 A")], period="1 second"
-        )
+        steps = [
+            step.current(-amperes, period=1, termination=["4.2 V", charged, plated]),
+            step.voltage(4.2, period=1, termination=["0.3 A", charged, plated]),
+        ]
         model, parameters = peer.pybamm.lithium_ion.DFN({"thermal": "lumped"}), peer.lg_m50(CELL, START, celsius)
         solution = peer.pybamm.Simulation(
-            model, experiment=experiment, parameter_values=parameters, var_pts=sizes
+            model, experiment=peer.pybamm.Experiment([tuple(steps)]), parameter_values=parameters, var_pts=sizes
         ).solve()
-        rows = _until_charged(
-            np.column_stack([solution.t, -solution["Current [A]"].entries, solution[peer.ANODE].entries])
-        )
-        low, high, best = (amperes, high, rows) if rows[:, 2].min() > LEAST_ANODE_V else (low, amperes, best)
+        rows = np.column_stack([solution.t, -solution["Current [A]"].entries, solution[peer.ANODE].entries])
+        if rows[:, 2].min() > LEAST_ANODE_V:
+            low, best = amperes, _until_charged(rows)
+        else:
+            high = amperes
     assert best is not None
     return best
 
