@@ -6,7 +6,7 @@ The estimate itself is never touched. Both jobs go through one loop, so that the
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -31,6 +31,7 @@ BOUND_NAMES = ("voltage", "temperature", "plating", "particle", "electrolyte", "
 # The ends of the steps, as shares of the horizon. They are short at first, where the cell changes fast.
 _STEP_ENDS = np.array([0.01, 0.03, 0.07, 0.14, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 1.0])
 _BACK_OFF = 0.012  # more than the error of those steps and of the search
+_ROOM_TAKEN = 0.9  # the most, by the allowance for uncertainty
 _LEAST_C_RATE = 1e-3
 _SOC_STEP, _HALVINGS, _MAX_STEPS = 0.03, 4, 80
 
@@ -70,6 +71,12 @@ class _Run(NamedTuple):
     volt_seconds: Array
 
 
+def _short_of_the_ends(margin: Array, now: Array, shifted: Array) -> Array:
+    """In a fuller cell the reaction would have moved away from a surface that is nearly full, not pushed it past."""
+    below, above = (_ROOM_TAKEN * jnp.maximum(room - margin, 0.0) for room in (now, 1 - now))
+    return jnp.clip(shifted, now - below, now + above)
+
+
 def _hold(
     cell_filter: CellFilter, state: CellState, request: Request, bounds: Bounds, job: Array, amperes: Array
 ) -> _Run:
@@ -85,6 +92,8 @@ def _hold(
     soc = soc_filter.mean(state.bank, soc_filter.SOC)
     doubt = jnp.clip(limiting * bounds.limit_sigmas * request.soc_std, 0, jnp.maximum(sign * (0.5 - soc) + 0.5, 0))
     begin = shift(model, state.model, sign * doubt * (1 - memory.lost))
+    shells = map(partial(_short_of_the_ends, bounds.particle_margin), state.model.particles, begin.particles)
+    begin = begin._replace(particles=tuple(shells))
     # Where the extra resistance sits is not known, so the anode and the heat each get all of it.
     worse = jnp.maximum(soc_filter.resistance_ratio(state.bank), 1.0)
     start_c = begin.temperature.max() - ZERO_CELSIUS

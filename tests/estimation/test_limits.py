@@ -153,3 +153,16 @@ def test_bad_settings(m50):
         Estimator(m50, voltage_min_v=4.3)
     with pytest.raises(TypeError, match="horizon"):
         Estimator(m50, horizon=5)
+
+
+def test_a_charger_that_follows_the_limit_gets_a_smooth_current_while_a_surface_fills():
+    cell = load_cell("lg-m50")
+    plant, estimator, limits, bounds = Stepper(cell, 0.1), Estimator(cell), [0.0], set()
+    for second in range(2400):
+        out = plant.step(limits[-1], 1.0)
+        estimate = estimator.step(second, limits[-1], out.voltage_v, out.temperature_c)
+        limits.append(estimate.charge_limit_a)
+        bounds.add(estimate.charge_limit_by)
+        assert max(plant.inside()["negative_surface"]) < 1
+    assert bounds == {"plating", "voltage", "particle"}
+    assert np.abs(np.diff(limits[60:])).max() < 0.2
