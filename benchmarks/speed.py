@@ -127,7 +127,7 @@ def methods(sizes: list[int]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=("steps", "discharges", "methods"))
-    parser.add_argument("--no-compile", action="store_true", help="leave out PyBaMM's `compile`, which takes minutes")
+    parser.add_argument("--no-compile", action="store_true", help="leave out PyBaMM's `compile` option")
     arguments = parser.parse_args()
     print(hardware(), f"PyBaMM {peer.pybamm.__version__}.\n")
     parts = {
