@@ -72,10 +72,8 @@ class Estimator:
         self._soc_std = (
             None if soc is None else number("soc_std", DEFAULT_SOC_STD if soc_std is None else soc_std, 0, 1)
         )
-        self._around, self._ambient_given = (
-            surroundings(cell, ambient_c, heat_transfer, isothermal),
-            ambient_c is not None,
-        )
+        self._around = surroundings(cell, ambient_c, heat_transfer, isothermal)
+        self._ambient_given = ambient_c is not None
         self._bounds = b = bounds(cell, limits)
         warn_beyond = b.voltage_min_v, b.voltage_max_v, b.temperature_min_c, b.temperature_max_c
         self._settings = (*self._around[1:], not open_loop, *warn_beyond)
@@ -243,8 +241,7 @@ class Estimator:
     def _could_be_a_string(self) -> bool:
         """Its first samples may have come without the cells' readings."""
         past = self._past
-        assert past.lasting is not None
-        return not past.is_string and packing_of(self._filter).unpack(past.lasting[1:]).watch.measured == 0
+        return not past.is_string and packing_of(self._filter).unpack(past.cell_states()[0]).watch.measured == 0
 
     def _ambient(self) -> tuple[float, bool]:
         """In kelvin, and whether it is known or only assumed."""
@@ -293,8 +290,7 @@ class Estimator:
             self._publisher.look_ahead(past, results, self._ambient()[0], limits_due, energy_due)
         self.latest = estimate = self._publisher.estimate(past, sample, results, raised, load_a)
         if sample.inside:
-            assert past.lasting is not None
-            state = past.lasting[1:].reshape(len(past.outlooks), -1)[estimate.weakest_cell or 0]
+            state = past.cell_states()[estimate.weakest_cell or 0]
             estimate.inside = inside(self._filter.model, packing_of(self._filter).unpack(state).model)
         return estimate
 
@@ -346,14 +342,13 @@ class Estimator:
     def _without_failed_cells(self, lasting: np.ndarray, results: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A cell whose step has no finite result keeps its state and its last values, and is flagged."""
         past, table = self._past, results.reshape(-1, RESULTS).copy()
-        assert past.lasting is not None
         failed = ~np.isfinite(table).all(axis=1)
         if past.results is None and failed.any():
             raise SampleRefused("no_solution", "the model has no finite state after this sample")
         states = lasting[1:].reshape(len(table), -1).copy()
         for cell in np.flatnonzero(failed):
             assert past.results is not None
-            states[cell] = past.lasting[1:].reshape(states.shape)[cell]
+            states[cell] = past.cell_states()[cell]
             last = Result(*past.results.reshape(table.shape)[cell])
             table[cell] = last._replace(soc_std=DISTRUSTED_SOC_STD, flags=float(Flag.SOLVER_FAILED))
         return np.append(lasting[0], states), table.ravel()

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from p2d_bms.arrays import Array
-from p2d_bms.compiled import Packing, compile_vector_function, flatten
+from p2d_bms.compiled import compile_vector_function, flatten
+from p2d_bms.estimation.past import packing_of
 from p2d_bms.estimation.update import CellFilter, Common, Measured, Result
 
 # Takes the lasting state (the sensor's offset, then each cell's state), a count of samples, and their rows end to
@@ -32,7 +33,7 @@ class Kernel:
     def __init__(self, cell_filter: CellFilter, cells: int, samples: int) -> None:
         self._filter = cell_filter
         self.samples = samples
-        self._packing = Packing(cell_filter.example())
+        self._packing = packing_of(cell_filter)
         self._settings_at = _HEAD + samples * (_PER_SAMPLE + _MEASURED * cells)
         self._results_at = self._settings_at + len(Common._fields) - _PER_SAMPLE
         self._lasting_at = self._results_at + samples * cells * RESULTS

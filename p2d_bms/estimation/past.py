@@ -35,6 +35,11 @@ class Past:
     seen: dict[int, Seen] = field(default_factory=dict)  # by cell
     before_leap: Past | None = None  # to go back to, should the last time stamp prove wrong
 
+    def cell_states(self) -> np.ndarray:
+        """Each cell's packed state, as a row."""
+        assert self.lasting is not None
+        return self.lasting[1:].reshape(len(self.outlooks), -1)
+
     def snapshot(self) -> Past:
         return copy.copy(self)
 

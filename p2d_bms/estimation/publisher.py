@@ -31,10 +31,9 @@ class Publisher:
         self._capacity_ah = cell_filter.model.cell.capacity_ah
 
     def look_ahead(self, past: Past, results: np.ndarray, ambient_k: float, limits: bool, energy: bool) -> None:
-        assert past.lasting is not None
         jobs = CHARGE if limits else TO_CUT_OFF, TO_CUT_OFF if energy else DISCHARGE
         load_a = max(-past.load_a, _GENTLE_C_RATE * self._capacity_ah)
-        states, outlooks = past.lasting[1:].reshape(len(past.outlooks), -1), []
+        states, outlooks = past.cell_states(), []
         for outlook, state, row in zip(past.outlooks, states, results.reshape(-1, RESULTS).tolist(), strict=True):
             result = Result(*row)
             guesses = outlook.charge_a, outlook.discharge_a
