@@ -32,3 +32,10 @@ def clip(x: Array, low: float, high: float) -> Array:
     """Unlike JAX's own, this has a derivative of one at the ends, not a half."""
     xp = namespace(x)
     return xp.where(x < low, low, xp.where(x > high, high, x))
+
+
+def asinh(x: Array) -> Array:
+    # XLA's own takes two logarithms, for a relative accuracy near zero that an overpotential doesn't need.
+    xp = namespace(x)
+    sign = xp.where(x < 0, -1.0, 1.0)
+    return sign * xp.log(sign * x + xp.sqrt(x * x + 1))

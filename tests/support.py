@@ -14,8 +14,11 @@ import numpy as np
 import pytest
 import zmq
 
+from p2d_bms import load_cell
+
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
+CELLS = ROOT / "tests/inputs/cells"
 COMMAND = [sys.executable, "-m", "p2d_bms"]
 NMC = "data/about_energy/nmc_pouch_cell_BPX.json"
 LFP = "data/about_energy/lfp_18650_cell_BPX.json"
@@ -38,6 +41,12 @@ def bpx_document():
 def save(document, folder, name="cell.json"):
     (folder / name).write_text(json.dumps(document))
     return folder / name
+
+
+def with_user_defined(folder, fields):
+    document = bpx_document()
+    document["Parameterisation"]["User-defined"] = fields
+    return load_cell(save(document, folder))
 
 
 def cli(*arguments, status=0, cwd=None):

@@ -6,7 +6,7 @@ import pytest
 
 from p2d_bms import Estimator, InputError, Mesh, load_cell, storage
 from tests.estimation.plant import drive, follow, play
-from tests.support import ROOT, bpx_document, cli_json, save
+from tests.support import CELLS, ROOT, bpx_document, cli_json, save
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +70,20 @@ def test_another_cell_is_refused_and_left_untouched(saved, tmp_path):
     with pytest.raises(InputError, match="another cell"):
         storage.StateFolder(tmp_path, load_cell("han2021")).read(set_aside=True)
     assert contents(tmp_path) == before
+
+
+def test_a_cell_with_more_salt_is_refused_by_old_and_new_checkpoints(saved, tmp_path):
+    for folder in (tmp_path, ROOT / "tests/stored/v1/state"):
+        with pytest.raises(InputError, match="another cell: its electrolyte holds 1000 mol"):
+            restored(load_cell(CELLS / "lg_m50_more_salt.json"), folder)
+
+
+def test_a_stored_hysteresis_state_of_a_whole_electrode_is_taken_over():
+    estimator = restored(load_cell(CELLS / "si_graphite.json"), ROOT / "tests/stored/v1-cells/si_graphite_state")
+    before = estimator.latest
+    after = estimator.step(before.time_s + 0.01, before.current_a)
+    for key in ("soc", "soc_std", "temperature_c", "voltage_v", "anode_potential_v"):
+        assert getattr(after, key) == pytest.approx(getattr(before, key), abs=1e-3)
 
 
 def test_a_later_format_is_refused(m50, saved, tmp_path):

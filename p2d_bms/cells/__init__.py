@@ -14,6 +14,7 @@ from p2d_bms.errors import InputError
 BUILT_IN: dict[str, Callable[[], Cell]] = {
     "han2021": han2021,
     "lg-m50": lambda: read_bpx(Path(__file__).with_name("lg_m50.json"), "lg-m50"),
+    "lfp": lambda: read_bpx(Path(__file__).with_name("lfp.json"), "lfp"),
 }
 
 

@@ -28,7 +28,7 @@ def electrode(layer: Layer, conductivity: float, materials: Sequence[Material]) 
         potential, thetas = _equilibrium(materials, branch)
         return continue_ocp(_table(shares @ thetas, potential), (min(empty, full), max(empty, full)))
 
-    branched = [material.ocp for material in materials if isinstance(material.ocp, Hysteresis)]
+    branched = any(material.hysteresis for material in materials)
     thetas = _equilibrium(materials, 0.0)[1]
     entropic = shares @ [material.entropic(theta) for material, theta in zip(materials, thetas, strict=True)]
     whole = replace(
@@ -36,7 +36,7 @@ def electrode(layer: Layer, conductivity: float, materials: Sequence[Material]) 
         area_per_volume=main.area_per_volume * sites.sum() / sites.max(),
         empty_stoichiometry=float(empty),
         full_stoichiometry=float(full),
-        ocp=replace(branched[0], lithiation=ocp(-1.0), delithiation=ocp(1.0)) if branched else ocp(0.0),
+        ocp=Hysteresis(ocp(-1.0), ocp(1.0)) if branched else ocp(0.0),
         entropic=Held(_table(shares @ thetas, entropic), 0.0, 1.0),
     )
     return Electrode(*sizes, whole, tuple(materials), tuple(_table(shares @ thetas, theta) for theta in thetas))

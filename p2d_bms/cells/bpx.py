@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from p2d_bms.cells import blends, curves
+from p2d_bms.cells import blends, curves, extensions, record
 from p2d_bms.cells.cell import Cell, Electrode, Electrolyte, Hysteresis, Layer, LumpedThermal, Material
+from p2d_bms.cells.potentials import DECAY, read_ocp
 from p2d_bms.cells.sections import Section
 from p2d_bms.errors import InputError
 
 log = logging.getLogger(__name__)
-
-FIT_RMSE = "Fit voltage RMSE [V]"  # under User-defined
 
 _KELVIN = (200.0, 400.0)
 _MAX_MATERIALS = 4
@@ -27,7 +26,7 @@ _TYPICAL_HEAT_CAPACITY = 2.0e6  # J/(m³ K)
 _TYPICAL_HEAT_TRANSFER = 10.0  # W/(m² K), still air
 _VOLUME_PER_STACK = 1.3  # collectors and can, on top of electrodes and separator
 _SURFACE_PER_VOLUME = 6.4  # area / volume^(2/3) of a cylindrical cell
-_TYPICAL_DECAY = 100.0  # of hysteresis: most of the way to the other branch in 4 % of stoichiometry
+_ROOM_V, _ROOM_SOC = 0.1, 0.05  # a full cell with more of both left below its cut-off gets a warning
 _LARGEST_ENTROPIC = 5e-3  # V/K; real materials stay well below
 
 
@@ -81,6 +80,7 @@ class _Reader:
         self._name = name
         self._notes: list[str] = []
         self._reference_k = _ROOM_K
+        self._first_fitted_format = False
 
     def _warn(self, message: str) -> None:
         self._notes.append(message)
@@ -118,11 +118,18 @@ class _Reader:
 
         self._reference_k = self._first([(whole, "Reference temperature [K]")], _ROOM_K, *_KELVIN)
         user = parameters.section("User-defined", optional=True)
-        user.skip("description")
+        fit_rmse_v = user.number(record.RMSE, 0, 1) if record.RMSE in user else None
+        fit_record = record.read_record(user)
+        self._first_fitted_format = fit_rmse_v is not None and fit_record is None
+        of_the_fit = user.used()
         sides = [_Side(name, user, initial, []) for name in ("Negative electrode", "Positive electrode")]
         negative, positive = (self._electrode(parameters.section(side.name), side) for side in sides)
         lost_lithium, lost_material = self._degradation(state.section("Degradation", optional=True), sides)
-        fit_rmse_v = user.number(FIT_RMSE, 0, 1) if FIT_RMSE in user else None
+        contact_resistance = extensions.contact_resistance(user)
+        relaxations = extensions.relaxations(user, self._reference_k)
+        anode_uncertainty = extensions.anode_uncertainty(user)
+        in_use = tuple(key for key in user.used() if key not in of_the_fit)
+        user.skip("description", *extensions.REST_VOLTAGES)
         separator = Layer(*_layer(parameters.section("Separator")))
         pairs = whole.positive("Number of electrode pairs connected in parallel to make a cell")
         area_m2 = whole.positive("Electrode area [m2]") * pairs
@@ -158,7 +165,12 @@ class _Reader:
             reference_k=self._reference_k,
             ambient_k=ambient_k,
             heat_transfer=heat_transfer,
+            contact_resistance=contact_resistance,
+            relaxations=relaxations,
+            anode_uncertainty=anode_uncertainty,
             fit_rmse_v=fit_rmse_v,
+            fit_record=fit_record,
+            extensions=in_use,
         )
         self._check_whole(cell)
         if lost_lithium or any(map(any, lost_material)):
@@ -181,6 +193,13 @@ class _Reader:
             raise InputError(
                 f"the 'OCP [V]' curves give {empty_v:.3g} V empty and {full_v:.3g} V full; "
                 "check their units, and that the electrodes are not swapped"
+            )
+        # A steep end, such as LFP's, rests well below the cut-off though it is full.
+        fuller_v = cell.open_circuit_voltage(np.float64(1 + _ROOM_SOC))
+        if cell.voltage_max_v - full_v > (_ROOM_V if fuller_v < cell.voltage_max_v else 4 * _ROOM_V):
+            self._warn(
+                f"the full cell rests at {full_v:.3f} V, far below its 'Upper voltage cut-off [V]' of "
+                f"{cell.voltage_max_v:g}; check that, the stoichiometry limits and the OCPs"
             )
         if not 0.5 < cell.capacity_ah / cell.nominal_capacity_ah < 2:
             self._warn(
@@ -230,7 +249,7 @@ class _Reader:
             particles = [blend.section(name) for name in side.materials]
         else:
             side.materials.append(side.name)
-        materials = [self._material(particle, side) for particle in particles]
+        materials = [self._material(particle, side, place) for place, particle in enumerate(particles)]
         layer = Layer(*_layer(section))
         filled = layer.porosity + sum(material.area_per_volume * material.radius_m / 3 for material in materials)
         if filled > 1.02:
@@ -239,40 +258,39 @@ class _Reader:
             )
         return blends.electrode(layer, section.positive("Conductivity [S.m-1]"), materials)
 
-    def _material(self, section: Section, side: _Side) -> Material:
+    def _material(self, section: Section, side: _Side, place: int) -> Material:
         fills_on_charge = side.name == "Negative electrode"
         low = section.number("Minimum stoichiometry", 0, 1)
         high = section.number("Maximum stoichiometry", 0, 1)
         if low >= high:
             raise InputError(f"'{section.name('Minimum stoichiometry')}' must be below the maximum")
-        rate = curves.Constant(section.positive("Reaction rate constant [mol.m-2.s-1]"))
+        constant = section.positive("Reaction rate constant [mol.m-2.s-1]")
+        rate = extensions.rate_constant(side.user, side.name, constant, (low, high))
         return Material(
             radius_m=section.positive("Particle radius [m]", 1e-3),
             area_per_volume=section.positive("Surface area per unit volume [m-1]"),
             max_concentration=section.positive("Maximum concentration [mol.m-3]"),
             empty_stoichiometry=low if fills_on_charge else high,
             full_stoichiometry=high if fills_on_charge else low,
-            ocp=self._ocp(section, side, (low, high)),
+            ocp=self._ocp(section, side, place, (low, high)),
             entropic=self._entropic(section, (low, high)),
             diffusivity=self._transport(section, "Diffusivity", "m2.s-1", curves.inset((low, high)), (0.0, 1.0)),
             rate_constant=self._activated(section, rate, "Reaction rate constant"),
         )
 
-    def _ocp(self, section: Section, side: _Side, window: curves.Range) -> curves.Curve | Hysteresis:
+    def _ocp(self, section: Section, side: _Side, place: int, window: curves.Range) -> curves.Curve | Hysteresis:
         state_key = f"Initial hysteresis state: {side.name}"
         side.initial.skip(state_key)
-        places = [(section, "OCP ({}) [V]"), (side.user, side.name + " {} OCP [V]")]
-        for place, spelling in places[: 2 if len(side.materials) == 1 else 1]:
-            keys = [spelling.format(branch) for branch in ("lithiation", "delithiation")]
-            if any(key in place for key in keys):
-                section.skip("OCP [V]")
-                lithiation, delithiation = (_branch(place, key, window) for key in keys)
-                if np.mean(curves.sample(lithiation, window)[1] - curves.sample(delithiation, window)[1]) > 0:
-                    self._warn(f"'{place.name(keys[0])}' lies above the other branch; are the two swapped?")
-                decay = self._first([(section, "OCP hysteresis decay constant")], _TYPICAL_DECAY, 0, 1e9)
-                initial = max(_per_material(side.initial, state_key, side.materials, -1, 1), key=abs)
-                return Hysteresis(lithiation, delithiation, decay, initial)
-        return _branch(section, "OCP [V]", window)
+        user = (side.user, side.name + " {} OCP [V]") if len(side.materials) == 1 else None
+        ocp = read_ocp(section, user, window, self._warn)
+        if not isinstance(ocp, Hysteresis):
+            return ocp
+        return replace(
+            ocp,
+            decay=self._first([(section, DECAY)], ocp.decay, 0, 1e9),
+            initial=_per_material(side.initial, state_key, side.materials, -1, 1, optional=True)[place],
+            electrode_wide=self._first_fitted_format and len(side.materials) == 1,
+        )
 
     def _entropic(self, section: Section, window: curves.Range) -> curves.Curve:
         key = "Entropic change coefficient [V.K-1]"
@@ -312,19 +330,13 @@ def _layer(section: Section) -> tuple[float, float, float]:
     )
 
 
-def _branch(section: Section, key: str, window: curves.Range) -> curves.Curve:
-    curve = section.curve(key)
-    with section.blame(key):
-        if curve == curves.Constant(0.0):
-            raise InputError("is 0; give the open-circuit potential, or its lithiation and delithiation branches")
-        return curves.continue_ocp(curve, window)
-
-
-def _per_material(section: Section, key: str, names: list[str], low: float, high: float) -> list[float]:
-    """A value of the State, which a blend may give for each of its materials."""
+def _per_material(
+    section: Section, key: str, names: list[str], low: float, high: float, *, optional: bool = False
+) -> list[float]:
+    """A value of the State, which a blend may give for each of its materials; if `optional`, for only some."""
     if key not in section:
         return [0.0] * len(names)
     if not isinstance(section.raw(key), dict):
         return [section.number(key, low, high)] * len(names)
     each = section.section(key)
-    return [each.number(name, low, high) for name in names]
+    return [0.0 if optional and name not in each else each.number(name, low, high) for name in names]

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, asinh
 from p2d_bms.cells.curves import Curve
+from p2d_bms.cells.record import FitRecord
 from p2d_bms.constants import FARADAY, HOUR
 
 Property = Callable[[Array, Array], Array]  # of concentration or stoichiometry, and kelvin
@@ -18,8 +20,10 @@ class Hysteresis:
 
     lithiation: Curve
     delithiation: Curve
-    decay: float  # the state's distance from its branch falls as exp(-decay |Δθ| / 2)
-    initial: float
+    decay: float = 100.0  # the state's distance from its branch falls as exp(-decay |Δθ| / 2)
+    initial: float = 0.0
+    equilibrium: Curve | None = None  # the distance from it is lost as heat; midway between the branches if None
+    electrode_wide: bool = False  # one state that follows the cell's current, and no heat, as in the first fitted files
 
     def __call__(self, theta: Array, state: Array = 0.0) -> Array:
         return ((1 - state) * self.lithiation(theta) + (1 + state) * self.delithiation(theta)) / 2
@@ -50,6 +54,10 @@ class Material:
 
     def stoichiometry(self, soc: Array) -> Array:
         return self.empty_stoichiometry + soc * self.window
+
+    @property
+    def hysteresis(self) -> Hysteresis | None:
+        return self.ocp if isinstance(self.ocp, Hysteresis) else None
 
     def branch_ocp(self, theta: Array, hysteresis: Array) -> Array:
         return self.ocp(theta, hysteresis) if isinstance(self.ocp, Hysteresis) else self.ocp(theta)
@@ -113,6 +121,29 @@ class LayeredThermal:
 
 
 @dataclass(frozen=True)
+class Relaxation:
+    """A voltage in series with the electrodes, that follows the current with a lag."""
+
+    resistance: Property  # ohms, of SOC and kelvin
+    time_constant: Property  # seconds
+    voltage_scale: float  # beyond it the voltage grows with the logarithm of the current, as a reaction's does
+
+    def steady_voltage(self, current_a: Array, soc: Array, kelvin: Array) -> Array:
+        linear = current_a * self.resistance(soc, kelvin)
+        if isinstance(self.voltage_scale, float) and math.isinf(self.voltage_scale):
+            return linear
+        return self.voltage_scale * asinh(linear / self.voltage_scale)
+
+
+@dataclass(frozen=True)
+class AnodeUncertainty:
+    """How far the real anode potential may lie below the model's in a charge."""
+
+    offset_v: float
+    share: float  # of the polarisation that the model puts elsewhere
+
+
+@dataclass(frozen=True)
 class Cell:
     """The parameters of one cell. `load_cell` makes them."""
 
@@ -131,8 +162,13 @@ class Cell:
     reference_k: float
     ambient_k: float
     heat_transfer: float  # W/(m² K)
+    contact_resistance: Curve | None = None  # ohms, of kelvin
+    relaxations: tuple[Relaxation, ...] = ()
+    anode_uncertainty: AnodeUncertainty | None = None
     soh: float = 1.0  # below one where the file gives a degradation
     fit_rmse_v: float | None = None  # where `fit` made the cell
+    fit_record: FitRecord | None = None
+    extensions: tuple[str, ...] = field(default=(), compare=False, repr=False)  # the User-defined fields in use
     notes: tuple[str, ...] = field(default=(), compare=False, repr=False)  # what was assumed or ignored
     document: str | None = field(default=None, compare=False, repr=False)  # its BPX, as JSON
 

@@ -7,7 +7,7 @@ abused cell go there. Every curve is hashable by value, so equal cells share one
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -52,14 +52,18 @@ class Table:
     """Linear interpolation between points of rising `x`; the end segments run on."""
 
     x: tuple[float, ...]
-    y: tuple[float, ...]
+    y: Array  # a tuple too, except in a fit, where JAX traces it
+    _lines: tuple[Array, Array] = field(init=False, compare=False, repr=False)  # intercepts and slopes
+
+    def __post_init__(self) -> None:
+        xp = namespace(self.y)
+        xs, ys = np.array(self.x), xp.asarray(self.y)
+        slopes = xp.diff(ys) / np.diff(xs)
+        object.__setattr__(self, "_lines", (ys[:-1] - slopes * xs[:-1], slopes))
 
     def __call__(self, x: Array) -> Array:
-        xp = namespace(x)
-        xs, ys = np.array(self.x), np.array(self.y)
-        slopes = np.diff(ys) / np.diff(xs)
-        segment = self._segment(x)
-        return _take(ys[:-1] - slopes * xs[:-1], segment, xp) + _take(slopes, segment, xp) * x
+        xp, segment = namespace(x, self.y), self._segment(x)
+        return _take(self._lines[0], segment, xp) + _take(self._lines[1], segment, xp) * x
 
     def _segment(self, x: Array) -> Array:
         # An even grid of buckets leaves a binary search a step or two. A whole one doubles a step's time.
@@ -94,6 +98,15 @@ class Held:
 
 
 @dataclass(frozen=True)
+class Scaled:
+    curve: Curve
+    factor: float
+
+    def __call__(self, x: Array) -> Array:
+        return self.curve(x) * self.factor
+
+
+@dataclass(frozen=True)
 class Falling:
     """An OCP that goes on falling outside [low, high], ever more slowly."""
 
@@ -123,7 +136,7 @@ class Activated:
         if isinstance(self.energy_j_mol, float) and self.energy_j_mol == 0:
             return self.curve(x)
         exponent = self.energy_j_mol / GAS_CONSTANT * (1 / self.reference_k - 1 / temperature_k)
-        return self.curve(x) * namespace(temperature_k).exp(exponent)
+        return self.curve(x) * namespace(exponent).exp(exponent)
 
 
 def sample(curve: Curve, span: Range) -> tuple[np.ndarray, np.ndarray]:
@@ -166,10 +179,10 @@ def continue_bounded(curve: Curve, working: Range) -> Curve:
     return Held(curve, low, high)
 
 
-def continue_positive(curve: Curve, working: Range, limits: Range) -> Curve:
+def continue_positive(curve: Curve, working: Range, limits: Range, *, or_zero: bool = False) -> Curve:
     """Continue a transport property, which must be positive across the working range."""
     least = float(_finite_values(curve, working).min())
-    if least <= 0:
+    if least < 0 or (least == 0 and not or_zero):
         raise InputError(f"must be positive for x from {working[0]:g} to {working[1]:g}, but reaches {least:g}")
     if isinstance(curve, Constant):
         return curve

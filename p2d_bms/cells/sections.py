@@ -5,12 +5,12 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
-from p2d_bms.cells.curves import Constant, Curve, Table
+from p2d_bms.cells.curves import Constant, Curve, Held, Table
 from p2d_bms.cells.expressions import Expression
 from p2d_bms.errors import InputError, number
 
@@ -49,7 +49,7 @@ class Section:
         return child
 
     def number(self, key: str, low: float = -math.inf, high: float = math.inf) -> float:
-        return number(f"'{self.name(key)}'", self.raw(key), low, high)
+        return number(f"'{self.name(key)}'", _unquoted(self.raw(key)), low, high)
 
     def positive(self, key: str, high: float = math.inf) -> float:
         value = self.number(key, 0, high)
@@ -58,7 +58,7 @@ class Section:
         return value
 
     def curve(self, key: str) -> Curve:
-        value = self.raw(key)
+        value = _unquoted(self.raw(key))
         if not isinstance(value, str | dict):
             return Constant(self.number(key))
         with self.blame(key):
@@ -72,16 +72,36 @@ class Section:
         except InputError as error:
             raise InputError(f"'{self.name(key)}' {error}") from None
 
+    def used(self) -> list[str]:
+        return [key for key in self._fields if key in self._read]
+
     def unread(self) -> list[str]:
         own = [self.name(key) for key in self._fields if key not in self._read]
         return own + [name for child in self._children for name in child.unread()]
+
+
+def as_field(value: Any) -> Any:
+    """A number or a table as BPX spells it, to ten digits."""
+    if isinstance(value, Held):
+        return as_field(value.curve)
+    if isinstance(value, Table):
+        return {"x": [*map(as_field, value.x)], "y": [*map(as_field, value.y)]}
+    return float(f"{float(value):.10g}")
+
+
+def _unquoted(value: Any) -> Any:
+    """A number in quotes is a number, as it is to the `bpx` package."""
+    with suppress(ValueError):
+        return float(value) if isinstance(value, str) else value
+    return value
 
 
 def _table(fields: dict[str, Any]) -> Table:
     x, y = fields.get("x"), fields.get("y")
     if not (isinstance(x, list) and isinstance(y, list) and len(x) == len(y) >= 2):
         raise InputError("must have lists 'x' and 'y' of one length, with at least two points")
-    points = np.unique([[number("x", a), number("y", b)] for a, b in zip(x, y, strict=True)], axis=0)
+    pairs = zip(map(_unquoted, x), map(_unquoted, y), strict=True)
+    points = np.unique([[number("x", a), number("y", b)] for a, b in pairs], axis=0)
     repeated = np.flatnonzero(np.diff(points[:, 0]) == 0)
     if repeated.size or len(points) < 2:
         raise InputError(f"repeats x = {points[repeated[0] if repeated.size else 0, 0]:g}")

@@ -31,6 +31,8 @@ def run(arguments: Namespace) -> None:
         ("Voltage window", f"{cell.voltage_min_v:g} to {cell.voltage_max_v:g} V"),
         ("Open circuit", f"{summary['ocv_empty_v']:.3f} V empty, {summary['ocv_full_v']:.3f} V full"),
         *[("Health", f"{cell.soh:.3f}, from the file's degradation")] * (cell.soh != 1),
+        *_fit_facts(cell),
+        *(("Beyond BPX", key) for key in cell.extensions),
         *(("Note", note) for note in cell.notes),
     ]
     if arguments.report:
@@ -42,6 +44,11 @@ def run(arguments: Namespace) -> None:
     display.print_result(arguments.json, summary, facts)
     if not arguments.json:
         print("\n" + _ocv_plot(cell))
+
+
+def _fit_facts(cell: Cell) -> display.Facts:
+    facts = [] if cell.fit_rmse_v is None else [("Fitted", f"{1e3 * cell.fit_rmse_v:.1f} mV RMS on its logs")]
+    return facts + ([("Logs covered", display.coverage(cell.fit_record.covered))] if cell.fit_record else [])
 
 
 def _ocv_plot(cell: Cell, width: int = 61, height: int = 12) -> str:
@@ -66,6 +73,7 @@ def _summary(cell: Cell) -> dict[str, Any]:
         "voltage_min_v",
         "voltage_max_v",
         "soh",
+        "extensions",
         "notes",
     )
     return {key: getattr(cell, key) for key in keys} | {"ocv_empty_v": empty, "ocv_full_v": full}

@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from p2d_bms.cli.logs import printable
+from p2d_bms.constants import ZERO_CELSIUS
 
 Facts = list[tuple[str, str]]
 
@@ -36,6 +37,15 @@ def print_table(heading: list[str], rows: list[list[str]]) -> None:
     for first, *numbers, last in (heading, *rows):
         middle = (cell.rjust(width) for cell, width in zip(numbers, widths[1:], strict=False))
         print(printable("  ".join([first.ljust(widths[0]), *middle, last])).rstrip())
+
+
+def coverage(ranges: Sequence[Sequence[float]]) -> str:
+    """Of SOC, amperes and kelvin."""
+    soc, amperes, kelvin = ranges
+    return (
+        f"SOC {soc[0]:.2f} to {soc[1]:.2f}, {amperes[0]:.3g} to {amperes[1]:+.3g} A, "
+        f"{kelvin[0] - ZERO_CELSIUS:.0f} to {kelvin[1] - ZERO_CELSIUS:.0f} °C"
+    )
 
 
 def counted(counts: dict[str, int]) -> str:

@@ -31,7 +31,7 @@ def _switch(group: Any, name: str, text: str) -> None:
 
 def _model(parser: argparse.ArgumentParser, soc_default: str) -> Any:
     group = parser.add_argument_group("model")
-    group.add_argument("--cell", metavar="NAME_OR_FILE", help="han2021, lg-m50 (the default) or a BPX file")
+    group.add_argument("--cell", metavar="NAME_OR_FILE", help="han2021, lfp, lg-m50 (the default) or a BPX file")
     group.add_argument("--soc", type=float, metavar="X", help=f"starting SOC, 0 to 1 (default: {soc_default})")
     group.add_argument("--ambient", type=float, metavar="C", help="ambient temperature (default: the cell's)")
     group.add_argument("--heat-transfer", type=float, metavar="H", help="W/(m² K) at the cell's outer surface")

@@ -112,15 +112,17 @@ def _hold(
         )
         # A learned error may lower a limit, but what was learned at a gentler load must not raise it.
         voltage = reading.voltage_v + jnp.where(limiting, sign * jnp.maximum(sign * error, 0.0), error)
+        anode_drop = negative - reading.anode_potential_v
+        lowest_anode_v = negative - worse * anode_drop
+        if unsure := cell.anode_uncertainty:
+            lowest_anode_v -= unsure.offset_v + unsure.share * worse * jnp.maximum(polarisation - anode_drop, 0.0)
         anode, cathode = surfaces(model, stepped)
         filling, emptying = (jnp.concatenate(pair) for pair in ([1 - anode, cathode], [anode, 1 - cathode]))
         margins = jnp.stack(
             [
                 jnp.where(sign > 0, bounds.voltage_max_v - voltage, voltage - bounds.voltage_min_v),
                 bounds.temperature_max_c - start_c - worse * (reading.temperature_max_c - start_c),
-                jnp.where(
-                    sign > 0, negative + worse * (reading.anode_potential_v - negative) - bounds.plating_margin_v, 1
-                ),
+                jnp.where(sign > 0, lowest_anode_v - bounds.plating_margin_v, 1),
                 jnp.where(sign > 0, filling, emptying).min() - bounds.particle_margin,
                 stepped.salt.min() / cell.electrolyte.concentration - DEPLETED_SALT - bounds.salt_margin,
                 1e-9 - reading.flags // Flag.SOLVER_FAILED % 2,

@@ -10,12 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from p2d_bms.cells.cell import Cell
 from p2d_bms.compiled import Packing, flatten
+from p2d_bms.errors import InputError
 from p2d_bms.estimation.clock import Clock
 from p2d_bms.estimation.events import Seen
 from p2d_bms.estimation.outlook import Outlook
 from p2d_bms.estimation.update import CellFilter, CellState
-from p2d_bms.model.mesh import Shells
+from p2d_bms.model.mesh import Grid, Mesh, Shells
+
+_SALT_TOLERANCE = 1e-4
 
 
 @dataclass(slots=True)
@@ -76,8 +80,9 @@ def store(past: Past, cell_filter: CellFilter) -> dict[str, Any]:
 
 def restore(stored: dict[str, Any], cell_filter: CellFilter) -> Past:
     cells = np.frombuffer(stored["cells"], "<f8").reshape(len(stored["outlooks"]), -1)
+    _check_salt(_named(cells[0], stored["layout"]), cell_filter.model.cell)
     if stored["layout"] != _layout(cell_filter):
-        cells = np.array([_convert(row, stored["layout"], cell_filter) for row in cells])
+        cells = np.array([_convert(_named(row, stored["layout"]), cell_filter) for row in cells])
     clock = stored["clock"] | {
         "intervals": tuple(stored["clock"]["intervals"]),
         "strays": tuple(map(tuple, stored["clock"]["strays"])),
@@ -92,13 +97,42 @@ def restore(stored: dict[str, Any], cell_filter: CellFilter) -> Past:
     )
 
 
-def _convert(row: np.ndarray, layout: list[list[Any]], cell_filter: CellFilter) -> np.ndarray:
-    """From another mesh: the lithium in each electrode and the mean temperature stay, the gradients go."""
+def _named(row: np.ndarray, layout: list[list[Any]]) -> dict[str, np.ndarray]:
     ends = np.cumsum([np.prod(shape, dtype=int) for _, shape in layout])
-    old = {name: part.reshape(shape) for (name, shape), part in zip(layout, np.split(row, ends[:-1]), strict=True)}
-    fresh = dict(zip((name for name, _ in _layout(cell_filter)), jax.tree.leaves(cell_filter.example()), strict=True))
+    return {name: part.reshape(shape) for (name, shape), part in zip(layout, np.split(row, ends[:-1]), strict=True)}
+
+
+def _mesh_of(old: dict[str, np.ndarray]) -> Mesh:
+    particles = [x for name, x in old.items() if name.startswith("model.particles")]
+    (shells, negative), positive = particles[0].shape, particles[-1].shape[1]
+    return Mesh(negative, len(old["model.salt"]) - negative - positive, positive, shells)
+
+
+def _check_salt(old: dict[str, np.ndarray], cell: Cell) -> None:
+    """A cell's fingerprint leaves out its amount of salt. The model conserves that, so the state shows it."""
+    salt = np.average(old["model.salt"], weights=Grid(cell, _mesh_of(old)).pore_volumes)
+    if abs(salt / cell.electrolyte.concentration - 1) > _SALT_TOLERANCE:
+        raise InputError(
+            f"the checkpoint was saved for another cell: its electrolyte holds {salt:.5g} mol/m³, and that of "
+            f"'{cell.name}' {cell.electrolyte.concentration:g}. It is left untouched: give that cell, or another folder"
+        )
+
+
+def _convert(old: dict[str, np.ndarray], cell_filter: CellFilter) -> np.ndarray:
+    """From another mesh, the lithium in each electrode and the mean temperature stay, and the gradients go.
+
+    A hysteresis state that was stored for a whole electrode goes to each of its materials and nodes.
+    """
+    fresh = _named(flatten(cell_filter.example()), _layout(cell_filter))
+    same_mesh = _mesh_of(old) == cell_filter.model.mesh
     for name, blank in fresh.items():
-        if name.startswith("model.particles"):
+        if name not in old:  # physics that the cell's file had, but that was not yet run
+            continue
+        if name.startswith("model.hysteresis") and not (same_mesh and old[name].shape == blank.shape):
+            fresh[name] = np.full_like(blank, old[name].mean(axis=-1, keepdims=True) if old[name].ndim else old[name])
+        elif same_mesh:
+            fresh[name] = old[name]
+        elif name.startswith("model.particles"):
             fresh[name] = np.full_like(blank, (Shells(len(old[name])).volumes @ old[name]).mean())
         elif name == "model.temperature":
             fresh[name] = np.full_like(blank, old[name].mean())

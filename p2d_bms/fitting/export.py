@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from p2d_bms.cells.bpx import FIT_RMSE
 from p2d_bms.cells.cell import Cell, Electrode, Hysteresis, LumpedThermal, Property
 from p2d_bms.cells.curves import Activated, Curve
+from p2d_bms.cells.record import RMSE as FIT_RMSE
 
 _SPECIFIC_HEAT = 1000.0  # J/(kg K). The model knows only the product of this, the density and the volume
 _DENSITY = 2300.0

@@ -17,10 +17,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from p2d_bms.arrays import Array, clip
-from p2d_bms.cells.cell import Cell, Electrode, Hysteresis, Material
+from p2d_bms.arrays import Array, asinh, clip, namespace
+from p2d_bms.cells.cell import Cell, Electrode, Material
 from p2d_bms.constants import FARADAY, GAS_CONSTANT
-from p2d_bms.model import particle
+from p2d_bms.model import particle, series
 from p2d_bms.model.mesh import Grid, Mesh
 from p2d_bms.model.state import Drive, State
 from p2d_bms.solver.banded import pad, pointwise
@@ -28,6 +28,7 @@ from p2d_bms.solver.banded import pad, pointwise
 _PROPERTY_RANGE_K = (200.0, 400.0)  # material properties are held beyond these
 TRACE_OF_SALT = 1e-4  # of the concentration at rest; ten traces still conduct and diffuse
 _TRACE_OF_SITES = 1e-4  # of θ (1 - θ); keeps an empty or full surface able to react
+_SHARPEST_DECAY = 1e4  # of hysteresis. A sharper one is a step in the potential, which Newton cannot follow
 
 
 class Fields(NamedTuple):
@@ -111,32 +112,65 @@ class Equations:
             result.append(drawn)
         return result
 
-    def hysteresis(self, old: State, drive: Drive, dt: Array) -> tuple[Array, Array]:
-        """Each electrode's state after the step. It follows the cell's current, so it is known beforehand."""
-        result = []
-        for electrode, state, sign in zip(self.cell.electrodes, old.hysteresis, (1, -1), strict=True):
-            if isinstance(ocp := electrode.material.ocp, Hysteresis):
-                drawn = sign * self.current_density(drive) * dt / (FARADAY * electrode.sites_mol_m2)
-                state = jnp.sign(drawn) + (state - jnp.sign(drawn)) * jnp.exp(-ocp.decay * jnp.abs(drawn) / 2)
-            result.append(state)
-        return result[0], result[1]
+    def hysteresis(self, x: Sequence[Array], old: State, drive: Drive, dt: Array) -> list[Array]:
+        """Each phase's state after the step, at each node; None if it has no branches."""
+        result = self.branch_states(old)
+        for k, (phase, drawn) in enumerate(zip(self.phases, self.drawn(x, dt), strict=True)):
+            if branches := phase.material.hysteresis:
+                decay = jnp.minimum(branches.decay, _SHARPEST_DECAY)
+                if branches.electrode_wide:
+                    even = (1, -1)[phase.side] * self.current_density(drive) * dt
+                    drawn = drawn * 0.0 + even / (FARADAY * phase.electrode.sites_mol_m2)
+                (result[k],) = pointwise(partial(_towards_branch, decay, result[k]), drawn)
+        return result
+
+    def branch_states(self, state: State) -> list[Array]:
+        """`State.hysteresis`, by phase."""
+        rows = [iter(states) if np.ndim(states) else iter(()) for states in state.hysteresis]
+        return [next(rows[phase.side]) if phase.material.hysteresis else None for phase in self.phases]
+
+    def stacked(self, branch_states: Sequence[Array]) -> tuple[Array, ...]:
+        """The inverse of `branch_states`."""
+        pairs = [(phase.side, h) for phase, h in zip(self.phases, branch_states, strict=True) if h is not None]
+        rows = ([h for its_side, h in pairs if its_side == side] for side in (0, 1))
+        return tuple(namespace(*each).stack(each) if each else 0.0 for each in rows)
+
+    def mean_stoichiometries(self, state: State) -> list[Array]:
+        """Of each electrode."""
+        return [(self.grid.shells.volumes[:, None] * x).sum() / x.shape[1] for x in self.by_electrode(state.particles)]
+
+    def state_of_charge(self, state: State) -> Array:
+        material = self.cell.negative.material
+        return (self.mean_stoichiometries(state)[0] - material.empty_stoichiometry) / material.window
+
+    def series(self, old: State, drive: Drive, dt: Array) -> tuple[tuple[Array, ...], Array]:
+        """The relaxations after the step, and the watts that they and the contact resistance give off."""
+        kelvin = self._lumped_k(old)
+        after = series.relax(self.cell, old.relaxations, drive.current_a, self.state_of_charge(old), kelvin, dt)
+        return after, drive.current_a * series.series_voltage(self.cell, after, drive.current_a, kelvin)
+
+    def _lumped_k(self, state: State) -> Array:
+        """Only BPX cells have anything in series, and they have one temperature."""
+        return _held(state.temperature[self.mesh.negative])
 
     def _published_flux(self, material: Material, drawn: Array, temperature: Array) -> tuple[Array]:
         diffusivity, half = material.diffusivity, jnp.full_like(drawn, 0.5)
         return (drawn * diffusivity(half, self.cell.reference_k) / diffusivity(half, _held(temperature)),)
 
     def _kinetics(
-        self, phase: Phase, hysteresis: Array, reaction: Array, theta: Array, salt: Array, temperature: Array
+        self, phase: Phase, reaction: Array, theta: Array, salt: Array, temperature: Array, hysteresis: Array = None
     ) -> tuple[Array, Array]:
         """Butler-Volmer, solved for the overpotential so that nothing overflows: potential and heat."""
         material, kelvin = phase.material, _held(temperature)
         sites = jnp.sqrt(jnp.maximum(theta * (1 - theta), 0.0) ** 2 + _TRACE_OF_SITES**2)
         exchange = material.rate_constant(theta, kelvin) * jnp.sqrt(salt * sites)
         exchange *= FARADAY * material.area_per_volume * self.grid.widths[phase.nodes.start]
-        overpotential = 2 * GAS_CONSTANT / FARADAY * kelvin * _asinh(reaction / (2 * exchange))
-        entropic = material.entropic(theta)
-        potential = material.branch_ocp(theta, hysteresis) + (kelvin - self.cell.reference_k) * entropic + overpotential
-        return potential, reaction * (overpotential + kelvin * entropic)
+        overpotential = 2 * GAS_CONSTANT / FARADAY * kelvin * asinh(reaction / (2 * exchange))
+        entropic, ocp = material.entropic(theta), material.branch_ocp(theta, hysteresis)
+        lost = overpotential + kelvin * entropic
+        if (branches := material.hysteresis) and not branches.electrode_wide:
+            lost += ocp - (branches.equilibrium or branches)(theta)
+        return ocp + (kelvin - self.cell.reference_k) * entropic + overpotential, reaction * lost
 
     def _transport(
         self, total: Array, ionic: Array, salt: Array, temperature: Array, salt_step: Array, log_step: Array
@@ -166,9 +200,10 @@ class Equations:
         potential, heat = 0.0, _mean(pad(ohmic, 1, 1)) + grid.end_resistances * total**2
         # Where an electrode lacks a further material, that one's reaction is zero.
         disagreements = [field * grid.without_material(self.cell, place) for place, field in enumerate(x[3:], 1)]
-        for phase, theta in zip(self.phases, surfaces, strict=True):
-            kinetics, nodes = partial(self._kinetics, phase, hysteresis[phase.side]), phase.nodes
-            own = pointwise(kinetics, self._reaction(x, phase), theta, relative[nodes], temperature[nodes])
+        for phase, theta, branch in zip(self.phases, surfaces, hysteresis, strict=True):
+            nodes = phase.nodes
+            local = self._reaction(x, phase), theta, relative[nodes], temperature[nodes]
+            own = pointwise(partial(self._kinetics, phase), *local, *[branch] * (branch is not None))
             own_potential, own_heat = (pad(part, nodes.start, grid.size - nodes.stop) for part in own)
             heat = own_heat + heat
             if phase.place == 0:
@@ -182,7 +217,7 @@ class Equations:
     ) -> list[Array]:
         grid, thermal = self.grid, self.grid.thermal
         ionic, salt, temperature = x[:3]
-        fields = self.fields(x, surfaces, self.hysteresis(old, drive, dt), drive)
+        fields = self.fields(x, surfaces, self.hysteresis(x, old, drive, dt), drive)
 
         # Within an electrode the potentials agree round each pair of nodes. Elsewhere the current is known.
         loop = _diff(fields.potential) - fields.solid_drop + fields.electrolyte_drop
@@ -196,6 +231,8 @@ class Equations:
         lost = _net(_diff(temperature) * -thermal.conductances[1:-1])
         for edge, (source, conductance) in zip(np.eye(grid.size)[[0, -1]], collectors, strict=True):
             lost += (temperature - source) * (conductance * edge)
+        if self.cell.contact_resistance or self.cell.relaxations:
+            lost -= self.series(old, drive, dt)[1] / (self.cell.area_m2 * grid.size)
         free = jnp.where(drive.isothermal, 0.0, dt) / thermal.capacities[1:-1]
         energy = temperature - jnp.where(drive.isothermal, drive.ambient_k, old.temperature[1:-1])
         return [charge, mass, energy + (lost - fields.heat) * free, *fields.disagreements]
@@ -220,8 +257,9 @@ class Equations:
             ends.append(temperature[end] + jnp.where(drive.isothermal, 0.0, excess))
         return jnp.hstack([ends[0], temperature, ends[1]])
 
-    def voltage(self, fields: Fields, drive: Drive) -> Array:
+    def voltage(self, fields: Fields, state: State, drive: Drive) -> Array:
         ends = self.grid.end_resistances.sum() * self.current_density(drive)
+        ends -= series.series_voltage(self.cell, state.relaxations, drive.current_a, self._lumped_k(state))
         return fields.potential[-1] + jnp.sum(fields.electrolyte_drop) - fields.potential[0] - ends
 
     def anode_potential(self, fields: Fields) -> Array:
@@ -254,7 +292,6 @@ def _above_zero(relative_salt: Array) -> tuple[Array, Array]:
     return positive, jnp.log(positive)
 
 
-def _asinh(x: Array) -> Array:
-    # XLA's own takes two logarithms, for a relative accuracy near zero that an overpotential doesn't need.
-    sign = jnp.where(x < 0, -1.0, 1.0)
-    return sign * jnp.log(sign * x + jnp.sqrt(x * x + 1))
+def _towards_branch(decay: float, state: Array, drawn: Array) -> tuple[Array]:
+    branch = jnp.where(drawn < 0, -1.0, 1.0)
+    return (branch + (state - branch) * jnp.exp(-decay / 2 * branch * drawn),)

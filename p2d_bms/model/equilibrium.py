@@ -14,7 +14,7 @@ from p2d_bms.cells.cell import Cell
 from p2d_bms.constants import FARADAY, GAS_CONSTANT
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.state import State
-from p2d_bms.model.step import mean_stoichiometries, surfaces
+from p2d_bms.model.step import surfaces
 
 _NEARBY_SOC = 0.08
 
@@ -29,7 +29,7 @@ def shift(model: Equations, state: State, moved: Array, lost: Array = 0.0) -> St
     """Every shell moves alike, so the gradients that the load has built stay. A blend moves along its equilibrium."""
     changes = []
     for electrode, mean, change in zip(
-        model.cell.electrodes, mean_stoichiometries(model, state), _changes(model.cell, moved, lost), strict=True
+        model.cell.electrodes, model.mean_stoichiometries(state), _changes(model.cell, moved, lost), strict=True
     ):
         after, before = electrode.stoichiometries(mean + change), electrode.stoichiometries(mean)
         changes += [a - b for a, b in zip(after, before, strict=True)] if electrode.blend else [change]
@@ -38,7 +38,7 @@ def shift(model: Equations, state: State, moved: Array, lost: Array = 0.0) -> St
 
 def rest_potentials(model: Equations, state: State, moved: Array = 0.0, lost: Array = 0.0) -> list[Array]:
     """Of each electrode, after a `shift` and a long rest at the present temperature."""
-    return _open_circuit(model, state, mean_stoichiometries(model, state), moved, lost)
+    return _open_circuit(model, state, model.mean_stoichiometries(state), moved, lost)
 
 
 def rest_voltage(model: Equations, state: State, moved: Array, lost: Array = 0.0) -> Array:
@@ -56,7 +56,7 @@ def steepness(model: Equations, state: State) -> Array:
 
 def _open_circuit(model: Equations, state: State, thetas: list[Array], moved: Array, lost: Array) -> list[Array]:
     cell, warmth = model.cell, state.temperature[model.mesh.negative] - model.cell.reference_k
-    parts = zip(cell.electrodes, thetas, _changes(cell, moved, lost), state.hysteresis, strict=True)
+    parts = zip(cell.electrodes, thetas, _changes(cell, moved, lost), map(jnp.mean, state.hysteresis), strict=True)
     return [
         electrode.material.branch_ocp(theta + change, branch) + warmth * electrode.material.entropic(theta + change)
         for electrode, theta, change, branch in parts
@@ -75,4 +75,5 @@ def typical_resistance(cell: Cell) -> float:
         volts += 2 * GAS_CONSTANT * kelvin / FARADAY * np.arcsinh(density / (2 * exchange))
         resistivity = 1 / (kappa * electrode.transport_efficiency) + 1 / electrode.conductivity
         volts += density * resistivity * electrode.thickness_m / 3
+    volts += cell.capacity_ah * cell.contact_resistance(kelvin) if cell.contact_resistance else 0.0
     return float(volts / cell.capacity_ah)

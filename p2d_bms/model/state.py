@@ -12,8 +12,9 @@ class State(NamedTuple):
     salt: Array  # mol/m³ at each node
     temperature: Array  # K at the negative collector, each node and the positive collector
     ionic: Array  # A/m² towards the positive collector, at each node's right face; only Newton's next guess
-    hysteresis: tuple[Array, Array]  # of each electrode; stays zero where the OCP has no branches
+    hysteresis: tuple[Array, ...]  # of each electrode, as (material with branches, node); zero if it has none
     blended: tuple[Array, ...]  # A/m² that a blend's second and later materials react at each node; a guess too
+    relaxations: tuple[Array, ...]  # volts
 
     def unknowns(self) -> list[Array]:
         return [self.ionic, self.salt, self.temperature[1:-1], *self.blended]

@@ -32,8 +32,14 @@ def rested(model: Equations, soc: Array, kelvin: Array) -> State:
         for phase in model.phases
     )
     salt, still = xp.full(size, model.cell.electrolyte.concentration), xp.zeros(size)
-    first, second = (getattr(electrode.material.ocp, "initial", 0.0) for electrode in model.cell.electrodes)
-    return State(particles, salt, xp.full(size + 2, kelvin), still, (first, second), (still,) * model.further_materials)
+    hysteresis = model.stacked(
+        [
+            xp.full(shells.shape[1], phase.material.hysteresis.initial) if phase.material.hysteresis else None
+            for phase, shells in zip(model.phases, particles, strict=True)
+        ]
+    )
+    blended, relaxations = (still,) * model.further_materials, (0.0,) * len(model.cell.relaxations)
+    return State(particles, salt, xp.full(size + 2, kelvin), still, hysteresis, blended, relaxations)
 
 
 class Decoupled:
@@ -59,7 +65,8 @@ def new_state(
     model: Equations, x: Sequence[Array], particles: Sequence[Array], old: State, drive: Drive, dt: Array
 ) -> State:
     temperature = jnp.minimum(model.with_collectors(x[2], old, drive, dt), _HOTTEST_K)
-    return State(tuple(particles), x[1], temperature, x[0], model.hysteresis(old, drive, dt), tuple(x[3:]))
+    hysteresis = model.stacked(model.hysteresis(x, old, drive, dt))
+    return State(tuple(particles), x[1], temperature, x[0], hysteresis, tuple(x[3:]), model.series(old, drive, dt)[0])
 
 
 def implicit_step(
@@ -110,20 +117,12 @@ def surfaces(model: Equations, state: State) -> list[Array]:
     return model.by_electrode(phase_surfaces(model, state))
 
 
-def mean_stoichiometries(model: Equations, state: State) -> list[Array]:
-    return [(model.grid.shells.volumes[:, None] * x).sum() / x.shape[1] for x in model.by_electrode(state.particles)]
-
-
-def state_of_charge(model: Equations, state: State) -> Array:
-    material = model.cell.negative.material
-    return (mean_stoichiometries(model, state)[0] - material.empty_stoichiometry) / material.window
-
-
 def read(model: Equations, state: State, drive: Drive, forced: Array) -> Reading:
     cell = model.cell
     negative, positive = surfaces(model, state)
-    fields = model.fields(state.unknowns(), phase_surfaces(model, state), state.hysteresis, drive)
-    voltage, anode, soc = model.voltage(fields, drive), model.anode_potential(fields), state_of_charge(model, state)
+    fields = model.fields(state.unknowns(), phase_surfaces(model, state), model.branch_states(state), drive)
+    voltage, anode = model.voltage(fields, state, drive), model.anode_potential(fields)
+    soc = model.state_of_charge(state)
     raised = {
         Flag.VOLTAGE_LOW: voltage < cell.voltage_min_v - VOLTAGE_SLACK_V,
         Flag.VOLTAGE_HIGH: voltage > cell.voltage_max_v + VOLTAGE_SLACK_V,

@@ -69,7 +69,7 @@ def test_a_doubtful_field_is_named_in_a_warning(tmp_path, caplog, section, key, 
     [
         ("Porosity", None, "missing"),
         ("Porosity", 25, "between 0 and 1"),
-        ("Porosity", "0.25", "must be a number"),
+        ("Porosity", "a quarter", "must be a number"),
         ("Thickness [m]", 0, "above zero"),
         ("Thickness [m]", float("nan"), "finite"),
         ("Minimum stoichiometry", 0.99, "below the maximum"),

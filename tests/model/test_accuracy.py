@@ -4,25 +4,29 @@ import numpy as np
 import pytest
 
 from p2d_bms import Mesh, Stepper, load_cell
-from tests.support import LFP, NMC, ROOT, rms, shared
+from tests.support import CELLS, LFP, NMC, ROOT, rms, shared
 
 CURVES = {
-    **{f"han2021_{name}": (None, 1.0, {"heat_transfer": 1}) for name in ("0.5C", "1C", "2C", "pulses")},
+    **{f"han2021_{name}": ("han2021", 1.0, {"heat_transfer": 1}) for name in ("0.5C", "1C", "2C", "pulses")},
     "nmc_pulses": (NMC, 0.9, {"heat_transfer": 10}),
     "nmc_1C_0degC": (NMC, 1.0, {"heat_transfer": 10, "ambient_c": 0}),
     "lfp_pulses": (LFP, 0.9, {"heat_transfer": 10}),
     "chen2020_charge_1.5C": ("data/bpx/explorebpx/chen2020.json", 0.1, {"isothermal": True}),
     "blended_pulses": ("data/bpx/faraday/nmc_pouch_cell_BPX_blended_electrode.json", 0.9, {"isothermal": True}),
     "ai2020_pulses": ("data/bpx/explorebpx/ai2020.json", 0.9, {"isothermal": True}),
+    "si_graphite": (CELLS / "si_graphite.json", 0.45, {"isothermal": True}),
+    "contact_resistance": (CELLS / "contact_resistance.json", 0.8, {"heat_transfer": 10, "ambient_c": 10}),
 }
 
 
 @pytest.mark.parametrize("name", CURVES)
 def test_reference_curve(name):
     file, soc, options = CURVES[name]
-    path = shared(f"reference/{name}.csv") if file else ROOT / f"tests/reference/{name}.csv"
+    path = ROOT / f"tests/reference/{name}.csv"
+    if not path.exists():
+        path, file = shared(f"reference/{name}.csv"), shared(file)
     time, current, voltage, temperature, anode = np.loadtxt(path, delimiter=",", skiprows=1).T
-    model = Stepper(load_cell(shared(file) if file else "han2021"), soc, **({"ambient_c": 25} | options))
+    model = Stepper(load_cell(file), soc, **({"ambient_c": 25} | options))
     ours = [model.step(i, dt) for i, dt in zip(current, np.diff(time, prepend=0), strict=True)]
     assert rms([o.voltage_v for o in ours] - voltage) < 1.5e-3
     assert np.abs([o.temperature_c for o in ours] - temperature).max() < 0.1

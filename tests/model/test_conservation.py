@@ -29,6 +29,14 @@ def test_lithium_salt_and_charge(name, tmp_path):
         "Diffusivity [m2.s-1]": {"x": [0, 0.5, 1], "y": [2e-14, 1e-15, 8e-15]},
         "Diffusivity activation energy [J.mol-1]": 40000,
     }
+    negative = document["Parameterisation"]["Negative electrode"]
+    negative["OCP (lithiation) [V]"] = negative["OCP [V]"] + " - 0.03"
+    document["Parameterisation"]["User-defined"] = {
+        "Contact resistance [Ohm]": 0.005,
+        "Relaxation 1 resistance [Ohm]": 0.01,
+        "Relaxation 1 time constant [s]": 5,
+        "Positive electrode reaction rate factor": "1.1 - x",
+    }
     model = Equations(load_cell(save(document, tmp_path) if name == "varying" else name), Mesh(8, 3, 6, 7))
     advance, rng = jax.jit(partial(step.advance, model)), np.random.default_rng(1)
     state, coulombs = step.rested(model, 0.5, 298.0), 0.0

@@ -1,0 +1,80 @@
+"""Physics that BPX has no field for, under `User-defined`. docs/cell-files.md describes each."""
+
+from __future__ import annotations
+
+import math
+from itertools import count, takewhile
+
+from p2d_bms.cells import curves
+from p2d_bms.cells.cell import AnodeUncertainty, Relaxation
+from p2d_bms.cells.sections import Section
+from p2d_bms.errors import InputError
+
+CONTACT_RESISTANCE = "Contact resistance [Ohm]"
+RATE_FACTOR = "{} reaction rate factor"  # of an electrode
+RESISTANCE = "Relaxation {} resistance [Ohm]"  # counted from 1
+TIME_CONSTANT = "Relaxation {} time constant [s]"
+VOLTAGE_SCALE = "Relaxation {} voltage scale [V]"
+ANODE_OFFSET = "Anode potential uncertainty [V]"
+ANODE_SHARE = "Anode polarisation uncertainty"
+REST_VOLTAGES = tuple(f"Open-circuit voltage at {percent}% SOC [V]" for percent in (0, 100))  # for PyBaMM
+
+_WORKING_K, _LIMITS_K = (273.15, 318.15), (200.0, 400.0)
+_MAX_RELAXATIONS = 8
+
+
+def activation_key(key: str) -> str:
+    return key.split(" [")[0] + " activation energy [J.mol-1]"
+
+
+def _resistance(user: Section, key: str, working: curves.Range, limits: curves.Range) -> curves.Curve:
+    curve = user.curve(key)
+    with user.blame(key):
+        return curves.continue_positive(curve, working, limits, or_zero=True)
+
+
+def contact_resistance(user: Section) -> curves.Curve | None:
+    if CONTACT_RESISTANCE not in user:
+        return None
+    curve = user.curve(CONTACT_RESISTANCE)
+    if isinstance(curve, curves.Table) and curve.x[-1] < _LIMITS_K[0]:
+        raise InputError(f"'{user.name(CONTACT_RESISTANCE)}' ends at x = {curve.x[-1]:g}; x is in kelvin")
+    if curve == curves.Constant(0.0):
+        return None
+    # A table need hold only between its own ends.
+    working = (curve.x[0], curve.x[-1]) if isinstance(curve, curves.Table) else _WORKING_K
+    return _resistance(user, CONTACT_RESISTANCE, working, _LIMITS_K)
+
+
+def relaxations(user: Section, reference_k: float) -> tuple[Relaxation, ...]:
+    def activated(key: str, curve: curves.Curve) -> curves.Activated:
+        energy = user.number(activation_key(key), -3e5, 3e5) if activation_key(key) in user else 0.0
+        return curves.Activated(curve, -energy, reference_k)  # the inverse of a rate
+
+    numbers = list(takewhile(lambda n: RESISTANCE.format(n) in user, count(1)))
+    if len(numbers) > _MAX_RELAXATIONS:
+        raise InputError(f"'{user.name(RESISTANCE.format(numbers[-1]))}': a cell has at most {_MAX_RELAXATIONS}")
+    return tuple(
+        Relaxation(
+            activated(RESISTANCE.format(n), _resistance(user, RESISTANCE.format(n), (0.0, 1.0), (0.0, 1.0))),
+            activated(TIME_CONSTANT.format(n), curves.Constant(user.positive(TIME_CONSTANT.format(n)))),
+            user.positive(VOLTAGE_SCALE.format(n)) if VOLTAGE_SCALE.format(n) in user else math.inf,
+        )
+        for n in numbers
+    )
+
+
+def rate_constant(user: Section, electrode: str, rate: float, window: curves.Range) -> curves.Curve:
+    """As a function of stoichiometry."""
+    key = RATE_FACTOR.format(electrode)
+    if key not in user:
+        return curves.Constant(rate)
+    factor = user.curve(key)
+    with user.blame(key):
+        return curves.Scaled(curves.continue_positive(factor, curves.inset(window), (0.0, 1.0)), rate)
+
+
+def anode_uncertainty(user: Section) -> AnodeUncertainty | None:
+    if ANODE_OFFSET not in user and ANODE_SHARE not in user:
+        return None
+    return AnodeUncertainty(*(user.number(key, 0, 1) if key in user else 0.0 for key in (ANODE_OFFSET, ANODE_SHARE)))

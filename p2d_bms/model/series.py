@@ -1,0 +1,28 @@
+"""What lies in series with the electrodes: the contact resistance, and voltages that relax.
+
+Both carry the whole current, so they are known before Newton starts and cost it nothing.
+"""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from p2d_bms.arrays import Array
+from p2d_bms.cells.cell import Cell
+
+
+def relax(
+    cell: Cell, old: tuple[Array, ...], current_a: Array, soc: Array, kelvin: Array, dt: Array
+) -> tuple[Array, ...]:
+    """Each relaxation's voltage after a backward-Euler step of τ dv/dt = (its steady voltage) - v."""
+    shares = (dt / (dt + relaxation.time_constant(soc, kelvin)) for relaxation in cell.relaxations)
+    return tuple(
+        voltage + share * (relaxation.steady_voltage(current_a, soc, kelvin) - voltage)
+        for relaxation, voltage, share in zip(cell.relaxations, old, shares, strict=True)
+    )
+
+
+def series_voltage(cell: Cell, relaxations: tuple[Array, ...], current_a: Array, kelvin: Array) -> Array:
+    """What they add to the terminal voltage. Times the current, it is their heat."""
+    contact = current_a * cell.contact_resistance(jnp.asarray(kelvin)) if cell.contact_resistance else 0.0
+    return sum(relaxations, contact)
