@@ -1,131 +1,116 @@
-"""The baseline that a user would pick instead: a two-RC equivalent circuit with an extended Kalman filter.
-
-Its three resistances vary with SOC, and with temperature where the logs have one.
-"""
+"""The rival: a circuit with three RC branches and hysteresis, and an EKF that learns the sensor's offset."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import minimize, nnls
+from scipy.optimize import lsq_linear, minimize
+from scipy.signal import savgol_filter
 
 import p2d_bms.compiled  # noqa: F401 - turns float64 on
+from benchmarks.measured import Log
+from p2d_bms.arrays import Array
+from p2d_bms.fitting.rest_curve import hats
 
-KNOTS = np.array([0.0, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0])
 GRID = np.linspace(0, 1, 501)
-
-
-class Data(NamedTuple):
-    time_s: np.ndarray
-    current_a: np.ndarray
-    voltage_v: np.ndarray  # NaN where not measured
-    temperature_c: np.ndarray  # likewise
-    soc: np.ndarray  # the reference
-
-    def since(self, row: int) -> Data:
-        return Data(*(column[row:] for column in self))
-
-    @property
-    def dt(self) -> np.ndarray:
-        return np.diff(self.time_s, prepend=self.time_s[0])
-
-
-class Noise(NamedTuple):
-    soc: float  # deviation gained in an hour
-    rc_v: float  # in a second
-    voltage_v: float
-
-
-NOISES = [Noise(*n) for n in itertools.product((1e-3, 3e-3, 0.01, 0.03), (1e-4, 1e-3, 3e-3, 0.01), (0.01, 0.05, 0.3))]
+KNOTS = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1])
+TAUS_S = np.array([1e-9, 4, 40, 400])
+HYSTERESIS_SOC = 0.05
+# Deviations of SOC after an hour, of the slow voltage error, and of one voltage.
+TUNINGS = np.array(list(itertools.product((1e-3, 5e-3), (0.002, 0.008, 0.03), (0.01, 0.04, 0.15, 0.5))))
 
 
 @jax.jit
-def _lowpass(values: jax.Array, dt: jax.Array, tau: float) -> jax.Array:
-    def step(level: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        level += (1 - jnp.exp(-row[1] / tau)) * (row[0] - level)
-        return level, level
-
-    return jax.lax.scan(step, jnp.zeros(values.shape[1]), (values, dt))[1]
+def _follow(start: Array, targets: Array, shares: Array) -> Array:
+    return jax.lax.scan(lambda x, row: (x + row[1] * (row[0] - x),) * 2, start, (targets, shares))[1]
 
 
-def _cold_factor(temperature_c: np.ndarray, activation_k: float) -> np.ndarray:
-    return np.exp(activation_k * (1 / (np.nan_to_num(temperature_c, nan=25.0) + 273.15) - 1 / 298.15))
+def _inputs(log: Log, capacity_ah: float, activation_k: np.ndarray) -> np.ndarray:
+    """Each branch's current, weighted for the cold, and the hysteresis state. None depends on SOC.
 
-
-@dataclass(frozen=True, eq=False)
-class Circuit:
-    capacity_ah: float
-    ocv: np.ndarray  # on GRID
-    taus: np.ndarray
-    activation_k: float
-    resistances: np.ndarray  # (3, knot)
-
-    @classmethod
-    def fit(cls, capacity_ah: float, ocv: np.ndarray, logs: Sequence[Data]) -> Circuit:
-        """Least squares: linear in the resistances, inside a search over time constants and activation."""
-        target = np.concatenate([log.voltage_v - np.interp(log.soc, GRID, ocv) for log in logs])
-
-        def solve(x: np.ndarray) -> tuple[np.ndarray, float]:
-            return nnls(np.vstack([_regressors(log, np.exp(x[:2]), 1e3 * x[2]) for log in logs]), target)
-
-        x = minimize(lambda x: solve(x)[1], [2.3, 4.6, 3.0], method="Nelder-Mead", options={"maxfev": 120}).x
-        return cls(capacity_ah, ocv, np.exp(x[:2]), 1e3 * x[2], solve(x)[0].reshape(3, -1))
-
-    def open_loop_voltage(self, log: Data) -> np.ndarray:
-        return (
-            np.interp(log.soc, GRID, self.ocv)
-            + _regressors(log, self.taus, self.activation_k) @ self.resistances.ravel()
-        )
-
-    def estimate(self, log: Data, soc: float | None, soc_std: float, noises: Sequence[Noise]) -> np.ndarray:
-        """SOC, its deviation and the predicted voltage, as (noise, 3, sample)."""
-        current = log.current_a * _cold_factor(log.temperature_c, self.activation_k)
-        if soc is None:
-            loaded = self.ocv + np.interp(GRID, KNOTS, self.resistances[0]) * current[0]
-            soc, soc_std = GRID[np.abs(loaded - log.voltage_v[0]).argmin()], 0.3
-        rows = (log.dt, log.current_a * log.dt / 3600 / self.capacity_ah, current, log.voltage_v)
-        return np.asarray(_filter(self, np.array(noises), soc, soc_std, rows)).transpose(0, 2, 1)
-
-
-def _regressors(log: Data, taus: np.ndarray, activation_k: float) -> np.ndarray:
-    shapes = np.column_stack([np.interp(log.soc, KNOTS, row) for row in np.eye(len(KNOTS))])
-    drive = shapes * (log.current_a * _cold_factor(log.temperature_c, activation_k))[:, None]
-    return np.hstack([drive, *(_lowpass(drive, log.dt, tau) for tau in taus)])
-
-
-@partial(jax.jit, static_argnums=0)
-def _filter(circuit: Circuit, noises: jax.Array, soc: float, soc_std: float, rows: tuple[jax.Array, ...]) -> jax.Array:
-    ocv: Callable[[jax.Array], jax.Array] = partial(
-        jnp.interp, xp=GRID, fp=circuit.ocv, left="extrapolate", right="extrapolate"
+    A log that is joined is taken to be on the discharge branch, which favours the rival.
+    """
+    dt = np.diff(log.time_s, prepend=log.time_s[0])
+    cold = 1 / (np.where(np.isnan(log.temperature_c), log.ambient_c, log.temperature_c) + 273.15) - 1 / 298.15
+    currents = log.current_a[:, None] * np.exp(np.outer(cold, np.repeat(activation_k, 2)))
+    shares = 1 - np.exp(
+        -np.c_[(dt[:, None] + 1e-6) / TAUS_S, np.abs(log.current_a) * dt / 3600 / capacity_ah / HYSTERESIS_SOC]
+    )
+    targets = np.c_[currents, np.sign(log.current_a)]
+    return np.asarray(
+        _follow(np.array([0, 0, 0, 0, -1.0 if log.charge_ah[0] < -0.01 * capacity_ah else 0.0]), targets, shares)
     )
 
-    def run(noise: jax.Array) -> jax.Array:
-        def step(
-            state: tuple[jax.Array, jax.Array], row: tuple[jax.Array, ...]
-        ) -> tuple[tuple[jax.Array, ...], jax.Array]:
-            (x, p), (dt, moved, current, measured) = state, row
-            r = jnp.stack([jnp.interp(x[0], KNOTS, values) for values in circuit.resistances])
-            kept = jnp.append(1.0, jnp.exp(-dt / circuit.taus))
-            x = kept * x + jnp.append(moved, (1 - kept[1:]) * r[1:] * current)
-            p = kept[:, None] * p * kept + jnp.diag(
-                jnp.array([noise[0] ** 2 / 3600, noise[1] ** 2, noise[1] ** 2]) * dt
-            )
-            predicted = ocv(x[0]) + x[1] + x[2] + r[0] * current
-            h = jnp.array([(ocv(x[0] + 0.005) - ocv(x[0] - 0.005)) / 0.01, 1.0, 1.0])
-            cross = (p * h).sum(axis=1)
-            gain = ~jnp.isnan(measured) * cross / ((h * cross).sum() + noise[2] ** 2)
-            x, p = x + gain * jnp.nan_to_num(measured - predicted), p - gain[:, None] * cross
-            x = jnp.append(x[0].clip(0, 1), x[1:])
-            return (x, p), jnp.array([x[0], jnp.sqrt(p[0, 0]), predicted])
 
-        start = jnp.array([soc, 0.0, 0.0]), jnp.diag(jnp.array([soc_std, 0.01, 0.01]) ** 2)
-        return jax.lax.scan(step, start, rows)[1]
+class Circuit:
+    def __init__(self, slow: Log, capacity_ah: float, logs: Sequence[Log]) -> None:
+        down = slow.rows(slice(0, int(np.argmin(slow.charge_ah)) + 1))
+        order = np.argsort(down.charge_ah)
+        ocv = np.interp(GRID, 1 + down.charge_ah[order] / capacity_ah, down.voltage_v[order])
+        ocv[10:-10] = savgol_filter(ocv, 11, 2)[10:-10]
+        socs = np.concatenate([1 + log.charge_ah / capacity_ah for log in logs])
+        weights = np.concatenate([np.full(len(log.time_s), len(log.time_s) ** -0.5) for log in logs])
+        target = weights * (np.concatenate([log.voltage_v for log in logs]) - np.interp(socs, GRID, ocv))
+        basis, size = hats(socs, KNOTS) * weights[:, None], 6 * len(KNOTS)
+        smooth = 3e-3 * np.kron(np.eye(6), np.diff(np.eye(len(KNOTS)), axis=0))
+        low = np.r_[np.zeros(5 * len(KNOTS)), np.full(len(KNOTS), -np.inf)]
 
-    return jax.vmap(run)(noises)
+        def solve(activation: np.ndarray) -> tuple[np.ndarray, float]:
+            inputs = np.vstack([_inputs(log, capacity_ah, 1e3 * activation) for log in logs])
+            a = (np.c_[inputs, np.ones(len(inputs))][:, :, None] * basis[:, None]).reshape(-1, size)
+            root = np.linalg.cholesky(a.T @ a + smooth.T @ smooth + 1e-8 * np.eye(size))
+            x = lsq_linear(root.T, np.linalg.solve(root, a.T @ target), (low, np.inf), method="bvls").x
+            return x.reshape(6, -1), np.sum((a @ x - target) ** 2)
+
+        best = minimize(lambda x: solve(x)[1], [3.0, 3.0], method="Nelder-Mead", options={"maxfev": 40}).x
+        self.capacity_ah, self.activation_k = capacity_ah, 1e3 * best
+        self.table = solve(best)[0] @ hats(GRID, KNOTS).T  # volts for each input, by SOC
+        self.table[-1] += ocv
+
+    def _all_inputs(self, log: Log) -> np.ndarray:
+        return np.c_[_inputs(log, self.capacity_ah, self.activation_k), np.ones(len(log.time_s))]
+
+    def voltage(self, log: Log) -> np.ndarray:
+        soc = 1 + log.charge_ah / self.capacity_ah
+        return sum(x * np.interp(soc, GRID, row) for x, row in zip(self._all_inputs(log).T, self.table, strict=True))
+
+    def soc(self, log: Log, soc: float | None, soc_std: float | None, tunings: np.ndarray) -> np.ndarray:
+        """As (tuning, sample)."""
+        inputs, hours = self._all_inputs(log), np.diff(log.time_s, prepend=log.time_s[0]) / 3600
+        misfit = (inputs[0] @ self.table - log.voltage_v[0]) ** 2 / 0.02**2
+        belief = (
+            np.exp((misfit.min() - misfit) / 2 - (0 if soc is None else (GRID - soc) ** 2 / soc_std**2 / 2)) + 1e-300
+        )
+        mean = np.average(GRID, weights=belief)
+        std = np.sqrt(np.average((GRID - mean) ** 2, weights=belief)) + 0.005
+        rows = hours, log.current_a / self.capacity_ah, inputs, log.voltage_v
+        return np.asarray(_filter(self.table, tunings, mean, std + 0.1 * (soc is None), 0.05 * (soc is None), rows))
+
+
+@jax.jit
+def _filter(table: Array, tunings: Array, soc: Array, soc_std: Array, unsettled_v: Array, rows: Array) -> Array:
+    def run(tuning: Array) -> Array:
+        def step(state: Array, row: Array) -> tuple[Array, Array]:
+            (x, p), (hours, rate, inputs, measured) = state, row
+            kept = jnp.exp(-hours * 12)
+            f = jnp.array([[1, -hours, 0], [0, 1, 0], [0, 0, kept]])
+            x = f @ x + jnp.array([rate * hours, 0, 0])
+            p = f @ p @ f.T + jnp.diag(jnp.array([tuning[0] ** 2 * hours, 0, tuning[1] ** 2 * (1 - kept**2)]))
+            around = jnp.clip(x[0] + jnp.array([-1, 0, 1]) * (jnp.sqrt(p[0, 0]) + 0.005), 0, 1)
+            volts = inputs[:, None] * jax.vmap(lambda column: jnp.interp(around, GRID, column))(table)
+            predicted, rest = volts[:, 1].sum() + x[2], volts[-2:].sum(axis=0)
+            h = jnp.array([(rest[2] - rest[0]) / (around[2] - around[0]), 0, 1])
+            gain = p @ h / (h @ p @ h + tuning[2] ** 2 * (1 + (volts[:-2, 1].sum() / 0.1) ** 2))
+            x, p = x + gain * (measured - predicted), p - jnp.outer(gain, p @ h)
+            x = x.at[0].set(x[0].clip(0, 1))
+            return (x, p), x[0]
+
+        return jax.lax.scan(
+            step, (jnp.array([soc, 0, 0]), jnp.diag(jnp.array([soc_std, 0.015, tuning[1] + unsettled_v]) ** 2)), rows
+        )[1]
+
+    return jax.vmap(run)(tunings)

@@ -22,8 +22,11 @@ jax.config.update("jax_enable_x64", True)
 
 # Makes XLA emit a call as one kernel. Otherwise each small operation is dispatched alone, ten times slower.
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
-# These passes would turn a large sum into a call to a library, which such a kernel can't make.
-_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "dot-library-rewriter,library-rewriter"}
+# These passes would turn a large sum into a call to a library, or share a large array among threads.
+# Such a kernel can do neither.
+_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "dot-library-rewriter,library-rewriter,cpu-parallel-task-assigner"
+}
 
 T = TypeVar("T")
 

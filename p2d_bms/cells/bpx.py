@@ -51,6 +51,12 @@ def parse_bpx(text: bytes | str, name: str) -> Cell:
     return _Reader(name).cell(document)
 
 
+def rests_far_below_cut_off(cell: Cell) -> bool:
+    """A steep end, such as LFP's, may rest further below, since little more charge would reach the cut-off."""
+    full_v, fuller_v = cell.open_circuit_voltage(np.array([1, 1 + _ROOM_SOC]))
+    return bool(cell.voltage_max_v - full_v > (_ROOM_V if fuller_v < cell.voltage_max_v else 4 * _ROOM_V))
+
+
 def _fingerprint(document: dict[str, Any]) -> str:
     """Of the parameters, whatever the file's name, title, layout and spelling of numbers."""
     content = json.dumps([document["Parameterisation"], (document.get("State") or {}).get("Degradation")])
@@ -194,9 +200,7 @@ class _Reader:
                 f"the 'OCP [V]' curves give {empty_v:.3g} V empty and {full_v:.3g} V full; "
                 "check their units, and that the electrodes are not swapped"
             )
-        # A steep end, such as LFP's, rests well below the cut-off though it is full.
-        fuller_v = cell.open_circuit_voltage(np.float64(1 + _ROOM_SOC))
-        if cell.voltage_max_v - full_v > (_ROOM_V if fuller_v < cell.voltage_max_v else 4 * _ROOM_V):
+        if rests_far_below_cut_off(cell):
             self._warn(
                 f"the full cell rests at {full_v:.3f} V, far below its 'Upper voltage cut-off [V]' of "
                 f"{cell.voltage_max_v:g}; check that, the stoichiometry limits and the OCPs"

@@ -31,7 +31,7 @@ class Constant:
     value: float
 
     def __call__(self, x: Array) -> Array:
-        return namespace(x).full_like(x, self.value)
+        return namespace(x, self.value).full_like(x, self.value)
 
 
 @dataclass(frozen=True)
@@ -201,7 +201,10 @@ def continue_ocp(curve: Curve, working: Range) -> Curve:
     high = _reach(
         curve, working[1], 1.0, lambda y: (y <= np.fmin.accumulate(y) + slack) & (y >= values.min() - _OCP_REACH_V)
     )
-    step = 1e-6
-    ends = curve(np.array([low, low + step, high - step, high]))
-    slopes = np.clip((ends[::2] - ends[1::2]) / step, *_TAIL_SLOPES)
-    return Falling(curve, low, high, float(slopes[0]), float(slopes[1]))
+    x = np.array([low, low + 1e-6, high - 1e-6, high])
+    return Falling(curve, low, high, *tail_slopes(x, curve(x)).tolist())
+
+
+def tail_slopes(x: np.ndarray, volts: np.ndarray) -> np.ndarray:
+    """At which an OCP goes on from its two ends, given two points at each."""
+    return np.clip((volts[::2] - volts[1::2]) / (x[1::2] - x[::2]), *_TAIL_SLOPES)

@@ -3,60 +3,74 @@
 from __future__ import annotations
 
 import json
-import logging
 from argparse import Namespace
 from typing import Any
 
+from p2d_bms.cells import load_cell
 from p2d_bms.cli import display, options
+from p2d_bms.errors import InputError
 from p2d_bms.fitting import data
-from p2d_bms.fitting.dynamics import MAX_ROUNDS
-from p2d_bms.fitting.fit import fit
+from p2d_bms.fitting.fit import Fit, fit
 from p2d_bms.logs.reader import Log
-from p2d_bms.output import check_outputs, open_output
+from p2d_bms.output import check_outputs, write_whole
 from p2d_bms.surroundings import kelvin
 
-log = logging.getLogger(__name__)
+_HEADING = ["Log", "SOC", "°C", "Capacity", "Before, mV", "After, mV", "After, K", ""]
 
 
 def run(arguments: Namespace) -> None:
-    check_outputs([arguments.out], [*arguments.logs, arguments.cell or ""])
+    check_outputs([arguments.out, arguments.report], [*arguments.logs, arguments.cell or ""])
     if arguments.ambient is not None:
         kelvin("--ambient", arguments.ambient)
-    start = options.cell(arguments)
+    start = None if arguments.cell is None else load_cell(arguments.cell)
     logs = [data.read(Log(name, options.log_options(arguments))) for name in arguments.logs]
-    log.info("Fitting the OCV, then compiling the model and its derivatives. The fit takes a few minutes at most.")
-    rounds = iter(range(MAX_ROUNDS))
+    result = fit(start, logs, arguments.ambient)
+    rows, facts = [_row(row) for row in result.summary["logs"]], _facts(result)
+    if not result.failure:
+        write_whole(arguments.out, json.dumps(result.document, indent=1) + "\n")
+    if arguments.report:
+        from p2d_bms.report.fit import fit_sections
+        from p2d_bms.report.page import Section, write_page
 
-    def progress(rms_v: float) -> None:
-        log.info("round %d of at most %d: %.1f mV RMS", next(rounds) + 1, MAX_ROUNDS, 1e3 * rms_v)
-
-    document, summary = fit(start, logs, arguments.ambient, progress)
-    with open_output(arguments.out) as file:
-        file.write(json.dumps(document, indent=1) + "\n")
+        about = "Each log's starting SOC, its ambient, its capacity against the cell's, and the RMS errors."
+        sections = [Section("Logs", about, table=[_HEADING, *rows]), *fit_sections(result)]
+        subtitle = f"The fit failed: {result.failure}." if result.failure else result.document["Header"]["Description"]
+        write_page(arguments.report, arguments.out.name, subtitle, facts, sections)
+    if result.failure:
+        look = f"{arguments.report} shows" if arguments.report else "--report would show"
+        raise InputError(f"the fit failed, and {arguments.out} is not written: {result.failure}. {look} the residuals")
     if not arguments.json:
-        heading = ["Log", "SOC", "Ambient, °C", "Before, mV", "After, mV", "Before, K", "After, K", ""]
-        display.print_table(heading, [_row(row) for row in summary["logs"]])
+        display.print_table(_HEADING, rows)
         print()
-    facts = [("Capacity", f"{summary['capacity_ah']:.4g} Ah")]
-    for name, shown in summary["parameters"].items():
-        text = f"× {shown['factor']:.3g}" if "factor" in shown else f"{shown['value']:.5g} {shown['unit']}".strip()
-        facts.append((name[0].upper() + name[1:], text + " (not determined)" * (name in summary["undetermined"])))
-    shapes = [name for name in summary["undetermined"] if name not in summary["parameters"]]
-    facts += [("Not determined either", ", ".join(shapes))] * bool(shapes)
-    facts += [("Not fitted, for want of data", ", ".join(summary["not_fitted"]))] * bool(summary["not_fitted"])
-    display.print_result(arguments.json, summary, [*facts, ("Written", str(arguments.out))])
+    counts = [
+        sum(finding.verdict == verdict for finding in result.findings)
+        for verdict in ("determined", "not determined", "not fitted")
+    ]
+    facts += [("Parameters", "{} determined, {} not, {} not fitted; --report lists them".format(*counts))]
+    display.print_result(arguments.json, result.summary, [*facts, ("Written", str(arguments.out))])
+
+
+def _facts(result: Fit) -> display.Facts:
+    cell, share = result.cell, result.summary["anode_polarisation_uncertainty"]
+    assert cell.fit_record is not None
+    return [
+        ("Started from", result.summary["start"]),
+        ("Capacity", f"{cell.capacity_ah:.4g} Ah"),
+        ("Voltage window", f"{cell.voltage_min_v:g} to {cell.voltage_max_v:g} V"),
+        ("Error under load", f"{1e3 * cell.fit_record.rmse_v:.1f} mV RMS"),
+        ("Logs covered", display.coverage(cell.fit_record.covered)),
+        ("Anode", f"the limit allows for {share:.0%} of the other polarisation"),
+    ]
 
 
 def _row(row: dict[str, Any]) -> list[str]:
-    volts = [f"{1e3 * row[f'voltage_rmse_{when}_v']:.1f}" for when in ("before", "after")]
-    kelvins = [
-        f"{x:.2f}" if (x := row[f"temperature_rmse_{when}_c"]) is not None else "" for when in ("before", "after")
-    ]
+    kelvins = row["temperature_rmse_after_c"]
     return [
         row["log"],
         f"{row['soc']:.3f}",
         f"{row['ambient_c']:.1f}",
-        *volts,
-        *kelvins,
-        "slow discharge" * row["slow_discharge"],
+        f"{row['capacity_ratio']:.1%}",
+        *(f"{1e3 * row[f'voltage_rmse_{when}_v']:.1f}" for when in ("before", "after")),
+        "" if kelvins is None else f"{kelvins:.2f}",
+        "slow" * row["slow_discharge"],
     ]

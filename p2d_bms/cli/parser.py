@@ -187,14 +187,18 @@ def _build() -> argparse.ArgumentParser:
     _reading(inspect)
     _results(inspect, "write the log as BDF CSV")
 
-    fit = command("fit", "fit a cell to a slow discharge and one or more dynamic logs")
-    fit.add_argument("logs", nargs="+", metavar="LOG", help="in any order")
-    fit.add_argument("--cell", metavar="NAME_OR_FILE", help="the cell to start from (default: lg-m50)")
+    fit = command("fit", "fit a cell to measured logs")
+    fit.add_argument(
+        "logs", nargs="+", metavar="LOG", help="drive cycles or pulses, and best a slow discharge, in any order"
+    )
+    fit.add_argument("--cell", metavar="NAME_OR_FILE", help="the cell to start from (default: the nearest built-in)")
     fit.add_argument(
         "--ambient", type=float, metavar="C", help="for logs that hold no temperature (default: the cell's)"
     )
     _reading(fit)
-    _results(fit).add_argument("--out", type=Path, required=True, metavar="CELL.json", help="the BPX file to write")
+    _results(fit, report=True).add_argument(
+        "--out", type=Path, required=True, metavar="CELL.json", help="the BPX file to write"
+    )
 
     cells = command("cells", "list the built-in cells, or check and summarise one")
     cells.add_argument("cell", nargs="?", metavar="CELL", help="a built-in name or a BPX file")

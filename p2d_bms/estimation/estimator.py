@@ -326,11 +326,15 @@ class Estimator:
         if (measured := [k for k in kelvins if k]) and not past.ambient_measured:
             past.ambient_k = sum(measured) / len(measured)
         ambient_k, known = self._ambient()
+        offset_k = self._filter.thermometer_offset(ambient_k, self._around.heat_transfer)
 
         def rested_at(socs: Iterable[float]) -> np.ndarray:
             starts = zip(socs, kelvins, strict=True)
             return flatten(
-                (0.0, [self._filter.start(s, self._soc_std, k or ambient_k, bool(k), known) for s, k in starts])
+                (
+                    0.0,
+                    [self._filter.start(s, self._soc_std, k or ambient_k, bool(k), known, offset_k) for s, k in starts],
+                )
             )
 
         past.lasting = rested_at([0.5 if self._soc is None else self._soc] * cells)

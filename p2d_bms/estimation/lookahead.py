@@ -115,7 +115,10 @@ def _hold(
         anode_drop = negative - reading.anode_potential_v
         lowest_anode_v = negative - worse * anode_drop
         if unsure := cell.anode_uncertainty:
-            lowest_anode_v -= unsure.offset_v + unsure.share * worse * jnp.maximum(polarisation - anode_drop, 0.0)
+            # A relaxation belongs to neither electrode, so all of it may be the anode's.
+            unplaced = sum(stepped.relaxations)
+            elsewhere = jnp.maximum(polarisation - anode_drop - unplaced, 0.0)
+            lowest_anode_v -= unsure.offset_v + worse * (jnp.maximum(unplaced, 0.0) + unsure.share * elsewhere)
         anode, cathode = surfaces(model, stepped)
         filling, emptying = (jnp.concatenate(pair) for pair in ([1 - anode, cathode], [anode, 1 - cathode]))
         margins = jnp.stack(

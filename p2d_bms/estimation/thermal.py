@@ -26,17 +26,19 @@ class Thermal(NamedTuple):
     covariance: Array  # of temperature and these two
 
 
-def start(measured: bool, ambient_known: bool) -> Thermal:
+def start(measured: bool, ambient_known: bool, usual_error_k: Array) -> Thermal:
     # A cell of unknown temperature has usually settled at an ambient that is just as unknown.
     unknown = np.array([1.0, 0.0, not ambient_known]) * (0.0 if measured else _UNMEASURED_K)
     own = np.array([_SENSOR_K, _LOG_COOLING, _AMBIENT_K[ambient_known]])
-    return Thermal(0.0, 0.0, np.outer(unknown, unknown) + np.diag(own**2))
+    return Thermal(0.0, usual_error_k, np.outer(unknown, unknown) + np.diag(own**2))
 
 
-def predict(old: Thermal, dt: Array, cooling_rate: Array, excess_k: Array, heating: Array, known: Array) -> Thermal:
+def predict(
+    old: Thermal, dt: Array, cooling_rate: Array, excess_k: Array, heating: Array, known: Array, usual_error_k: Array
+) -> Thermal:
     """`cooling_rate` is h A / C, `excess_k` the cell less the ambient, and `heating` the heat over C."""
     cooled = cooling_rate * dt / (1 + cooling_rate * dt)
-    trust = jnp.where(known, jnp.exp(-dt / _AMBIENT_S), 1.0)  # a known ambient's error is forgotten
+    trust = jnp.where(known, jnp.exp(-dt / _AMBIENT_S), 1.0)  # a known ambient's error returns to the usual one
 
     def through(rows: Array) -> Array:
         warmed = (1 - cooled) * rows[0] - cooled * excess_k * rows[1] + cooled * rows[2]
@@ -47,7 +49,11 @@ def predict(old: Thermal, dt: Array, cooling_rate: Array, excess_k: Array, heati
     heat = (_DRIFT_K2_S + (_HEAT_ERROR * heating) ** 2 * _HEAT_S) * dt * (1 - cooled)
     noise = diagonal(sparse_vector(3, {0: heat, 1: cooling, 2: ambient}))
     covariance = through(through(old.covariance).T)
-    return Thermal(old.log_cooling, trust * old.ambient_error, (covariance + covariance.T) / 2 + noise)
+    return Thermal(
+        old.log_cooling,
+        usual_error_k + trust * (old.ambient_error - usual_error_k),
+        (covariance + covariance.T) / 2 + noise,
+    )
 
 
 def correct(old: Thermal, residual_k: Array, since_s: Array) -> tuple[Thermal, Array]:

@@ -123,12 +123,27 @@ class CellFilter:
         ]
         return float(np.hypot(self.tuning.bias_v, np.median(np.abs(gaps).sum(axis=0))))
 
-    def start(self, soc: float, soc_std: float | None, kelvin: float, measured: bool, ambient_known: bool) -> CellState:
+    def thermometer_offset(self, ambient_k: Array, heat_transfer: Array) -> Array:
+        """By which a fitted cell's thermometer rested above its logs' ambient. Another cooling is another rig."""
+        cell = self.model.cell
+        if not (cell.fit_record and cell.fit_record.thermometer_offset):
+            return 0.0
+        return cell.fit_record.thermometer_offset(ambient_k) * (heat_transfer == cell.heat_transfer)
+
+    def start(
+        self,
+        soc: float,
+        soc_std: float | None,
+        kelvin: float,
+        measured: bool,
+        ambient_known: bool,
+        offset_k: float = 0.0,
+    ) -> CellState:
         """A cell at rest. A `soc_std` of None says that `soc` is only a place to begin."""
         return CellState(
             rested(self.model, soc, kelvin),
             soc_filter.start(soc, UNKNOWN_SOC_STD if soc_std is None else soc_std, self.tuning),
-            thermal_filter.start(measured, ambient_known),
+            thermal_filter.start(measured, ambient_known, offset_k * (measured and ambient_known)),
             plausibility.VoltageWatch(),
             Memory(_STARTS_UNKNOWN if soc_std is None else _RESTARTS),
             health.Health(),
@@ -299,6 +314,8 @@ class CellFilter:
             excess_k=reading.temperature_c + ZERO_CELSIUS - drive.ambient_k,
             heating=drive.current_a * load.polarisation / (grid.capacities.sum() * self.model.cell.area_m2),
             known=common.ambient_known > 0,
+            usual_error_k=self.thermometer_offset(common.ambient_k, common.heat_transfer)
+            * (jnp.isfinite(measured.temperature_c) & ~drive.isothermal),
         )
         residual = measured.temperature_c - reading.temperature_c
         # Where the model is not meant to follow the readings, a distance from it is no jump.

@@ -1,9 +1,8 @@
-"""Logs, thinned to the steps that a fit simulates."""
+"""A log as a fit sees it: one cell's columns, aligned in time, and merged into fewer steps."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +14,10 @@ from p2d_bms.surroundings import TEMPERATURE_RANGE_C
 
 log = logging.getLogger(__name__)
 
-_SLOW_HOURS, _SLOW_ENOUGH_HOURS = 2.5, 8.0
-_MAX_STEPS = 12_000
-_BIN_S = (1, 2, 3, 5, 10, 20, 30, 60, 120, 300, 600)
-_MERGED_SOC, _MERGED_S = 0.002, 200.0
-_WEIGHT_S = 10.0  # a longer step counts as this long, so that hours of rest don't outweigh the drive
+_WEIGHT_S = 60.0  # a longer step counts as this long, so that hours of rest don't outweigh the drive
+_LONGEST_S = 300.0
+_STEADY_C_RATE = 0.01
+_MAX_SKEW_ROWS = 5
 
 
 class Series(NamedTuple):
@@ -41,6 +39,15 @@ class Series(NamedTuple):
     def charge_ah(self) -> np.ndarray:
         return np.cumsum(self.current_a * self.dt) / HOUR
 
+    @property
+    def has_temperature(self) -> bool:
+        return bool(np.isfinite(self.temperature_c).any())
+
+    @property
+    def cell_c(self) -> np.ndarray:
+        """The cell's temperature where it was measured, and else the ambient."""
+        return np.where(np.isfinite(self.temperature_c), self.temperature_c, self.ambient_c)
+
     def weights(self, measured: np.ndarray) -> np.ndarray:
         """Of each row, summing to one; or all zero, if none was measured."""
         weights = np.minimum(self.dt, _WEIGHT_S) * np.isfinite(measured)
@@ -53,78 +60,84 @@ def read(source: Log) -> Series:
         raise InputError(f"{source.path} is a string's; choose one cell with --voltage-column")
     time_s, current_a, voltage_v, *temperatures = source.whole()[:5]
     voltage_v = np.where((voltage_v > 0.5) & (voltage_v < 5.5), voltage_v, np.nan)
-    if np.isfinite(voltage_v).sum() < 10 or not current_a.any():
-        raise InputError(f"{source.path}: a fit needs a log with voltage, and with current")
     low, high = TEMPERATURE_RANGE_C
-    return Series(
-        source.name, time_s, current_a, voltage_v, *(np.where((x > low) & (x < high), x, np.nan) for x in temperatures)
+    plausible = (np.where((x > low) & (x < high), x, np.nan) for x in temperatures)
+    series = Series(source.name, time_s, current_a, voltage_v, *plausible)
+    if np.isfinite(voltage_v).sum() < 10 or not series.charge_ah.any():
+        raise InputError(f"{source.path}: a fit needs a log with voltage, and with current")
+    return series
+
+
+def step_response(series: Series) -> dict[int, float]:
+    """The ohms by which the voltage moves so many rows after a step of current. Empty if there are too few steps."""
+    lags = np.arange(-_MAX_SKEW_ROWS, _MAX_SKEW_ROWS + 1)
+    di, dv = np.diff(series.current_a), np.diff(series.voltage_v)
+    if len(di) < 10 * len(lags) or (np.abs(di) > 0.05 * np.abs(series.current_a).max()).sum() < 20:
+        return {}
+    rows = np.flatnonzero(np.isfinite(dv[_MAX_SKEW_ROWS:-_MAX_SKEW_ROWS])) + _MAX_SKEW_ROWS
+    steps = di[rows[:, None] - lags]
+    if not steps.any():
+        return {}
+    normal = steps.T @ steps
+    ohms = np.linalg.solve(normal + 1e-4 * normal.max() * np.eye(len(lags)), steps.T @ dv[rows])
+    return dict(zip(lags.tolist(), ohms.tolist(), strict=True))
+
+
+def aligned(series: Series) -> Series:
+    """With the voltage moved by the whole rows that it is out of step with the current. The fit finds the rest."""
+    response = step_response(series)
+    lag = max(response, key=lambda rows: abs(response[rows]), default=0)
+    if lag == 0 or abs(response[lag]) < 1.5 * abs(response[0]):
+        return series
+    log.info(
+        "%s: the voltage is %d row(s) %s the current, and is moved",
+        series.name,
+        abs(lag),
+        "behind" if lag > 0 else "ahead of",
     )
+    padded = np.pad(series.voltage_v, abs(lag), constant_values=np.nan)
+    return series._replace(voltage_v=padded[abs(lag) + lag :][: len(series.time_s)])
 
 
-def _longest_discharge(series: Series) -> slice:
-    """The rows of the longest stretch of one discharge current, and the row before it."""
-    current, longest, best, start = series.current_a, 0.0, slice(0, 1), 0
-    typical = np.median(np.abs(current[current < 0])) if (current < 0).any() else np.inf
-    steady = (current < -0.05 * typical) & (np.abs(np.diff(current, prepend=current[0])) < 0.25 * np.abs(current))
-    for end in np.append(np.flatnonzero(~steady), len(current)):
-        if end - start > 20 and series.time_s[end - 1] - series.time_s[start] > longest:
-            first = start
-            while first > 0 and start - first < 3 and current[first] < -0.05 * typical:  # the step up to the current
-                first -= 1
-            longest, best = series.time_s[end - 1] - series.time_s[start], slice(first, end)
-        start = end
-    return best
+def by_second(series: Series) -> Series:
+    """Means over each second of a log that is faster than that."""
+    if np.median(series.dt) > 0.5:
+        return series
+    ends = np.flatnonzero(np.diff(np.ceil(series.time_s - series.time_s[0] - 1e-6), append=np.inf))
+    return Series(series.name, series.time_s[ends], *(means(x, series.dt + 1e-12, ends) for x in series[2:]))
 
 
-def slow_and_dynamic(logs: Sequence[Series]) -> tuple[Series, list[Series]]:
-    """The slow discharge, cut out of its log, and the other logs."""
-    stretches = [series.rows(_longest_discharge(series)) for series in logs]
-    hours = [np.ptp(stretch.time_s) / HOUR for stretch in stretches]
-    slowest = int(np.argmax(hours))
-    if hours[slowest] < _SLOW_HOURS:
-        raise InputError(
-            f"no log holds a slow discharge: a steady current from full to empty over at least {_SLOW_HOURS:g} hours, "
-            f"such as C/20. The longest found is {hours[slowest]:.1f} h. If discharge is positive, give --current-sign"
-        )
-    if len(logs) < 2:
-        raise InputError("a fit needs a dynamic log too, such as a drive cycle or pulses")
-    if hours[slowest] < _SLOW_ENOUGH_HOURS:
-        log.warning("the slow discharge takes only %.1f h, so some polarisation will be taken for OCV", hours[slowest])
-    return stretches[slowest], [series for k, series in enumerate(logs) if k != slowest]
+def means(values: np.ndarray, weights: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Over each run of rows that closes at one of `ends`. NaN where it has no value."""
+    starts = np.append(0, ends[:-1] + 1)
+    total = np.add.reduceat(weights * np.isfinite(values), starts)
+    return np.add.reduceat(weights * np.nan_to_num(values), starts) / np.where(total > 0, total, np.nan)
 
 
-def thinned(logs: Sequence[Series], capacity_ah: float) -> list[Series]:
-    """As fine as the budget of steps allows. Every log keeps its charge."""
-    for bin_s in _BIN_S:
-        result = [_merged(_binned(series, bin_s), capacity_ah) for series in logs]
-        if sum(len(series.time_s) for series in result) <= _MAX_STEPS:
-            break
-    return result
+def merged(series: Series, ends: np.ndarray) -> Series:
+    """Only these rows, each with the mean current since the one before, so that no charge is lost."""
+    return series.rows(ends)._replace(current_a=means(series.current_a, series.dt + 1e-12, ends))
 
 
-def _binned(series: Series, bin_s: float) -> Series:
-    """Means over bins of time. They also even out a voltage that is read a moment after its current."""
-    ends = np.flatnonzero(np.diff(np.ceil((series.time_s - series.time_s[0]) / bin_s - 1e-6), append=np.inf))
-    starts, dt = np.append(0, ends[:-1] + 1), series.dt + 1e-12
+def step_ends(series: Series, capacity_ah: float, most: int, growth: float, soc_step: float) -> np.ndarray:
+    """The rows at which steps end, about `most` at most. Rows whose current is much the same share a step.
 
-    def mean(values: np.ndarray) -> np.ndarray:
-        weights = np.add.reduceat(dt * np.isfinite(values), starts)
-        return np.add.reduceat(dt * np.nan_to_num(values), starts) / np.where(weights > 0, weights, np.nan)
-
-    return Series(series.name, series.time_s[ends], *map(mean, series[2:]))
-
-
-def _merged(series: Series, capacity_ah: float) -> Series:
-    """A steady current takes steps that lengthen with the time since it last changed."""
-    time, current = series.time_s.tolist(), (series.current_a / capacity_ah).tolist()
-    kept, changed_at = [0], time[0]
-    for row in range(1, len(time) - 1):
-        span = time[row + 1] - time[kept[-1]]
-        if abs(current[row + 1] - current[kept[-1] + 1]) > 0.01:
-            kept.append(row)
-            changed_at = time[row]
-        elif span > min(0.2 * (time[row] - changed_at), _MERGED_S) or span * abs(current[row]) > _MERGED_SOC * HOUR:
-            kept.append(row)
-    result = series.rows(np.array([*kept, len(time) - 1] if len(time) > 1 else kept))
-    moved_as = np.diff(series.charge_ah[[*kept, len(time) - 1]]) * HOUR
-    return result._replace(current_a=np.append(series.current_a[0], moved_as / np.diff(result.time_s)))
+    A step lasts at most `growth` times as long as the current has been steady, and moves at most `soc_step`.
+    """
+    time, rate = series.time_s.tolist(), (series.current_a / capacity_ah).tolist()
+    tolerance, longest_s = _STEADY_C_RATE, _LONGEST_S
+    while True:
+        ends, changed_at = [0], time[0]
+        for row in range(1, len(time) - 1):
+            span, before = time[row + 1] - time[ends[-1]], rate[ends[-1] + 1]
+            if abs(rate[row + 1] - before) > tolerance:
+                ends.append(row)
+                changed_at = time[row]
+            elif span > min(growth * (time[row] - changed_at), longest_s) or span * abs(before) > soc_step * HOUR:
+                ends.append(row)
+        excess = len(ends) / most
+        if excess <= 1:
+            return np.unique([*ends, len(time) - 1])
+        tolerance, growth = tolerance * max(excess, 1.15), growth * max(excess, 1.15) ** 1.5
+        if tolerance > np.ptp(rate):  # a log of many cycles
+            soc_step, longest_s = soc_step * max(excess, 1.15), longest_s * max(excess, 1.15)

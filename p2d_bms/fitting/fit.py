@@ -1,166 +1,195 @@
-"""A whole fit: from logs and a starting cell to a BPX document, and what it achieved."""
+"""A whole fit: from logs to a BPX document, and what it achieved."""
 
 from __future__ import annotations
 
 import json
+import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from p2d_bms.cells.bpx import parse_bpx
+from p2d_bms.cells import load_cell
+from p2d_bms.cells.bpx import parse_bpx, rests_far_below_cut_off
 from p2d_bms.cells.cell import Cell
-from p2d_bms.cells.curves import Activated
 from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.errors import InputError
-from p2d_bms.fitting import data
-from p2d_bms.fitting.balance import fit_balance, scaled
+from p2d_bms.fitting import assessment, data, diagnosis
+from p2d_bms.fitting.assessment import Replay, rmse
+from p2d_bms.fitting.balance import fit_balance, nearest
+from p2d_bms.fitting.candidate import Candidates
+from p2d_bms.fitting.cost import Cost
 from p2d_bms.fitting.data import Series
-from p2d_bms.fitting.dynamics import fit_dynamics
 from p2d_bms.fitting.export import to_bpx
-from p2d_bms.fitting.parameters import Parameter, fitted_cell, parameters
-from p2d_bms.fitting.simulation import AMBIENT_ERROR, START_SOC
-from p2d_bms.model.equilibrium import typical_resistance
-from p2d_bms.stepper import Stepper
+from p2d_bms.fitting.optimiser import Quadratic, Search
+from p2d_bms.fitting.parameters import LogValues, Parameter
+from p2d_bms.fitting.priors import cell_parameters
+from p2d_bms.fitting.rest_curve import rest_curve
+from p2d_bms.fitting.runs import evidence, prepare
 
-_SPAN_K = 8.0  # between the logs' temperatures, for activation energies to be fitted
+log = logging.getLogger(__name__)
+
+_STARTS = ("lg-m50", "lfp")  # han2021 is a test case for solvers, with an anode far faster than a real one
+_CHAMBER_HEAT_TRANSFER = 30.0  # W/(m² K), of the moving air in which logs are mostly taken
+_STEPS = (6, 7, 7, 4)  # of the search, in each round between two runs of the full model
+_SETTLED = 0.3
+_FASTER_AT_FIRST = 1.0  # log of the anode's diffusivity: a surface that has run empty gives no slope to follow
 _DETERMINED = 0.5  # the data must at least halve a value's prior deviation
+
+
+class Finding(NamedTuple):
+    parameter: Parameter
+    value: np.ndarray
+    learned: float | None  # one less its deviation after the fit over that before; None if it was held
+
+    @property
+    def verdict(self) -> str:
+        return (
+            "not fitted" if self.learned is None else "determined" if self.learned >= _DETERMINED else "not determined"
+        )
+
+    @property
+    def name(self) -> str:
+        return self.parameter.label[0].upper() + self.parameter.label[1:]
+
+    @property
+    def text(self) -> str:
+        ends = dict.fromkeys(f"{x:.0f}" if x >= 1000 else f"{x:.3g}" for x in (self.value.min(), self.value.max()))
+        numbers, unit = " to ".join(ends), self.parameter.unit
+        return f"× {numbers}" if unit == "×" else f"{numbers} {unit}".strip()
 
 
 class Fit(NamedTuple):
     document: dict[str, Any]
+    cell: Cell  # as read back from that
+    replays: list[Replay]
+    findings: list[Finding]
     summary: dict[str, Any]
+    failure: str | None
 
 
-def fit(start: Cell, logs: Sequence[Series], ambient_c: float | None, progress: Callable[[float], None]) -> Fit:
-    if any(electrode.blend for electrode in start.electrodes):
-        raise InputError("a fit starts from a cell of single materials; lg-m50 serves for any chemistry")
-    slow, dynamic = data.slow_and_dynamic(logs)
-    cell = fit_balance(_with_bpx_electrolyte(start), slow)
-    logs = data.thinned([slow, *dynamic], cell.capacity_ah)
-    default_c = start.ambient_k - ZERO_CELSIUS if ambient_c is None else ambient_c
-    ambients = [_ambient(series, default_c, cell.capacity_ah) for series in logs]
-    logs = [series._replace(ambient_c=column) for series, (column, _) in zip(logs, ambients, strict=True)]
-    measured = [np.isfinite(series.temperature_c).any() for series in logs]
-    typical_c = [np.nanmedian(s.temperature_c if has else s.ambient_c) for s, has in zip(logs, measured, strict=True)]
+def fit(start: Cell | None, logs: Sequence[Series], ambient_c: float | None) -> Fit:
+    logs = [data.by_second(data.aligned(series)) for series in logs]
+    diagnosis.check_signs(logs)
+    curve = rest_curve(logs)
+    logs.insert(0, logs.pop(curve.log))
+    if start is None:
+        start = replace(nearest([load_cell(name) for name in _STARTS], curve), heat_transfer=_CHAMBER_HEAT_TRANSFER)
+    elif any(electrode.blend for electrode in start.electrodes):
+        log.warning("a fitted electrode is of one material, so each blend of %s becomes its equivalent", start.name)
+    balance = fit_balance(start, curve)
+    capacity_ah = balance.cell.capacity_ah
+    diagnosis.check_capacity(logs, capacity_ah, logs[0].name)
+    runs = prepare(logs, balance, start.ambient_k - ZERO_CELSIUS if ambient_c is None else ambient_c)
+    if all(run.slow for run in runs):
+        raise InputError("a fit needs a dynamic log too, such as a drive cycle or pulses")
 
-    free = parameters(cell, np.ptp(typical_c[1:]) > _SPAN_K, any(measured[1:]))
-    socs = np.array([1.0, *(_starting_soc(cell, series) for series in logs[1:])])
-    own = {
-        START_SOC: Parameter("shape", socs, np.array([1e-6, *[0.03] * len(dynamic)]), 0.0, 1.0 + 1e-6),
-        AMBIENT_ERROR: Parameter("shape", np.zeros(len(logs)), np.array([std for _, std in ambients]), -60, 60),
-    }
-    solution = fit_dynamics(cell, logs, free | own, progress)
-    starts, errors = solution.values[START_SOC].clip(0, 1), solution.values[AMBIENT_ERROR]
-    logs = [series._replace(ambient_c=series.ambient_c + error) for series, error in zip(logs, errors, strict=True)]
+    log.info(
+        "Starting from %s, at %.4g Ah. Compiling the model and its derivatives takes half a minute.",
+        start.name,
+        capacity_ah,
+    )
+    shown = evidence(runs, capacity_ah)
+    candidates = Candidates(balance, shown.charging or any(e.material.hysteresis for e in start.electrodes))
+    cost = Cost(candidates, cell_parameters(balance, shown), runs)
+    before = cost.outputs(cost.space.prior)
+    x, end = search(cost)
+    values, covariance = cost.space.values(x), np.linalg.inv(end.curvature)
 
-    # The errors that are reported are those of the file, read back.
-    names = ", ".join(series.name for series in logs)
-    result = _with_voltage_window(fitted_cell(cell, solution.values), logs)
-    write = partial(to_bpx, result, f"Fitted from {start.name}", f"Fitted by p2d-bms to {names}.")
-    written, sized = parse_bpx(json.dumps(write(0.0)), "the fitted cell"), scaled(start, cell.capacity_ah)
-    rows: list[dict[str, Any]] = [
-        {
-            "log": series.name,
-            "slow_discharge": series is logs[0],
-            "soc": float(soc),
-            "ambient_c": float(series.ambient_c.mean()),
-        }
-        | _errors("before", sized, series, soc)
-        | _errors("after", written, series, soc)
-        for series, soc in zip(logs, starts, strict=True)
+    cell = _with_upper_cut_off(candidates.assemble(candidates.tabulate(values.cell)))
+    ocvs = [
+        cell.open_circuit_voltage((own.soc + run.fine.charge_ah / capacity_ah).clip(0, 1))
+        for run, own in zip(runs, values.logs, strict=True)
     ]
-    rmse_v = math.sqrt(np.mean([row["voltage_rmse_after_v"] ** 2 for row in rows[1:]]))
-    learned = {name: float(np.median(solution.learned[name])) for name in free}
+    errors = [output[:, 0] - run.fine.voltage_v for output, run in zip(cost.outputs(x), runs, strict=True)]
+    cell = replace(cell, anode_uncertainty=assessment.anode_uncertainty(cost, x, covariance, ocvs))
+
+    # The errors that are recorded and reported are those of the file, read back.
+    heading = f"Fitted from {start.name}", f"Fitted by p2d-bms to {', '.join(series.name for series in logs)}."
+    written = parse_bpx(json.dumps(to_bpx(cell, *heading)), "the fitted cell")
+    replays = [assessment.replay(written, run, own) for run, own in zip(runs, values.logs, strict=True)]
+    record = assessment.fit_record(replays, runs, values.logs, capacity_ah)
+    findings = _findings(cost, x, covariance)
+    rows = [_row(*parts) for parts in zip(replays, values.logs, before, strict=True)]
+    rows[0]["slow_discharge"] = curve.slow_current_a is not None
+    assert cell.anode_uncertainty is not None
     summary = {
+        "start": start.name,
         "capacity_ah": written.capacity_ah,
-        "voltage_rmse_v": rmse_v,
+        "voltage_rmse_v": record.rmse_v,
+        "anode_polarisation_uncertainty": cell.anode_uncertainty.share,
         "logs": rows,
-        "parameters": {name: _shown(free[name], solution.values[name]) for name in free if free[name].kind != "shape"},
-        "undetermined": [name for name, share in learned.items() if share < _DETERMINED],
-        "not_fitted": [name for name in parameters(cell, True, True) if name not in free],
+        "parameters": _shown(findings, cell),
+        "undetermined": [f.parameter.label for f in findings if f.verdict == "not determined"],
+        "not_fitted": [f.parameter.label for f in findings if f.verdict == "not fitted"],
     }
-    return Fit(write(rmse_v), summary)
+    document = to_bpx(replace(cell, fit_record=record), *heading)
+    failure = diagnosis.failure(runs, values.logs, errors, ocvs)
+    return Fit(document, replace(written, fit_record=record), replays, findings, summary, failure)
 
 
-def _with_bpx_electrolyte(cell: Cell) -> Cell:
-    """BPX has a curve times an Arrhenius factor. Any other function is reduced to that, about the reference."""
-
-    def reduced(function: Any) -> Activated:
-        if isinstance(function, Activated):
-            return function
-        salt, kelvin = np.float64(cell.electrolyte.concentration), cell.reference_k
-        energy = math.log(function(salt, kelvin + 1) / function(salt, kelvin)) * 8.314 * kelvin * (kelvin + 1)
-        return Activated(lambda x: function(x, kelvin), energy, kelvin)
-
-    old = cell.electrolyte
-    return replace(
-        cell, electrolyte=replace(old, conductivity=reduced(old.conductivity), diffusivity=reduced(old.diffusivity))
-    )
-
-
-def _ambient(series: Series, default_c: float, capacity_ah: float) -> tuple[np.ndarray, float]:
-    """For each row, and how many kelvin it may be off."""
-    logged, measured = np.isfinite(series.ambient_c), np.isfinite(series.temperature_c)
-    if logged.any():
-        return np.interp(
-            series.time_s, series.time_s[logged], series.ambient_c[logged]
-        ), 3.0 if measured.any() else 1e-6
-    if not measured.any():
-        return np.full(len(logged), default_c), 1e-6
-    # The cell is nearest to its ambient when it has rested longest: just before the first load.
-    loaded = np.argmax(np.abs(series.current_a) > 0.02 * capacity_ah)
-    return np.full(
-        len(logged), np.interp(series.time_s[loaded], series.time_s[measured], series.temperature_c[measured])
-    ), 3.0
+def search(cost: Cost) -> tuple[np.ndarray, Quadratic]:
+    """The best values, and the cost near them."""
+    space, x = cost.space, cost.space.prior.copy()
+    x[space.places().cell.electrodes[0].diffusivity.level] += _FASTER_AT_FIRST
+    path = Search(x, space.low, space.high, np.linalg.inv(space.covariance))
+    for number, steps in enumerate(_STEPS, 1):
+        here = cost.calibrate(path.x)
+        if not np.isfinite(here.value):
+            raise InputError("the model gives no finite voltage on these logs; check their units")
+        log.info("round %d of at most %d: %.1f mV RMS", number, len(_STEPS), 1e3 * cost.rms_v)
+        end = path.descend(cost, here, steps, _SETTLED)
+        if end is here:
+            break
+    return path.x, end
 
 
-def _starting_soc(cell: Cell, series: Series) -> float:
-    """Of those that the log's charge allows, the one that best explains its voltage with a plain resistance."""
-    known = np.isfinite(series.voltage_v)
-    moved, current, voltage = (
-        series.charge_ah[known] / cell.capacity_ah,
-        series.current_a[known],
-        series.voltage_v[known],
-    )
-    lowest = min(-moved.min(), 1.0)
-    socs, typical = np.linspace(max(lowest, 0), max(1 - max(moved.max(), 0), lowest), 200), typical_resistance(cell)
-    weights = series.weights(series.voltage_v)[known] / (0.05 + np.abs(current) / cell.capacity_ah) ** 2
-    weights[0] = weights.sum()  # the first voltage, before any load has left its mark, counts as much as all the rest
-
-    def misfit(soc: float) -> float:
-        gap = voltage - cell.open_circuit_voltage(soc + moved)
-        resistance = np.clip((weights * current) @ gap / ((weights * current) @ current), typical / 3, 30 * typical)
-        return float(weights @ np.abs(gap - resistance * current))
-
-    return float(min(socs, key=misfit))
+def _with_upper_cut_off(cell: Cell) -> Cell:
+    """The starting cell's stays, if it suits the full cell."""
+    full_v = float(cell.open_circuit_voltage(np.float64(1.0)))
+    if rests_far_below_cut_off(cell) or full_v > cell.voltage_max_v + 0.03:
+        cell = replace(cell, voltage_max_v=math.ceil(20 * full_v) / 20)
+    return cell
 
 
-def _with_voltage_window(cell: Cell, logs: Sequence[Series]) -> Cell:
-    """The slow discharge gives the lower cut-off. The starting cell's upper one stays, if it suits the full cell."""
-    full_v, lowest_v = float(cell.open_circuit_voltage(np.float64(1.0))), float(np.nanmin(logs[0].voltage_v))
-    upper_v = cell.voltage_max_v if -0.02 < cell.voltage_max_v - full_v < 0.2 else math.ceil(20 * full_v) / 20
-    return replace(cell, voltage_min_v=round(lowest_v, 2), voltage_max_v=upper_v)
-
-
-def _errors(when: str, cell: Cell, series: Series, soc: float) -> dict[str, float | None]:
-    measured = series.temperature_c[np.isfinite(series.temperature_c)]
-    model = Stepper(cell, soc, ambient_c=measured[0] if len(measured) else series.ambient_c[0])
-    outs = [model.step(*row) for row in zip(series.current_a, series.dt, series.ambient_c, strict=True)]
-    result: dict[str, float | None] = {}
-    for name, unit in (("voltage", "v"), ("temperature", "c")):
-        column = getattr(series, f"{name}_{unit}")
-        squares = np.nan_to_num(np.array([getattr(out, f"{name}_{unit}") for out in outs]) - column) ** 2
-        result[f"{name}_rmse_{when}_{unit}"] = (
-            math.sqrt(series.weights(column) @ squares) if np.isfinite(column).any() else None
+def _findings(cost: Cost, x: np.ndarray, covariance: np.ndarray) -> list[Finding]:
+    space = cost.space
+    learned = space.values(1 - np.sqrt(np.diag(covariance) / np.diag(space.covariance)), np.nan)
+    leaves = (jax.tree.leaves(tree.cell) for tree in (space.parameters, space.values(x), learned))
+    return [
+        Finding(
+            p, np.exp(value) if p.logarithmic else value, None if np.isnan(share).all() else float(np.median(share))
         )
-    return result
+        for p, value, share in zip(*leaves, strict=True)
+    ]
 
 
-def _shown(parameter: Parameter, values: np.ndarray) -> dict[str, Any]:
-    if parameter.kind == "factor":
-        return {"factor": math.exp(values[0])}
-    return {"value": float(values[0]), "unit": parameter.unit}
+def _shown(findings: Sequence[Finding], cell: Cell) -> dict[str, dict[str, Any]]:
+    shown: dict[str, dict[str, Any]] = {
+        f"{side} stoichiometry when {end}": {"value": electrode.material.stoichiometry(soc), "unit": ""}
+        for side, electrode in zip(("negative", "positive"), cell.electrodes, strict=True)
+        for soc, end in enumerate(("empty", "full"))
+    }
+    for p, value, learned in findings:
+        if learned is not None and p.knots is None:
+            shown[p.label] = {"factor": float(value)} if p.unit == "×" else {"value": float(value), "unit": p.unit}
+    return shown
+
+
+def _row(replayed: Replay, own: LogValues, before: np.ndarray) -> dict[str, Any]:
+    series = replayed.log
+    return {
+        "log": series.name,
+        "slow_discharge": False,
+        "soc": float(replayed.soc[0]),
+        "ambient_c": float(series.ambient_c.mean()),
+        "capacity_ratio": math.exp(own.capacity),
+        "resistance_ratio": math.exp(own.resistance),
+        "voltage_rmse_before_v": rmse(series, series.voltage_v, before[:, 0]),
+        "temperature_rmse_before_c": rmse(series, series.temperature_c, before[:, 1]),
+        "voltage_rmse_after_v": rmse(series, series.voltage_v, replayed.voltage_v),
+        "temperature_rmse_after_c": rmse(series, series.temperature_c, replayed.temperature_c),
+    }

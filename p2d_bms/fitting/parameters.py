@@ -1,188 +1,136 @@
-"""What the second stage of a fit may change, with priors and bounds, and the cell that a set of values makes."""
+"""What a fit may change. The same trees hold `Parameter`s, or their values."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
 import numpy as np
+from scipy.linalg import block_diag
 
-from p2d_bms.arrays import Array, clip, namespace
-from p2d_bms.cells.cell import Cell, Electrode, LumpedThermal, Material, Property
-from p2d_bms.cells.curves import Activated, Curve
-from p2d_bms.fitting.balance import each_branch, with_material
+from p2d_bms.compiled import Packing, flatten
 
-OCV_KNOTS = np.array([0.0, 0.03, 0.07, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0])  # of SOC
-COARSE_KNOTS = np.array([0.0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0])
-_ENDS = ("empty", "full")
-SIDES = ("negative", "positive")
+T = TypeVar("T")
 
-# What a property usually has, for a starting cell that gives none.
-_TYPICAL_J_MOL = {
-    "reaction rate": 45e3,
-    "diffusivity": 30e3,
-    "electrolyte conductivity": 12e3,
-    "electrolyte diffusivity": 17e3,
-}
-_MAX_J_MOL = 110e3
+# The SOC at which each curve has its values.
+OCV_KNOTS = np.array([0, 0.02, 0.05, 0.09, 0.14, 0.2, 0.27, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.93, 0.98, 1])
+SHAPE_KNOTS = np.array([0, 0.1, 0.2, 0.35, 0.6, 0.85, 1])
+COARSE_KNOTS = np.array([0, 0.15, 0.35, 0.65, 1])
+ANODE_GAP_KNOTS = np.array([0, 0.08, 0.2, 0.35, 0.6])
 
 
-class Parameter(NamedTuple):
-    """One value or several. A `factor` is fitted as its logarithm, which keeps it positive."""
+@dataclass(frozen=True)
+class Parameter:
+    """One value, or a curve's at its knots, with a normal prior. A deviation of zero holds it at the prior."""
 
-    kind: str  # factor, value or shape
-    prior: np.ndarray
-    std: Array
-    low: float
-    high: float
-    unit: str = ""
+    label: str
+    prior: Any
+    std: Any
+    low: float = -np.inf
+    high: float = np.inf
+    unit: str = ""  # "×" for a factor on the starting cell's value
+    logarithmic: bool = False  # then all of the above is of the logarithm
+    knots: np.ndarray | None = None
+    correlation: float = 0.2  # the SOC over which a curve's values go together
+    trends: tuple[np.ndarray, ...] = ()  # deviations of the whole curve, on top of that
 
+    def covariance(self) -> np.ndarray:
+        if self.knots is None:
+            return np.array([[self.std**2]])
+        apart = np.abs(self.knots[:, None] - self.knots) / self.correlation
+        std = np.broadcast_to(self.std, self.knots.shape)
+        local = np.outer(std, std) * (0.98 * (1 + apart) * np.exp(-apart) + 0.02 * np.eye(len(std)))
+        return local + sum(np.outer(trend, trend) for trend in self.trends)
 
-def _factor(std: float, most: float) -> Parameter:
-    return Parameter("factor", np.zeros(1), std, -np.log(most), np.log(most))
-
-
-def value(prior: float, std: float, low: float, high: float, unit: str = "") -> Parameter:
-    return Parameter("value", np.array([np.clip(prior, low + 0.01 * std, high - 0.01 * std)]), std, low, high, unit)
-
-
-def _shape(knots: np.ndarray, std: float, most: float) -> Parameter:
-    return Parameter("shape", np.zeros(len(knots)), std, -most, most)
-
-
-def _activated(cell: Cell) -> dict[str, Property]:
-    found = {
-        "electrolyte conductivity": cell.electrolyte.conductivity,
-        "electrolyte diffusivity": cell.electrolyte.diffusivity,
-    }
-    for side, electrode in zip(SIDES, cell.electrodes, strict=True):
-        found |= {
-            f"{side} reaction rate": electrode.material.rate_constant,
-            f"{side} diffusivity": electrode.material.diffusivity,
-        }
-    return found
+    def held_unless(self, fitted: bool) -> Parameter:
+        return self if fitted else replace(self, std=0.0, trends=())
 
 
-def parameters(cell: Cell, spans_temperatures: bool, measured_temperature: bool) -> dict[str, Parameter]:
-    found = {
-        "OCV shape": _shape(OCV_KNOTS, 0.015, 0.1),
-        **{
-            f"{side} stoichiometry when {end}": value(theta, 0.08, max(theta - 0.15, 1e-3), min(theta + 0.15, 0.999))
-            for side, electrode in zip(SIDES, cell.electrodes, strict=True)
-            for end, theta in zip(_ENDS, electrode.material.stoichiometry(np.array([0, 1])), strict=True)
-        },
-        **{name: _factor(1.2, 300 if name.split()[0] in SIDES else 10) for name in _activated(cell)},
-        # Known better than the rest. Left free, it passes depletion off as resistance, which fails at higher loads.
-        "electrolyte diffusivity": _factor(0.4, 4),
-        **{f"{side} diffusivity shape": _shape(COARSE_KNOTS, 0.8, 3.5) for side in SIDES},
-        **{f"{side} conductivity": _factor(1.5, 1000) for side in SIDES},
-        "separator transport efficiency": _factor(0.8, 20)._replace(
-            high=-np.log(cell.separator.transport_efficiency) + 1e-6
-        ),
-        "transference number": value(cell.electrolyte.transference, 0.08, 0.05, 0.7),
-    }
-    if spans_temperatures:
-        for name, old in _activated(cell).items():
-            typical = next(energy for key, energy in reversed(_TYPICAL_J_MOL.items()) if name.endswith(key))
-            assert isinstance(old, Activated)
-            found[f"{name} activation energy"] = value(old.energy_j_mol or typical, typical / 2, 0, _MAX_J_MOL, "J/mol")
-    if measured_temperature:
-        found |= {"heat capacity": _factor(0.5, 10), "heat transfer": _factor(1.2, 300)}
-    return found
+class Rate(NamedTuple):
+    """A property that may vary with temperature and SOC."""
+
+    level: Any
+    energy: Any
+    shape: Any = None
 
 
-@dataclass(frozen=True, eq=False)
-class Shaped:
-    """A curve plus, or times the exponential of, a polygon over the stoichiometries `knots`."""
-
-    curve: Curve
-    knots: Array
-    values: Array
-    multiplies: bool = False
-
-    def __call__(self, x: Array) -> Array:
-        xp, polygon = namespace(x, self.values, self.knots), self.values[0]
-        for k in range(len(self.knots) - 1):
-            along = (x - self.knots[k]) / (self.knots[k + 1] - self.knots[k])
-            polygon = polygon + (self.values[k + 1] - self.values[k]) * clip(along, 0.0, 1.0)
-        return self.curve(x) * xp.exp(polygon) if self.multiplies else self.curve(x) + polygon
+class ElectrodeValues(NamedTuple):
+    reaction: Rate
+    diffusivity: Rate
+    conductivity: Any
+    gap: Any  # between the branches of its OCP
+    decay: Any
 
 
-@dataclass(frozen=True, eq=False)
-class Scaled:
-    curve: Curve
-    factor: Array
-
-    def __call__(self, x: Array) -> Array:
-        return self.curve(x) * self.factor
+class RelaxationValues(NamedTuple):
+    resistance: Rate
+    time_constant: Rate
+    voltage_scale: Any
 
 
-@dataclass(frozen=True, eq=False)
-class Moved:
-    """A curve of stoichiometry that has gone along with its material's window."""
-
-    curve: Curve
-    old: Material
-    new: Material
-
-    def __call__(self, x: Array) -> Array:
-        return self.curve(self.old.stoichiometry((x - self.new.empty_stoichiometry) / self.new.window))
-
-
-def _with_window(electrode: Electrode, empty: Array, full: Array) -> Electrode:
-    """The OCP goes along and the capacity stays, so what changes is how the kinetics vary with SOC."""
-    old = electrode.material
-    sites = old.max_concentration * old.window / (full - empty)
-    new = replace(old, empty_stoichiometry=empty, full_stoichiometry=full, max_concentration=sites)
-    return replace(electrode, material=replace(new, ocp=each_branch(old.ocp, lambda curve: Moved(curve, old, new))))
+class CellValues(NamedTuple):
+    ocv: Any
+    stretch: Any  # of the OCV along SOC, since loaded logs often hold a little less than the slow one
+    entropic: Any
+    steepness: Any  # the power of the anode's slope that its diffusivity grows with
+    electrodes: tuple[ElectrodeValues, ...]
+    salt_conductivity: Rate
+    salt_diffusivity: Rate
+    separator: Any
+    transference: Any
+    contact: Any
+    film: Rate  # the part of the contact resistance that grows in the cold
+    relaxations: tuple[RelaxationValues, ...]
+    heat_capacity: Any
+    heat_transfer: Any
 
 
-def fitted_cell(cell: Cell, values: Mapping[str, Array]) -> Cell:
-    """The values may be JAX's tracers. The capacity stays what the slow discharge gave."""
-    xp, old = namespace(*values.values()), _activated(cell)
+class LogValues(NamedTuple):
+    """What is one log's own, and no part of the cell."""
 
-    def factor(name: str) -> Array:
-        return xp.exp(values[name][0]) if name in values else 1.0
+    soc: Any = 1.0
+    capacity: Any = 0.0  # logarithms of its ratios to the cell's: logs differ in age
+    resistance: Any = 0.0
+    charge_gain: Any = 0.0  # the error of a charging current against a discharging one, where both are tiny
+    ambient_error: Any = 0.0
+    skews: Any = (0.0, 0.0)  # the shares of a row by which the voltage is behind the current, and ahead of it
 
-    def activated(name: str, electrode: Electrode | None = None) -> Activated:
-        was = old[name]
-        assert isinstance(was, Activated)
-        curve: Curve = Scaled(was.curve, factor(name))
-        if electrode:
-            curve = Shaped(
-                curve, electrode.material.stoichiometry(COARSE_KNOTS), values[f"{name} shape"], multiplies=True
-            )
-        return Activated(curve, values.get(f"{name} activation energy", [was.energy_j_mol])[0], was.reference_k)
 
-    ends = ([values[f"{side} stoichiometry when {end}"][0] for side in SIDES] for end in _ENDS)
-    negative, positive = (
-        with_material(
-            e, rate_constant=activated(f"{side} reaction rate"), diffusivity=activated(f"{side} diffusivity", e)
+class Values(NamedTuple):
+    cell: CellValues
+    logs: tuple[LogValues, ...]
+
+
+class Evidence(NamedTuple):
+    """What the logs can speak of at all."""
+
+    temperatures: bool  # more than one
+    heat: bool
+    charging: bool
+
+
+class Space(Generic[T]):
+    """The free values of a tree of parameters as one vector, with its prior and bounds."""
+
+    def __init__(self, parameters: T) -> None:
+        self.parameters, leaves = parameters, jax.tree.leaves(parameters)
+        priors = jax.tree.map(lambda p: p.prior, parameters)
+        self._packing, self._all = Packing(priors), flatten(priors)
+        covariance = block_diag(*(p.covariance() for p in leaves))
+        self._free = np.flatnonzero(np.diag(covariance) > 0)
+        self.prior, self.covariance = self._all[self._free], covariance[np.ix_(self._free, self._free)]
+        self.low, self.high = (
+            flatten([np.full(np.shape(p.prior), getattr(p, end)) for p in leaves])[self._free]
+            for end in ("low", "high")
         )
-        for side, e in zip(SIDES, map(_with_window, cell.electrodes, *ends), strict=True)
-    )
-    material = positive.material
 
-    def shaped(curve: Curve) -> Curve:
-        return Shaped(curve, material.stoichiometry(OCV_KNOTS), values["OCV shape"])
+    def values(self, x: np.ndarray, held: float | None = None) -> T:
+        """`held` stands in for what is not free, instead of its prior."""
+        whole = self._all.copy() if held is None else np.full(len(self._all), held)
+        whole[self._free] = x
+        return self._packing.unpack(whole)
 
-    positive = with_material(positive, ocp=each_branch(material.ocp, shaped))
-    assert isinstance(cell.thermal, LumpedThermal)
-    return replace(
-        cell,
-        negative=replace(negative, conductivity=negative.conductivity * factor("negative conductivity")),
-        positive=replace(positive, conductivity=positive.conductivity * factor("positive conductivity")),
-        separator=replace(
-            cell.separator,
-            transport_efficiency=cell.separator.transport_efficiency * factor("separator transport efficiency"),
-        ),
-        electrolyte=replace(
-            cell.electrolyte,
-            transference=values["transference number"][0],
-            conductivity=activated("electrolyte conductivity"),
-            diffusivity=activated("electrolyte diffusivity"),
-        ),
-        thermal=replace(cell.thermal, heat_capacity_j_k=cell.thermal.heat_capacity_j_k * factor("heat capacity")),
-        heat_transfer=cell.heat_transfer * factor("heat transfer"),
-    )
+    def places(self) -> T:
+        """Each value's index in the vector, or -1."""
+        return jax.tree.map(lambda x: x.astype(int), self.values(np.arange(len(self._free)), -1.0))

@@ -1,96 +1,104 @@
-"""All of a fit's logs through the model in one compiled loop, with derivatives through the solver."""
+"""One log through the model in one compiled loop, with or without derivatives through the solver."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from p2d_bms.arrays import Array, select
-from p2d_bms.cells.cell import Cell
+from p2d_bms.arrays import Array
 from p2d_bms.compiled import Packing, compile_vector_function
 from p2d_bms.constants import ZERO_CELSIUS
+from p2d_bms.fitting.candidate import Candidates, Tables
 from p2d_bms.fitting.data import Series
-from p2d_bms.fitting.parameters import fitted_cell
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.mesh import Mesh
 from p2d_bms.model.state import Drive, State
 from p2d_bms.model.step import Decoupled, advance, read, rested
 from p2d_bms.solver import banded, tridiagonal
 
-Values = Mapping[str, Array]
-START_SOC, AMBIENT_ERROR = "starting SOC", "ambient error"  # one value for each log
+OUTPUTS = VOLTAGE, TEMPERATURE, ANODE = range(3)
+_INPUTS = 3  # of a row: dt, current and ambient
 
 
-class Row(NamedTuple):
-    log: Array
-    starts: Array
-    dt: Array
-    current_a: Array
-    ambient_k: Array
-    start_k: Array  # NaN where the log starts at its ambient
+class Setting(NamedTuple):
+    """All that a run depends on, but for the log's rows."""
+
+    tables: Tables
+    soc: Array
+    start_k: Array
+    ambient_error: Array
+    charge_gain: Array
 
 
-def rows_of(logs: Sequence[Series]) -> Row:
-    """Each log's ambient must be known in every row."""
-    parts = []
-    for k, series in enumerate(logs):
-        measured = series.temperature_c[np.isfinite(series.temperature_c)]
-        ones, start_c = np.ones(len(series.time_s)), measured[0] if len(measured) else np.nan
-        starts = np.arange(len(ones)) == 0
-        kelvin = series.ambient_c + ZERO_CELSIUS, (start_c + ZERO_CELSIUS) * ones
-        parts.append(Row(np.full(len(ones), k), starts, series.dt, series.current_a, *kelvin))
-    return Row(*map(np.concatenate, zip(*parts, strict=True)))
+class Simulation:
+    """Compiled for logs of up to `rows`, and for derivatives in as many `directions`, which may be none."""
 
+    def __init__(
+        self, candidates: Candidates, packing: Packing[Setting], mesh: Mesh, rows: int, directions: int
+    ) -> None:
+        self._candidates, self._packing, self._mesh = candidates, packing, mesh
+        self._rows, self._directions = -(-rows // 4096) * 4096, directions
+        size = 1 + _INPUTS * self._rows + (1 + directions) * packing.size
+        key = "fit", candidates.balance.cell, candidates.hysteresis, mesh, self._rows, directions
+        self._call = compile_vector_function(self._run, size, key)
 
-def _simulate(cell: Cell, values: Values, rows: Row) -> Array:
-    """Voltage and temperature, as (row, 2).
+    def __call__(self, series: Series, settings: np.ndarray) -> np.ndarray:
+        """`settings` holds a packed setting, then its directions. The result is (the same, row, output)."""
+        count, rows = len(series.time_s), np.zeros((self._rows, _INPUTS))
+        rows[:count] = np.column_stack([series.dt, series.current_a, series.ambient_c + ZERO_CELSIUS])
+        padded = np.pad(settings, ((0, 1 + self._directions - len(settings)), (0, 0)))
+        return self._call(np.concatenate([[count], rows.ravel(), padded.ravel()]))[: len(settings), :count]
 
-    Newton's iterations are not differentiated. Once they have converged, one more correction, with
-    its Jacobian held, carries the exact derivative of the root.
-    """
-    model, held = (Equations(fitted_cell(cell, x), Mesh()) for x in (values, jax.lax.stop_gradient(values)))
-    model.grid, held.grid, model.phases, held.phases  # noqa: B018 - built here, since the loop's trace would leak
+    def _run(self, vector: Array) -> Array:
+        count, split = vector[0].astype(jnp.int32), 1 + _INPUTS * self._rows
+        rows, settings = vector[1:split].reshape(-1, _INPUTS), vector[split:].reshape(-1, self._packing.size)
 
-    def step(old: State, row: Row) -> tuple[State, Array]:
-        ambient_k = row.ambient_k + values[AMBIENT_ERROR][row.log]
-        fresh = rested(model, values[START_SOC][row.log], jnp.where(jnp.isnan(row.start_k), ambient_k, row.start_k))
-        old, drive = select(row.starts, fresh, old), Drive(row.current_a, ambient_k, model.cell.heat_transfer, False)
-        fixed = jax.lax.stop_gradient((old, drive))
-        root = advance(held, *fixed, row.dt, longest=jnp.inf)[0].unknowns()
-        jacobian, live = (
-            Decoupled(held, *fixed, row.dt).residual(banded.unknowns(root)),
-            Decoupled(model, old, drive, row.dt),
+        def outputs(packed: Array) -> Array:
+            return self._simulate(self._packing.unpack(packed), rows, count)
+
+        if not self._directions:
+            return outputs(settings[0])[None]
+        values, slopes = jax.vmap(lambda seed: jax.jvp(outputs, [settings[0]], [seed]), out_axes=(None, 0))(
+            settings[1:]
         )
-        # The residual's value is taken out: it is zero at a root, and a step that was subdivided stays put.
-        moved = [r - jax.lax.stop_gradient(r) for r in live.residual(root)]
-        correction = tridiagonal.solve(
-            [banded.Banded(r, row.diagonals) for r, row in zip(moved, jacobian, strict=True)]
-        )
-        state = live.state([x - c for x, c in zip(root, correction, strict=True)])
-        reading = read(model, state, drive, False)
-        return state, jnp.stack([reading.voltage_v, reading.temperature_c])
+        return jnp.concatenate([values[None], slopes])
 
-    return jax.lax.scan(step, rested(model, jnp.float64(0.5), jnp.float64(300.0)), rows)[1]
+    def _model(self, tables: Tables) -> Equations:
+        model = Equations(self._candidates.assemble(tables), self._mesh)
+        model.grid, model.phases  # noqa: B018 - built here, since a loop's trace would leak
+        return model
+
+    def _simulate(self, setting: Setting, rows: Array, count: Array) -> Array:
+        model, held = self._model(setting.tables), self._model(jax.lax.stop_gradient(setting.tables))
+
+        def step(row: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            dt, current_a, ambient_k = rows[row]
+            current_a *= 1 + setting.charge_gain * (current_a > 0)
+            drive = Drive(current_a, ambient_k + setting.ambient_error, model.cell.heat_transfer, False)
+            if self._directions:
+                state = _differentiable_step(model, held, carry[0], drive, dt)
+                reading = read(model, state, drive, False)
+            else:
+                state, reading = advance(model, carry[0], drive, dt)
+            outputs = jnp.stack([reading.voltage_v, reading.temperature_c, reading.anode_potential_v])
+            return state, jax.lax.dynamic_update_index_in_dim(carry[1], outputs, row, 0)
+
+        start = rested(model, setting.soc, setting.start_k), jnp.zeros((self._rows, len(OUTPUTS)))
+        return jax.lax.fori_loop(0, count, step, start)[1]
 
 
-def compile_simulation(
-    cell: Cell, packing: Packing[Values], rows: Row, tangents: int
-) -> Callable[[np.ndarray], np.ndarray]:
-    """With no `tangents`, a function of the packed values.
+def _differentiable_step(model: Equations, held: Equations, old: State, drive: Drive, dt: Array) -> State:
+    """Newton's iterations are not differentiated, and run on the `held` model.
 
-    Otherwise it takes those and the index of the first of `tangents` values, and returns the derivatives
-    with respect to them, as (value, row, 2).
+    Once they have converged, one more correction carries the exact derivative of the root.
     """
-
-    def outputs(vector: Array) -> Array:
-        return _simulate(cell, packing.unpack(vector), rows)
-
-    def derivatives(vector: Array) -> Array:
-        seeds = 1.0 * (jnp.arange(packing.size) == vector[-1] + jnp.arange(tangents)[:, None])
-        return jax.vmap(lambda seed: jax.jvp(outputs, [vector[:-1]], [seed])[1])(seeds)
-
-    return compile_vector_function(derivatives if tangents else outputs, packing.size + bool(tangents), None)
+    fixed = jax.lax.stop_gradient((old, drive))
+    root = advance(held, *fixed, dt, longest=jnp.inf)[0].unknowns()
+    jacobian, live = Decoupled(held, *fixed, dt).residual(banded.unknowns(root)), Decoupled(model, old, drive, dt)
+    # The residual's value is taken out: it is zero at a root, and a step that was subdivided stays put.
+    moved = [r - jax.lax.stop_gradient(r) for r in live.residual(root)]
+    correction = tridiagonal.solve([banded.Banded(r, row.diagonals) for r, row in zip(moved, jacobian, strict=True)])
+    return live.state([x - c for x, c in zip(root, correction, strict=True)])

@@ -292,6 +292,6 @@ def _above_zero(relative_salt: Array) -> tuple[Array, Array]:
     return positive, jnp.log(positive)
 
 
-def _towards_branch(decay: float, state: Array, drawn: Array) -> tuple[Array]:
+def _towards_branch(decay: Array, state: Array, drawn: Array) -> tuple[Array]:
     branch = jnp.where(drawn < 0, -1.0, 1.0)
     return (branch + (state - branch) * jnp.exp(-decay / 2 * branch * drawn),)

@@ -31,17 +31,19 @@ def panels(*labels: str, xlabel: str, height: float = 2.3) -> tuple[Figure, list
     return figure, axes
 
 
+def time_unit(seconds: np.ndarray) -> tuple[int, str]:
+    """Its length, and the axis's label."""
+    span_s = np.ptp(seconds)
+    return (3600, "Time / h") if span_s > 5 * 3600 else (60, "Time / min") if span_s > 300 else (1, "Time / s")
+
+
 class RunFigures:
     def __init__(self, trace: Trace) -> None:
         self._trace = trace
         seconds = trace.column("time_s")
         assert seconds is not None
-        self._start_s = seconds[0]
-        self._unit_s, unit = (
-            (3600, "h") if np.ptp(seconds) > 5 * 3600 else (60, "min") if np.ptp(seconds) > 300 else (1, "s")
-        )
+        self._start_s, (self._unit_s, self._xlabel) = seconds[0], time_unit(seconds)
         self._time = (seconds - self._start_s) / self._unit_s
-        self._xlabel = f"Time / {unit}"
 
     def sections(self) -> Iterator[Section]:
         yield self._voltage()

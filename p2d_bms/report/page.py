@@ -24,6 +24,9 @@ dl div { background: #f1f4f7; border-radius: 6px; padding: .5rem .9rem; }
 dt { color: #55616d; font-size: .8rem; }
 dd { margin: 0; font-weight: 600; }
 img { width: 100%; }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
+th, td { padding: .15rem .6rem; border-bottom: 1px solid #e3e8ed; text-align: right; }
+th:first-child, td:first-child { text-align: left; padding-left: 0; overflow-wrap: anywhere; }
 footer { color: #55616d; font-size: .8rem; margin-top: 2rem; }
 """
 
@@ -31,7 +34,12 @@ footer { color: #55616d; font-size: .8rem; margin-top: 2rem; }
 class Section(NamedTuple):
     heading: str
     text: str
-    figure: Figure
+    figure: Figure | None = None
+    table: Sequence[Sequence[str]] = ()  # its heading, then its rows
+
+
+def _row(tag: str, cells: Sequence[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
 def write_page(
@@ -45,11 +53,15 @@ def write_page(
         *(f"<div><dt>{escape(name)}</dt><dd>{escape(value)}</dd></div>" for name, value in facts),
         "</dl>",
     ]
-    for heading, text, figure in sections:
-        image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=160, metadata={"Software": None})
-        source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
-        parts.append(f'<h2>{escape(heading)}</h2><p>{escape(text)}</p><img alt="{escape(heading)}" src="{source}">')
+    for heading, text, figure, table in sections:
+        parts.append(f"<h2>{escape(heading)}</h2><p>{escape(text)}</p>")
+        if figure:
+            image = io.BytesIO()
+            figure.savefig(image, format="png", dpi=160, metadata={"Software": None})
+            source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+            parts.append(f'<img alt="{escape(heading)}" src="{source}">')
+        if table:
+            parts += ["<table>", _row("th", table[0]), *(_row("td", row) for row in table[1:]), "</table>"]
     parts.append("<footer>Made by p2d-bms, which is not a certified safety device.</footer></body></html>\n")
     with open_output(path) as file:
         file.write("\n".join(parts))

@@ -1,10 +1,10 @@
-"""The benchmark's cases on About:Energy's measured logs, held to their targets."""
+"""SOC cases on About:Energy's measured logs, held to their targets."""
 
 import numpy as np
 import pytest
 
-from benchmarks import estimator as bench
 from p2d_bms import load_cell
+from tests.estimation import measured as bench
 from tests.support import shared
 
 TARGETS = {"NMC": (0.6, 1.2, 1.5), "LFP": (1.0, 2.5, 4.0)}

@@ -1,0 +1,135 @@
+"""How far a fitted cell can be trusted: its errors, the range of its logs, and the doubt about its anode."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from p2d_bms.cells.cell import AnodeUncertainty, Cell
+from p2d_bms.cells.curves import Curve, Table
+from p2d_bms.cells.record import FitRecord
+from p2d_bms.constants import ZERO_CELSIUS
+from p2d_bms.fitting.cost import Cost
+from p2d_bms.fitting.data import Series
+from p2d_bms.fitting.parameters import LogValues
+from p2d_bms.fitting.rest_curve import hats
+from p2d_bms.fitting.runs import Run
+from p2d_bms.fitting.simulation import ANODE, VOLTAGE
+from p2d_bms.stepper import Stepper
+
+_SOC_KNOTS = np.array([0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 1])
+_C_RATE_KNOTS = np.array([0, 0.25, 0.5, 1, 2, 4, 8, 16, 32])
+_KELVIN_KNOTS = np.arange(-60, 130, 10) + ZERO_CELSIUS
+_LEAST_WEIGHT = 1e-3  # a knot with less than about this share of the rows keeps the overall error
+_LEAST_ERROR_V = 1e-4
+
+# Deviations of a thermometer's offset from the chamber's: at 25 °C, for each kelvin from there, and from log to log.
+_OFFSET_K, _OFFSET_SLOPE, _SCATTER_K = 1.2, 0.03, 0.5
+_ROOM_K = 25 + ZERO_CELSIUS
+
+# What no log shows of the anode: how its rest potential differs from the start's, and that the priors may be wrong.
+_ANODE_OFFSET_V, _LEAST_ANODE_SHARE = 0.005, 0.2
+
+
+class Replay(NamedTuple):
+    """One log beside the cell's file, as a user would run it."""
+
+    log: Series
+    soc: np.ndarray
+    voltage_v: np.ndarray
+    temperature_c: np.ndarray
+
+
+def replay(cell: Cell, run: Run, own: LogValues) -> Replay:
+    """The errors of the log's sensors are taken out; its age is not."""
+    series = run.fine._replace(
+        current_a=run.fine.current_a * (1 + own.charge_gain * (run.fine.current_a > 0)),
+        ambient_c=run.fine.ambient_c + own.ambient_error,
+    )
+    model = Stepper(cell, float(np.clip(own.soc, 0, 1)), ambient_c=run.start_c)
+    rows = np.column_stack([series.current_a, series.dt, series.ambient_c]).tolist()
+    voltage_v, soc, temperature_c = np.array([model.step(*row)[:3] for row in rows]).T
+    return Replay(series, soc, voltage_v, temperature_c)
+
+
+def rmse(series: Series, measured: np.ndarray, modelled: np.ndarray) -> float | None:
+    known = np.isfinite(measured)
+    return float(np.sqrt(series.weights(measured)[known] @ (modelled - measured)[known] ** 2)) if known.any() else None
+
+
+def conditions(replayed: Replay, capacity_ah: float) -> tuple[np.ndarray, ...]:
+    """SOC, C-rate and kelvin in each row."""
+    return replayed.soc, np.abs(replayed.log.current_a) / capacity_ah, replayed.temperature_c + ZERO_CELSIUS
+
+
+def fit_record(
+    replays: Sequence[Replay], runs: Sequence[Run], own: Sequence[LogValues], capacity_ah: float
+) -> FitRecord:
+    weights = [run.share * r.log.weights(r.log.voltage_v) for r, run in zip(replays, runs, strict=True)]
+    squares = [np.nan_to_num(r.voltage_v - r.log.voltage_v) ** 2 for r in replays]
+    loaded = [w @ square / run.share for w, square, run in zip(weights, squares, runs, strict=True) if not run.slow]
+    rmse_v = max(float(np.sqrt(np.mean(loaded))), _LEAST_ERROR_V)
+    soc, c_rate, kelvin = map(np.concatenate, zip(*(conditions(r, capacity_ah) for r in replays), strict=True))
+    amperes = np.concatenate([r.log.current_a for r in replays])
+    return FitRecord(
+        rmse_v=rmse_v,
+        errors=error_curves((soc, c_rate, kelvin), np.concatenate(squares), np.concatenate(weights), rmse_v),
+        covered=tuple((float(x.min()), float(x.max())) for x in (soc.clip(0, 1), amperes, kelvin)),
+        thermometer_offset=_thermometer_offset(runs, own),
+    )
+
+
+def error_curves(
+    by: Sequence[np.ndarray], squares: np.ndarray, weights: np.ndarray, rmse_v: float
+) -> tuple[Curve, ...]:
+    """Variance as a product of one factor for each condition, by proportional fitting."""
+    all_knots = [
+        knots[max(np.searchsorted(knots, x.min(), "right") - 1, 0) : np.searchsorted(knots, x.max() + 1e-9) + 1]
+        for knots, x in zip((_SOC_KNOTS, _C_RATE_KNOTS, _KELVIN_KNOTS), by, strict=True)
+    ]
+    bases = [hats(x, knots) for x, knots in zip(by, all_knots, strict=True)]
+    factors, weights = [np.ones(len(knots)) for knots in all_knots], weights / weights.sum()
+    for _ in range(20):
+        for basis, factor in zip(bases, factors, strict=True):
+            expected = rmse_v * np.prod([b @ f for b, f in zip(bases, factors, strict=True)], axis=0)
+            ratio = (weights * (squares + _LEAST_ERROR_V**2) / expected**2) @ basis + _LEAST_WEIGHT / factor**2
+            factor *= np.sqrt(ratio / (weights @ basis + _LEAST_WEIGHT))
+    return tuple(
+        Table(tuple(k.tolist()), tuple((rmse_v * f).tolist())) for k, f in zip(all_knots, factors, strict=True)
+    )
+
+
+def _thermometer_offset(runs: Sequence[Run], own: Sequence[LogValues]) -> Curve | None:
+    """A straight line in the ambient, across the logs that hold both temperatures."""
+    pairs = [
+        (run.fine.ambient_c.mean() + ZERO_CELSIUS, values.ambient_error)
+        for run, values in zip(runs, own, strict=True)
+        if run.ambient_logged and run.fine.has_temperature
+    ]
+    # More than any thermometer is off by: that column is not this cell's ambient.
+    pairs = [pair for pair in pairs if abs(pair[1]) < 4 * _OFFSET_K]
+    if not pairs:
+        return None
+    ambient_k, offsets = np.array(pairs).T
+    ends = np.array([ambient_k.min() - 10, ambient_k.max() + 10])
+    seen, wanted = (
+        np.column_stack([np.full(len(k), _OFFSET_K), _OFFSET_SLOPE * (k - _ROOM_K)]) for k in (ambient_k, ends)
+    )
+    line = np.linalg.solve(seen.T @ seen + _SCATTER_K**2 * np.eye(2), seen.T @ offsets)
+    return Table(tuple(ends.tolist()), tuple((wanted @ line).tolist()))
+
+
+def anode_uncertainty(
+    cost: Cost, x: np.ndarray, covariance: np.ndarray, ocvs: Sequence[np.ndarray]
+) -> AnodeUncertainty:
+    """Two deviations of the anode potential after the fit, in the half of the range where lithium plates."""
+    variance = polarisation = 0.0
+    for log, (run, ocv) in enumerate(zip(cost.runs, ocvs, strict=True)):
+        outputs, free, slopes = cost.slopes(x, log)
+        weights = run.coarse.dt * np.abs(run.coarse.current_a) * (ocv[run.ends] >= np.median(ocv))
+        by_value = slopes[..., ANODE]
+        variance += weights @ (by_value * (covariance[np.ix_(free, free)] @ by_value)).sum(axis=0)
+        polarisation += weights @ (outputs[:, VOLTAGE] - ocv[run.ends]) ** 2
+    return AnodeUncertainty(_ANODE_OFFSET_V, min(_LEAST_ANODE_SHARE + 2 * float(np.sqrt(variance / polarisation)), 1.0))

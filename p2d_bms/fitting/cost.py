@@ -1,0 +1,173 @@
+"""How badly a set of values explains the logs and keeps to its priors, with derivatives.
+
+The logs count by the logarithm of the sum of their RMS errors. The sum keeps a log that the model can't
+follow from dragging the others with it, as squares would. The logarithm makes the priors give way where
+the model fits well, and hold where it does not.
+
+Derivatives come from a coarse mesh and merged steps. `calibrate` runs the full model on every row and keeps
+the difference, so that the search ends where the full model is best.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from p2d_bms.compiled import Packing, flatten
+from p2d_bms.constants import ZERO_CELSIUS
+from p2d_bms.fitting import data
+from p2d_bms.fitting.candidate import Candidates
+from p2d_bms.fitting.data import Series
+from p2d_bms.fitting.optimiser import Quadratic
+from p2d_bms.fitting.parameters import CellValues, Space, Values
+from p2d_bms.fitting.runs import Run
+from p2d_bms.fitting.simulation import VOLTAGE, Setting, Simulation
+from p2d_bms.model.mesh import Mesh
+
+T = TypeVar("T")
+
+_COARSE_MESH = Mesh(3, 1, 3, 7)
+# Each of these is for the voltage, and for the temperature.
+_INDEPENDENT_ROWS = 100, 30  # that one log counts as: its errors are far from independent
+_OUTLIERS = 0.1, 2.0
+_LEAST_ERRORS = 0.004, 0.1  # a better fit than this does not outweigh the priors further
+_NUDGE = 1e-4  # of a prior's deviation, for differences of the tables
+_TAILS = 3.0  # deviations, beyond which a long-tailed prior grows only linearly
+_MAX_THREADS = 8
+
+
+class Slopes(NamedTuple):
+    outputs: np.ndarray  # of a log's coarse run, as (step, output)
+    free: np.ndarray  # the indices of the values that bear on it
+    slopes: np.ndarray  # as (such a value, step, output)
+
+
+class _Calibration(NamedTuple):
+    target: np.ndarray  # for the coarse run, as (step, voltage or temperature)
+    weights: np.ndarray
+    scatter: np.ndarray  # the mean square of the errors within steps
+
+
+class Cost:
+    def __init__(self, candidates: Candidates, cell: CellValues, runs: Sequence[Run]) -> None:
+        self._candidates, self.runs = candidates, runs
+        self.space = space = Space(Values(cell, tuple(run.own for run in runs)))
+        places = space.places()
+        self._free = [own[own >= 0].astype(int) for log in places.logs for own in [flatten((places.cell, log))]]
+        self._skews = [log.skews for log in places.logs]
+        self._tailed = [int(k) for log in places.logs for k in (log.soc, log.capacity, log.resistance) if k >= 0]
+
+        packing, directions = Packing(self._setting(space.prior, 0)), -(-max(map(len, self._free)) // 16) * 16
+        kinds = [
+            (_COARSE_MESH, max(len(run.ends) for run in runs), directions),
+            (Mesh(), max(len(run.fine.time_s) for run in runs), 0),
+        ]
+        self._coarse, self._fine = _in_threads(lambda k: Simulation(candidates, packing, *kinds[k]), [1, 0])
+        self._calibrations: list[_Calibration] = []
+        self.rms_v = np.inf  # the mean over the logs, at the last calibration
+
+    def _setting(self, x: np.ndarray, log: int) -> Setting:
+        values = self.space.values(x)
+        own = values.logs[log]
+        return Setting(
+            tables=self._candidates.tabulate(values.cell, own.capacity, own.resistance),
+            soc=own.soc,
+            start_k=self.runs[log].start_c + ZERO_CELSIUS,
+            ambient_error=own.ambient_error,
+            charge_gain=own.charge_gain,
+        )
+
+    def _skew(self, outputs: np.ndarray, series: Series, x: np.ndarray, log: int) -> np.ndarray:
+        """Move the voltage to when it was read, in place. Return its derivatives by the log's two skews."""
+        voltage, row_s = outputs[..., VOLTAGE], self.runs[log].row_s
+        to_neighbours = [-np.diff(voltage, prepend=voltage[..., :1]), np.diff(voltage, append=voltage[..., -1:])]
+        changes = np.array(to_neighbours) * row_s / np.maximum(series.dt, row_s)
+        voltage += np.tensordot(self.space.values(x).logs[log].skews, changes, 1)
+        return changes[:, 0]
+
+    def outputs(self, x: np.ndarray) -> list[np.ndarray]:
+        """Of the full model on each log, as (row, output)."""
+
+        def run(log: int) -> np.ndarray:
+            series = self.runs[log].fine
+            outputs = self._fine(series, flatten(self._setting(x, log))[None]).copy()
+            self._skew(outputs, series, x, log)
+            return outputs[0]
+
+        return _in_threads(run, [len(run.fine.time_s) for run in self.runs])
+
+    def slopes(self, x: np.ndarray, log: int) -> Slopes:
+        free, series, here = self._free[log], self.runs[log].coarse, flatten(self._setting(x, log))
+        nudges = np.diag(_NUDGE * np.sqrt(np.diag(self.space.covariance)))[free]
+        directions = [(flatten(self._setting(x + nudge, log)) - here) / nudge.max() for nudge in nudges]
+        outputs = self._coarse(series, np.array([here, *directions])).copy()
+        for place, slope in zip(self._skews[log], self._skew(outputs, series, x, log), strict=True):
+            outputs[1:][free == place, :, VOLTAGE] = slope
+        return Slopes(outputs[0], free, np.nan_to_num(outputs[1:], copy=False, posinf=0, neginf=0))
+
+    def calibrate(self, x: np.ndarray) -> Quadratic:
+        """Make the cost exact at `x`, and return it."""
+        coarse, self._calibrations, squares = self._all_slopes(x), [], []
+        for run, fine, (outputs, _, _) in zip(self.runs, self.outputs(x), coarse, strict=True):
+            errors = np.where(run.weights > 0, fine[:, :2] - run.measured, 0.0)
+            merged = np.nan_to_num(
+                [data.means(*pair, run.ends) for pair in zip(errors.T, run.weights.T, strict=True)]
+            ).T
+            weights = np.add.reduceat(run.weights, np.append(0, run.ends[:-1] + 1))
+            squares.append((run.weights * errors**2).sum(axis=0))
+            scatter = squares[-1] - (weights * merged**2).sum(axis=0)
+            self._calibrations.append(_Calibration(outputs[:, :2] - merged, weights, scatter))
+        self.rms_v = float(np.average(np.sqrt(squares)[:, VOLTAGE], weights=[run.share for run in self.runs]))
+        return self._total(x, coarse)
+
+    def __call__(self, x: np.ndarray) -> Quadratic:
+        return self._total(x, self._all_slopes(x))
+
+    def _all_slopes(self, x: np.ndarray) -> list[Slopes]:
+        return _in_threads(lambda log: self.slopes(x, log), [len(run.ends) for run in self.runs])
+
+    def _prior(self, x: np.ndarray) -> Quadratic:
+        """Normal, but for each log's start and age. Those have long tails, so the cell is like most of its logs."""
+        off, precision = x - self.space.prior, np.linalg.inv(self.space.covariance)
+        tailed, squares = self._tailed, off[self._tailed] ** 2 * precision[self._tailed, self._tailed]
+        softening = np.sqrt(1 + squares / _TAILS**2)
+        value = off @ precision @ off - np.sum(squares - 2 * squares / (1 + softening))
+        precision[tailed, tailed] /= softening
+        return Quadratic(value, precision @ off, precision)
+
+    def _total(self, x: np.ndarray, coarse: Sequence[Slopes]) -> Quadratic:
+        value, gradient, curvature = self._prior(x)
+        for output, rows in enumerate(_INDEPENDENT_ROWS):
+            logs = [k for k, run in enumerate(self.runs) if run.weights[:, output].any()]
+            if not logs:
+                continue
+            squares = [_mean_square(self._calibrations[k], coarse[k], output) for k in logs]
+            shares, errors = np.array([self.runs[k].share for k in logs]), np.sqrt([s.value for s in squares])
+            value += 2 * rows * shares.sum() * np.log(shares @ errors)
+            weights = rows * shares / errors / np.average(errors, weights=shares)
+            for k, square, weight in zip(logs, squares, weights, strict=True):
+                free = coarse[k].free
+                gradient[free] += weight * square.gradient
+                curvature[np.ix_(free, free)] += weight * square.curvature
+        return Quadratic(value if np.isfinite(value) else np.inf, gradient, curvature)
+
+
+def _mean_square(calibration: _Calibration, coarse: Slopes, output: int) -> Quadratic:
+    """Of one log's errors in one output, with outliers softened."""
+    errors, weights = coarse.outputs[:, output] - calibration.target[:, output], calibration.weights[:, output]
+    softening = np.sqrt(1 + (errors / _OUTLIERS[output]) ** 2)
+    value = weights @ (2 * errors**2 / (1 + softening)) + calibration.scatter[output] + _LEAST_ERRORS[output] ** 2
+    root = np.sqrt(weights / softening)
+    jacobian = coarse.slopes[..., output] * root
+    return Quadratic(value, jacobian @ (errors * root), jacobian @ jacobian.T)
+
+
+def _in_threads(job: Callable[[int], T], sizes: Sequence[int]) -> list[T]:
+    """The results of jobs 0, 1 and so on. The largest start first."""
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
+        futures = {k: pool.submit(job, k) for k in sorted(range(len(sizes)), key=lambda k: -sizes[k])}
+        return [futures[k].result() for k in range(len(sizes))]

@@ -1,0 +1,92 @@
+"""Why a fit can't work, or has not: checks of the logs before it, and of its errors after."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from p2d_bms.errors import InputError
+from p2d_bms.fitting.data import Series, step_response
+from p2d_bms.fitting.parameters import LogValues
+from p2d_bms.fitting.runs import Run
+
+_MOST_CAPACITIES = 1.3
+_ALWAYS_GOOD_V, _NEVER_GOOD_V = 0.03, 0.12
+_MOST_UNEXPLAINED = 0.4  # of the polarisation, between those two
+_MOST_AGE = np.log([1.2, 1.7])  # of a log's capacity and resistance against the cell's
+_UNITS = "check the units of its current and time, --parallel, and that it is of the same cell"
+
+
+def _correlation(a: np.ndarray, b: np.ndarray) -> float:
+    return float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300))
+
+
+def _has_wrong_sign(series: Series) -> bool:
+    """A charging current raises the voltage: at once where it steps, and otherwise over time."""
+    known = np.isfinite(series.voltage_v)
+    if response := step_response(series):
+        return max(response.values(), key=abs) < 0
+    voltage, charge = series.voltage_v[known], series.charge_ah[known]
+    if np.ptp(charge) > 0.2 * np.abs(np.diff(charge)).sum():
+        return _correlation(voltage - voltage.mean(), charge - charge.mean()) < -0.3
+    return _correlation(np.diff(voltage), np.diff(series.current_a[known])) < -0.3
+
+
+def check_signs(logs: Sequence[Series]) -> None:
+    if wrong := [series.name for series in logs if _has_wrong_sign(series)]:
+        cure = "Give the other --current-sign"
+        if len(wrong) < len(logs):
+            cure = "The other logs have the opposite one: convert these with `inspect --current-sign ... --out` first"
+        raise InputError(
+            f"{', '.join(wrong)}: the voltage falls when the current charges, so its sign is wrong. {cure}"
+        )
+
+
+def check_capacity(logs: Sequence[Series], capacity_ah: float, source: str) -> None:
+    for series in logs:
+        if (span_ah := np.ptp(series.charge_ah)) > _MOST_CAPACITIES * capacity_ah:
+            raise InputError(
+                f"{series.name} spans {span_ah:.4g} Ah, but {source} shows a capacity of {capacity_ah:.4g} Ah. "
+                f"Rows may be missing, or the current may have an offset; else {_UNITS}"
+            )
+
+
+def failure(
+    runs: Sequence[Run], own: Sequence[LogValues], errors: Sequence[np.ndarray], ocvs: Sequence[np.ndarray]
+) -> str | None:
+    """What is wrong with the worst log, if any is beyond the model. `errors` and `ocvs` hold volts for each row."""
+    found = []
+    for run, values, error, ocv in zip(runs, own, errors, ocvs, strict=True):
+        weights = run.weights[:, 0] / run.weights[:, 0].sum()
+        error_v, polarisation_v = (np.sqrt(weights @ np.nan_to_num(x) ** 2) for x in (error, run.fine.voltage_v - ocv))
+        allowed_v = np.clip(_MOST_UNEXPLAINED * polarisation_v, _ALWAYS_GOOD_V * (1 + run.slow), _NEVER_GOOD_V)
+        capacity, resistance = np.abs([values.capacity, values.resistance]) / _MOST_AGE
+        if capacity > 1:
+            found.append(
+                (
+                    10 * capacity,
+                    f"{run.fine.name} shows {np.exp(values.capacity):.0%} of the others' capacity: {_UNITS}",
+                )
+            )
+        elif resistance > 1:
+            found.append(
+                (
+                    10 * resistance,
+                    f"{run.fine.name} shows {np.exp(values.resistance):.0%} of the others' resistance: {_cause(run)}",
+                )
+            )
+        elif not error_v <= allowed_v:
+            found.append(
+                (error_v / allowed_v, f"the model stays {1e3 * error_v:.0f} mV RMS from {run.fine.name}: {_cause(run)}")
+            )
+    return max(found)[1] if found else None
+
+
+def _cause(run: Run) -> str:
+    series, response = run.fine, step_response(run.fine)
+    if response and max(response.values()) < 1e-3 / np.abs(series.current_a).max():
+        return "its voltage does not answer its current. Check the columns that `inspect` shows"
+    if not (series.has_temperature or run.ambient_logged):
+        return f"it holds no temperature, and was taken to be at {series.ambient_c[0]:g} °C. If it was, {_UNITS}"
+    return f"rows may be missing, or the starting cell may be of another chemistry; else {_UNITS}"

@@ -1,0 +1,145 @@
+"""What is believed of a cell before its logs are seen. docs/fitting.md says how these were chosen."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from p2d_bms.cells.cell import Cell, Material, Property
+from p2d_bms.cells.curves import Constant
+from p2d_bms.fitting.balance import SOC, Balance, as_activated
+from p2d_bms.fitting.parameters import (
+    ANODE_GAP_KNOTS,
+    COARSE_KNOTS,
+    OCV_KNOTS,
+    SHAPE_KNOTS,
+    CellValues,
+    ElectrodeValues,
+    Evidence,
+    Parameter,
+    Rate,
+    RelaxationValues,
+)
+
+_MAX_J_MOL = 110e3
+_GRAPHITE_J_MOL = 45e3  # of its reaction. A start's lower value would make the anode look safer in the cold
+_RELAXATIONS = ((0.015, 1.0), (0.01, 15.0), (0.01, 200.0))  # volts at 1C, and seconds
+
+
+def _factor(label: str, std: float, most: float) -> Parameter:
+    return Parameter(label, 0.0, std, -np.log(most), np.log(most), "×", True)
+
+
+def _positive(label: str, typical: float, std: float, unit: str, most: float = 100) -> Parameter:
+    return Parameter(label, np.log(typical), std, np.log(typical / most), np.log(typical * most), unit, True)
+
+
+def _shape(label: str, knots: np.ndarray, std: float) -> Parameter:
+    return Parameter(f"{label} shape", np.zeros(len(knots)), std, -4, 4, "×", True, knots)
+
+
+def _energy(start: Property, typical_j_mol: float) -> float:
+    """The starting cell's, unless it gives none."""
+    return float(np.clip(as_activated(start).energy_j_mol or typical_j_mol, 0, _MAX_J_MOL))
+
+
+def _rate(evidence: Evidence, level: Parameter, j_mol: float, std: float, shape: Parameter | None = None) -> Rate:
+    energy = Parameter(f"{level.label} activation energy", j_mol, std, 0, _MAX_J_MOL, "J/mol")
+    return Rate(level, energy.held_unless(evidence.temperatures), shape)
+
+
+def _hysteresis(evidence: Evidence, side: str, start: Material, knots: np.ndarray, std: Any) -> list[Parameter]:
+    """The gap between the branches, and the decay."""
+    theta, branches = start.stoichiometry(knots), start.hysteresis
+    gap_v = np.clip(start.branch_ocp(theta, 1.0) - start.branch_ocp(theta, -1.0), 0, 0.4)
+    gap = Parameter(f"{side} hysteresis", gap_v, std, 0, 0.4, "V", knots=knots, correlation=0.3)
+    decay = _positive(f"{side} hysteresis decay", np.clip(branches.decay, 1, 500) if branches else 20.0, 1.0, "", 20)
+    return [gap.held_unless(evidence.charging), decay.held_unless(evidence.charging)]
+
+
+def _negative(start: Material, evidence: Evidence) -> ElectrodeValues:
+    """Narrow: terminals can't tell the anode from the rest of the cell, which has the freedom instead."""
+    reaction, diffusivity = _factor("negative reaction rate", 0.5, 300), _factor("negative diffusivity", 0.4, 300)
+    reaction_j_mol = max(_energy(start.rate_constant, 0), _GRAPHITE_J_MOL)
+    return ElectrodeValues(
+        _rate(evidence, reaction, reaction_j_mol, 6e3, _shape(reaction.label, COARSE_KNOTS, 0.3)),
+        _rate(
+            evidence, diffusivity, _energy(start.diffusivity, 30e3), 6e3, _shape(diffusivity.label, COARSE_KNOTS, 0.25)
+        ),
+        _factor("negative conductivity", 0.7, 100),
+        # Graphite's hysteresis, and above all silicon's, is widest near empty.
+        *_hysteresis(evidence, "negative", start, ANODE_GAP_KNOTS, np.array([0.06, 0.045, 0.022, 0.01, 0.001])),
+    )
+
+
+def _positive_electrode(start: Material, evidence: Evidence) -> ElectrodeValues:
+    reaction, diffusivity = _factor("positive reaction rate", 1.2, 300), _factor("positive diffusivity", 1.2, 300)
+    return ElectrodeValues(
+        _rate(evidence, reaction, _energy(start.rate_constant, 45e3), 20e3, _shape(reaction.label, SHAPE_KNOTS, 0.8)),
+        _rate(
+            evidence, diffusivity, _energy(start.diffusivity, 30e3), 15e3, _shape(diffusivity.label, SHAPE_KNOTS, 0.8)
+        ),
+        _factor("positive conductivity", 0.7, 100),
+        *_hysteresis(evidence, "positive", start, COARSE_KNOTS, 0.015),
+    )
+
+
+def _relaxation(cell: Cell, evidence: Evidence, number: int, volts: float, seconds: float) -> RelaxationValues:
+    name = f"relaxation {number}"
+    resistance = _positive(f"{name} resistance", volts / cell.capacity_ah, 1.2, "Ω")
+    # Resistance grows towards empty, often tenfold. Without room for that, a fit empties the anode's surface instead.
+    towards_empty = [np.exp(-SHAPE_KNOTS / reach) for reach in (0.15, 0.3, 0.08)]
+    shape = replace(
+        _shape(resistance.label, SHAPE_KNOTS, 0.7),
+        prior=towards_empty[0],
+        trends=(1.5 * towards_empty[1], 1.5 * towards_empty[2]),
+        high=7,
+    )
+    return RelaxationValues(
+        _rate(evidence, resistance, 40e3, 18e3, shape),
+        _rate(evidence, _positive(f"{name} time constant", seconds, 0.8, "s", 20), 10e3, 15e3),
+        _positive(f"{name} voltage scale", 0.25, 0.8, "V", 10),
+    )
+
+
+def _ocv(balance: Balance) -> Parameter:
+    """It is least sure where it is steep, and where the rest curve has not shown it."""
+    slopes = np.diff(np.interp([OCV_KNOTS - 0.01, OCV_KNOTS + 0.01], SOC, balance.ocv), axis=0)[0] / 0.02
+    unseen = (balance.seen[0] - 0.01 > OCV_KNOTS) | (balance.seen[1] + 0.01 < OCV_KNOTS)
+    std = np.hypot(0.01 + 0.02 * unseen, np.minimum(0.02 * slopes, 0.03))
+    return Parameter("OCV shape", np.zeros(len(OCV_KNOTS)), std, -0.4, 0.4, "V", knots=OCV_KNOTS, correlation=0.1)
+
+
+def cell_parameters(balance: Balance, evidence: Evidence) -> CellValues:
+    cell, salt = balance.cell, balance.cell.electrolyte
+    # A starting diffusivity that varies with stoichiometry has the anode's steepness in it already.
+    exponent = 0.9 * isinstance(as_activated(cell.negative.material.diffusivity).curve, Constant)
+    contact = cell.contact_resistance(np.float64(cell.reference_k)) if cell.contact_resistance else 0.0
+    contact = max(contact, 0.015 / cell.capacity_ah)
+    entropic = Parameter(
+        "entropic shape", np.zeros(len(SHAPE_KNOTS)), 2e-4, -1.5e-3, 1.5e-3, "V/K", knots=SHAPE_KNOTS, correlation=0.15
+    )
+    separator = _factor("separator transport efficiency", 0.4, 10)
+    return CellValues(
+        ocv=_ocv(balance),
+        stretch=Parameter("OCV stretch", 0.0, 0.01, -0.035, 0.035),
+        entropic=entropic.held_unless(evidence.heat or evidence.temperatures),
+        steepness=Parameter("negative diffusivity exponent", exponent, 0.2, 0, 1.2),
+        electrodes=(_negative(cell.negative.material, evidence), _positive_electrode(cell.positive.material, evidence)),
+        salt_conductivity=_rate(
+            evidence, _factor("electrolyte conductivity", 0.7, 10), _energy(salt.conductivity, 12e3), 6e3
+        ),
+        # Left free, it passes depletion off as resistance, which fails at higher loads.
+        salt_diffusivity=_rate(
+            evidence, _factor("electrolyte diffusivity", 0.5, 10), _energy(salt.diffusivity, 17e3), 6e3
+        ),
+        separator=replace(separator, high=1e-6 - np.log(cell.separator.transport_efficiency)),
+        transference=Parameter("transference number", np.clip(salt.transference, 0.05, 0.7), 0.08, 0.05, 0.7),
+        contact=_positive("contact resistance", contact * 2 / 3, 1.5, "Ω"),
+        film=_rate(evidence, _positive("film resistance", contact / 3, 1.5, "Ω"), 30e3, 15e3),
+        relaxations=tuple(_relaxation(cell, evidence, n, *typical) for n, typical in enumerate(_RELAXATIONS, 1)),
+        heat_capacity=_factor("heat capacity", 0.6, 10).held_unless(evidence.heat),
+        heat_transfer=_factor("heat transfer", 1.2, 300).held_unless(evidence.heat),
+    )

@@ -1,0 +1,152 @@
+"""Each log made ready for a fit: its steps, its surroundings, where it starts and what may be its own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from p2d_bms.fitting import data
+from p2d_bms.fitting.balance import SOC, Balance
+from p2d_bms.fitting.data import Series
+from p2d_bms.fitting.parameters import Evidence, LogValues, Parameter
+from p2d_bms.fitting.rest_curve import SLOW_HOURS
+from p2d_bms.model.equilibrium import typical_resistance
+
+_FINE_STEPS, _COARSE_STEPS = 160_000, 9_000  # for all the logs together
+_LEAST_STEPS = 400
+_SLOW_SHARE = 0.3
+_KNEE_V = 0.05  # a slow log counts half where a point of SOC is this many volts
+_FULL_SOC, _FULL_UNDER_LOAD_SOC = 0.98, 0.9  # a log that seems to start above this was charged full
+_SPAN_K = 8.0  # between the logs' temperatures, for activation energies to be fitted
+_CHARGED = 0.05  # of the capacity, for hysteresis to be fitted
+_FIRST_VOLTAGE = 0.1  # of a log's weight. Otherwise its starting SOC would soak up the model's errors
+
+
+@dataclass(frozen=True)
+class Run:
+    fine: Series  # as the log is scored; the ambient is known in every row
+    ends: np.ndarray  # the rows of it at which the steps of `coarse` end
+    slow: bool
+    ambient_logged: bool
+    own: LogValues  # of parameters
+    trust: np.ndarray  # a factor on each voltage's weight
+
+    @property
+    def share(self) -> float:
+        """How much the log counts."""
+        return _SLOW_SHARE if self.slow else 1.0
+
+    @cached_property
+    def start_c(self) -> float:
+        measured = self.fine.temperature_c[np.isfinite(self.fine.temperature_c)]
+        return float(measured[0] if len(measured) else self.fine.ambient_c[0])
+
+    @cached_property
+    def coarse(self) -> Series:
+        return data.merged(self.fine, self.ends)
+
+    @cached_property
+    def measured(self) -> np.ndarray:
+        """(row, voltage or temperature)"""
+        return np.column_stack([self.fine.voltage_v, self.fine.temperature_c])
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        weights = np.column_stack([self.fine.weights(column) for column in self.measured.T])
+        weights[:, 0] *= self.trust
+        weights[0, 0] = _FIRST_VOLTAGE * (
+            _starts_at_rest(self.fine) and self.own.soc.prior < 1 and np.isfinite(self.measured[0, 0])
+        )
+        return weights
+
+    @cached_property
+    def row_s(self) -> float:
+        """The interval of the log where its current changes."""
+        return float(np.percentile(self.fine.dt[self.fine.dt > 0], 25))
+
+
+def prepare(logs: Sequence[Series], balance: Balance, ambient_c: float) -> list[Run]:
+    capacity_ah = balance.cell.capacity_ah
+    # Steady stretches cost next to nothing, so the budgets go to the logs by their changes of current.
+    changes = np.array([(np.abs(np.diff(s.current_a)) > 0.01 * capacity_ah).sum() + 1 for s in logs])
+    runs = []
+    for series, of_fine, of_coarse in zip(
+        logs, changes / changes.sum(), changes**0.5 / np.sum(changes**0.5), strict=True
+    ):
+        known = np.isfinite(series.ambient_c).any()
+        series = series._replace(ambient_c=_ambient(series, ambient_c, capacity_ah))
+        fine = data.merged(
+            series, data.step_ends(series, capacity_ah, 5 * _LEAST_STEPS + int(_FINE_STEPS * of_fine), 0.1, 0.001)
+        )
+        ends = data.step_ends(fine, capacity_ah, _LEAST_STEPS + int(_COARSE_STEPS * of_coarse), 0.3, 0.004)
+        slow = (
+            np.abs(fine.current_a[1:]) @ fine.dt[1:] > 0
+            and np.percentile(np.abs(fine.current_a), 98) < capacity_ah / SLOW_HOURS
+        )
+        own = _own(fine, balance, bool(slow))
+        # Near either end of a slow log, a small error in its count of charge is a large one in volts.
+        shifted = np.interp(fine.voltage_v, balance.ocv, SOC) + np.array([[-0.005], [0.005]])
+        unsure_v = np.nan_to_num(np.ptp(np.interp(shifted, SOC, balance.ocv), axis=0)) * slow
+        runs.append(Run(fine, ends, bool(slow), bool(known), own, 1 / (1 + (unsure_v / _KNEE_V) ** 2)))
+    return runs
+
+
+def evidence(runs: Sequence[Run], capacity_ah: float) -> Evidence:
+    loaded = [run.fine for run in runs if not run.slow]
+    charged_ah = sum(np.maximum(np.diff(run.fine.charge_ah), 0).sum() for run in runs)
+    spans = [np.percentile(series.cell_c, (20, 80)) for series in loaded]
+    return Evidence(
+        temperatures=bool(np.ptp(spans) > _SPAN_K),
+        heat=any(series.has_temperature for series in loaded),
+        charging=bool(charged_ah > _CHARGED * capacity_ah),
+    )
+
+
+def _ambient(series: Series, default_c: float, capacity_ah: float) -> np.ndarray:
+    logged, measured = np.isfinite(series.ambient_c), np.isfinite(series.temperature_c)
+    if logged.any():
+        return np.interp(series.time_s, series.time_s[logged], series.ambient_c[logged])
+    if measured.any():
+        # The cell is nearest to its ambient when it has rested longest: just before the first load.
+        loaded_s = series.time_s[np.argmax(np.abs(series.current_a) > 0.02 * capacity_ah)]
+        default_c = float(np.interp(loaded_s, series.time_s[measured], series.temperature_c[measured]))
+    return np.full(len(logged), default_c)
+
+
+def _starts_at_rest(series: Series) -> bool:
+    return bool(abs(series.current_a[0]) < 0.02 * np.abs(series.current_a).max())
+
+
+def _own(series: Series, balance: Balance, slow: bool) -> LogValues:
+    soc = _starting_soc(balance, series)
+    # A charger's full is SOC 1, as it will be when the cell is used.
+    full = soc > (_FULL_SOC if _starts_at_rest(series) else _FULL_UNDER_LOAD_SOC)
+    return LogValues(
+        soc=Parameter("starting SOC", 1.0 if full else soc, 0.002 if full else 0.05, -0.01, 1.01),
+        capacity=Parameter("capacity", 0.0, 0.015 if slow else 0.003, -0.25, 0.25),
+        resistance=Parameter("resistance", 0.0, 0.012, -0.7, 0.7).held_unless(not slow),
+        charge_gain=Parameter("charge gain", 0.0, 0.04, -0.2, 0.2).held_unless(slow),
+        ambient_error=Parameter("ambient error", 0.0, 3.0, -60, 60).held_unless(series.has_temperature),
+        skews=(Parameter("skew", 0.0, 0.1, 0, 0.7).held_unless(not slow),) * 2,
+    )
+
+
+def _starting_soc(balance: Balance, series: Series) -> float:
+    """Of those that the log's charge allows, the one that best explains its voltage with a plain resistance."""
+    known, capacity_ah = np.isfinite(series.voltage_v), balance.cell.capacity_ah
+    moved, current, voltage = series.charge_ah[known] / capacity_ah, series.current_a[known], series.voltage_v[known]
+    lowest = min(-moved.min() - 0.03, 1.0)  # the slack is for a log of another age
+    socs = np.linspace(max(lowest, 0), np.clip(1.1 - moved.max(), max(lowest, 0), 1), 200)
+    weights = series.weights(series.voltage_v)[known] / (0.05 + np.abs(current) / capacity_ah) ** 2
+    weights[0] = 2 * weights.sum()  # the first voltage has the least mark of the load on it
+    typical = typical_resistance(balance.cell)
+
+    def misfit(soc: float) -> float:
+        gap = voltage - np.interp(soc + moved, SOC, balance.ocv)
+        resistance = np.clip((weights * current) @ gap / ((weights * current) @ current), typical / 5, 30 * typical)
+        return float(weights @ np.abs(gap - resistance * current))
+
+    return float(min(socs, key=misfit))

@@ -1,0 +1,129 @@
+"""The parts of a fit, and what it refuses before it compiles anything."""
+
+import numpy as np
+import pytest
+
+from p2d_bms import load_cell
+from p2d_bms.cells.curves import Table
+from p2d_bms.fitting import assessment, data
+from p2d_bms.fitting.balance import fit_balance, nearest
+from p2d_bms.fitting.candidate import Candidates
+from p2d_bms.fitting.cost import Cost
+from p2d_bms.fitting.optimiser import Quadratic, Search
+from p2d_bms.fitting.parameters import Evidence, Space
+from p2d_bms.fitting.priors import cell_parameters
+from p2d_bms.fitting.rest_curve import rest_curve
+from p2d_bms.fitting.runs import prepare
+from tests.estimation.plant import drive, play
+from tests.fitting import simulated
+from tests.support import CELLS, cli
+
+EVERYTHING = Evidence(temperatures=True, heat=True, charging=True)
+
+
+def series(rows, ambient_c=25.0):
+    return data.Series("log", *rows[:, :4].T, np.full(len(rows), ambient_c))
+
+
+@pytest.fixture(scope="module")
+def slow(m50):
+    return simulated.slow_discharge(m50)
+
+
+@pytest.fixture(scope="module")
+def cycle(m50):
+    return simulated.drive_cycle(m50, 0)
+
+
+def test_derivatives_through_the_solver_match_differences(m50, slow):
+    balance = fit_balance(m50, rest_curve([series(slow)]))
+    runs = prepare([series(play(m50, 0.3, drive(60, 10), dt=3), 10.0)], balance, 10.0)
+    cost = Cost(Candidates(balance, True), cell_parameters(balance, EVERYTHING), runs)
+    std = np.sqrt(np.diag(cost.space.covariance))
+    x = np.maximum(cost.space.prior, cost.space.low + 0.2 * std)
+    _, free, slopes = cost.slopes(x, 0)
+    assert len(free) == len(x)
+    for slope, step, shift in zip(slopes, 1e-3 * std, np.diag(1e-3 * std), strict=True):
+        change = (cost.slopes(x + shift, 0).outputs - cost.slopes(x - shift, 0).outputs) / 2
+        np.testing.assert_allclose(slope * step, change, atol=0.01 * np.abs(change).max() + 2e-9)
+
+
+@pytest.mark.parametrize("start", ["lg-m50", "lfp", "han2021", CELLS / "si_graphite.json"])
+def test_any_values_make_falling_potentials_and_keep_the_capacity(slow, start):
+    balance = fit_balance(load_cell(start), rest_curve([series(slow)]))
+    space, candidates = Space(cell_parameters(balance, EVERYTHING)), Candidates(balance, True)
+    for x in np.random.default_rng(0).multivariate_normal(space.prior, 9 * space.covariance, 20):
+        cell = candidates.assemble(candidates.tabulate(space.values(x.clip(space.low, space.high))))
+        assert cell.capacity_ah == pytest.approx(-series(slow).charge_ah[-1], rel=2e-3)
+        for electrode in cell.electrodes:
+            for branch in (-1, 1):
+                assert np.diff(electrode.material.ocp(np.linspace(-0.5, 1.5, 4001), branch)).max() < 1e-12
+
+
+def test_the_start_follows_the_chemistry(m50, han, slow, cycle):
+    lfp = load_cell("lfp")
+    for rows, start in (
+        (slow, m50),
+        (cycle, m50),
+        (simulated.slow_discharge(han), m50),
+        (simulated.slow_discharge(lfp), lfp),
+    ):
+        assert nearest([m50, lfp], rest_curve([series(rows)])) is start
+
+
+def test_merging_keeps_the_charge_and_the_budget(m50):
+    fine = series(play(m50, 0.9, drive(3000, 5), dt=0.1))
+    seconds = data.by_second(fine)
+    assert len(seconds.time_s) == 301
+    thin = data.merged(seconds, data.step_ends(seconds, m50.capacity_ah, 40, 0.3, 0.004))
+    assert len(thin.time_s) <= 41
+    assert thin.charge_ah[-1] == pytest.approx(fine.charge_ah[-1], rel=1e-9)
+
+
+@pytest.mark.parametrize("rows", [-2, -1, 0, 1, 3])
+def test_a_skew_of_whole_rows_is_undone(cycle, rows):
+    true = series(cycle)
+    moved = data.aligned(true._replace(voltage_v=np.roll(true.voltage_v, rows)))
+    np.testing.assert_array_equal(moved.voltage_v[5:-5], true.voltage_v[5:-5])
+
+
+def test_errors_are_put_down_to_their_own_cause():
+    """Cold logs are also the gentle ones, but the error depends on temperature alone."""
+    rng = np.random.default_rng(0)
+    kelvin, soc = rng.choice([253.15, 303.15], 40_000), rng.uniform(0, 1, 40_000)
+    c_rate, std = rng.uniform(0, np.where(kelvin < 273, 1, 4)), np.where(kelvin < 273, 0.03, 0.005)
+    by_soc, by_load, by_kelvin = assessment.error_curves(
+        (soc, c_rate, kelvin), rng.normal(0, std) ** 2, soc * 0 + 1, 0.02
+    )
+    assert isinstance(by_load, Table)
+    assert max(by_load.y) / min(by_load.y) < 1.2
+    assert max(by_soc.y) / min(by_soc.y) < 1.2
+    assert by_kelvin(np.float64(253.15)) / by_kelvin(np.float64(303.15)) == pytest.approx(6, rel=0.1)
+
+
+def test_the_optimiser_follows_a_curved_valley_to_a_bound():
+    def rosenbrock(x):
+        residual, jacobian = np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), np.array([[-20 * x[0], 10], [-1, 0]])
+        return Quadratic(residual @ residual, residual @ jacobian, jacobian.T @ jacobian)
+
+    search = Search(np.array([-1.2, 1.0]), np.full(2, -2.0), np.array([0.5, 2]), np.eye(2))
+    search.descend(rosenbrock, rosenbrock(search.x), 100, 1e-14)
+    assert search.x == pytest.approx([0.5, 0.25], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("slow_factor", "cycle_factor", "cause"),
+    [
+        (-1, -1, "slow, cycle: the voltage falls when the current charges"),
+        (1, -1, "error: cycle: the voltage falls"),
+        (-1, 1, "error: slow: the voltage falls"),
+        (1, 4, "cycle spans"),
+        (1, None, "needs a dynamic log"),
+    ],
+)
+def test_logs_that_cannot_be_fitted_are_named(slow, cycle, tmp_path, slow_factor, cycle_factor, cause):
+    logs = {"slow": (slow, slow_factor), "cycle": (cycle, cycle_factor)}
+    paths = simulated.write(tmp_path, **{name: rows * [1, k, 1, 1, 1] for name, (rows, k) in logs.items() if k})
+    (tmp_path / "out.json").write_text("as it was")
+    assert cause in cli("fit", *paths, "--out", tmp_path / "out.json", status=2).stderr
+    assert (tmp_path / "out.json").read_text() == "as it was"
