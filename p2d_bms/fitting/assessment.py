@@ -17,7 +17,7 @@ from p2d_bms.fitting.parameters import LogValues
 from p2d_bms.fitting.rest_curve import hats
 from p2d_bms.fitting.runs import Run
 from p2d_bms.fitting.simulation import ANODE, VOLTAGE
-from p2d_bms.stepper import Stepper
+from p2d_bms.model.equilibrium import pulse_polarisation
 
 _SOC_KNOTS = np.array([0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 1])
 _C_RATE_KNOTS = np.array([0, 0.25, 0.5, 1, 2, 4, 8, 16, 32])
@@ -31,10 +31,11 @@ _ROOM_K = 25 + ZERO_CELSIUS
 
 # What no log shows of the anode: how its rest potential differs from the start's, and that the priors may be wrong.
 _ANODE_OFFSET_V, _LEAST_ANODE_SHARE = 0.005, 0.2
+_PLATING_CONDITIONS = [(soc, kelvin) for soc in (0.5, 0.8) for kelvin in (ZERO_CELSIUS, _ROOM_K)]
 
 
 class Replay(NamedTuple):
-    """One log beside the cell's file, as a user would run it."""
+    """One log beside the fitted cell."""
 
     log: Series
     soc: np.ndarray
@@ -42,16 +43,19 @@ class Replay(NamedTuple):
     temperature_c: np.ndarray
 
 
-def replay(cell: Cell, run: Run, own: LogValues) -> Replay:
-    """The errors of the log's sensors are taken out; its age is not."""
-    series = run.fine._replace(
-        current_a=run.fine.current_a * (1 + own.charge_gain * (run.fine.current_a > 0)),
-        ambient_c=run.fine.ambient_c + own.ambient_error,
-    )
-    model = Stepper(cell, float(np.clip(own.soc, 0, 1)), ambient_c=run.start_c)
-    rows = np.column_stack([series.current_a, series.dt, series.ambient_c]).tolist()
-    voltage_v, soc, temperature_c = np.array([model.step(*row)[:3] for row in rows]).T
-    return Replay(series, soc, voltage_v, temperature_c)
+def replays(cost: Cost, x: np.ndarray, capacity_ah: float) -> list[Replay]:
+    """The errors of each log's sensors are taken out; its age is not."""
+    x, result = x.copy(), []
+    for places in cost.space.places().logs:
+        x[[k for k in (places.capacity, places.resistance) if k >= 0]] = 0.0
+        x[places.soc] = np.clip(x[places.soc], 0, 1)
+    for run, own, outputs in zip(cost.runs, cost.space.values(x).logs, cost.outputs(x), strict=True):
+        series = run.fine._replace(
+            current_a=run.fine.current_a * (1 + own.charge_gain * (run.fine.current_a > 0)),
+            ambient_c=run.fine.ambient_c + own.ambient_error,
+        )
+        result.append(Replay(series, own.soc + series.charge_ah / capacity_ah, *outputs[:, :2].T))
+    return result
 
 
 def rmse(series: Series, measured: np.ndarray, modelled: np.ndarray) -> float | None:
@@ -65,14 +69,14 @@ def conditions(replayed: Replay, capacity_ah: float) -> tuple[np.ndarray, ...]:
 
 
 def fit_record(
-    replays: Sequence[Replay], runs: Sequence[Run], own: Sequence[LogValues], capacity_ah: float
+    replayed: Sequence[Replay], runs: Sequence[Run], own: Sequence[LogValues], capacity_ah: float
 ) -> FitRecord:
-    weights = [run.share * r.log.weights(r.log.voltage_v) for r, run in zip(replays, runs, strict=True)]
-    squares = [np.nan_to_num(r.voltage_v - r.log.voltage_v) ** 2 for r in replays]
+    weights = [run.share * r.log.weights(r.log.voltage_v) for r, run in zip(replayed, runs, strict=True)]
+    squares = [np.nan_to_num(r.voltage_v - r.log.voltage_v) ** 2 for r in replayed]
     loaded = [w @ square / run.share for w, square, run in zip(weights, squares, runs, strict=True) if not run.slow]
     rmse_v = max(float(np.sqrt(np.mean(loaded))), _LEAST_ERROR_V)
-    soc, c_rate, kelvin = map(np.concatenate, zip(*(conditions(r, capacity_ah) for r in replays), strict=True))
-    amperes = np.concatenate([r.log.current_a for r in replays])
+    soc, c_rate, kelvin = map(np.concatenate, zip(*(conditions(r, capacity_ah) for r in replayed), strict=True))
+    amperes = np.concatenate([r.log.current_a for r in replayed])
     return FitRecord(
         rmse_v=rmse_v,
         errors=error_curves((soc, c_rate, kelvin), np.concatenate(squares), np.concatenate(weights), rmse_v),
@@ -96,8 +100,14 @@ def error_curves(
             expected = rmse_v * np.prod([b @ f for b, f in zip(bases, factors, strict=True)], axis=0)
             ratio = (weights * (squares + _LEAST_ERROR_V**2) / expected**2) @ basis + _LEAST_WEIGHT / factor**2
             factor *= np.sqrt(ratio / (weights @ basis + _LEAST_WEIGHT))
+        # Only the product is known. Load and temperature are made neutral in the mean, and SOC has the scale.
+        for basis, factor in zip(bases[1:], factors[1:], strict=True):
+            mean = weights @ basis @ factor
+            factor /= mean
+            factors[0] *= mean
     return tuple(
-        Table(tuple(k.tolist()), tuple((rmse_v * f).tolist())) for k, f in zip(all_knots, factors, strict=True)
+        Table(tuple(k.tolist()), tuple(np.clip(rmse_v * f, _LEAST_ERROR_V / 10, 1).tolist()))
+        for k, f in zip(all_knots, factors, strict=True)
     )
 
 
@@ -122,14 +132,27 @@ def _thermometer_offset(runs: Sequence[Run], own: Sequence[LogValues]) -> Curve 
 
 
 def anode_uncertainty(
-    cost: Cost, x: np.ndarray, covariance: np.ndarray, ocvs: Sequence[np.ndarray]
+    cell: Cell, cost: Cost, x: np.ndarray, covariance: np.ndarray, ocvs: Sequence[np.ndarray]
 ) -> AnodeUncertainty:
-    """Two deviations of the anode potential after the fit, in the half of the range where lithium plates."""
+    """The share has two parts: two deviations of the anode potential near this fit, and a fit that mirrors it."""
     variance = polarisation = 0.0
     for log, (run, ocv) in enumerate(zip(cost.runs, ocvs, strict=True)):
         outputs, free, slopes = cost.slopes(x, log)
-        weights = run.coarse.dt * np.abs(run.coarse.current_a) * (ocv[run.ends] >= np.median(ocv))
+        weights = run.coarse.dt * np.abs(run.coarse.current_a) * (ocv[run.ends] >= np.nanmedian(ocv))  # the fuller half
         by_value = slopes[..., ANODE]
         variance += weights @ (by_value * (covariance[np.ix_(free, free)] @ by_value)).sum(axis=0)
         polarisation += weights @ (outputs[:, VOLTAGE] - ocv[run.ends]) ** 2
-    return AnodeUncertainty(_ANODE_OFFSET_V, min(_LEAST_ANODE_SHARE + 2 * float(np.sqrt(variance / polarisation)), 1.0))
+    nearby = min(_LEAST_ANODE_SHARE + 2 * float(np.sqrt(variance / (polarisation + 1e-300))), 1.0)
+    return AnodeUncertainty(_ANODE_OFFSET_V, nearby + (1 - nearby) * mirrored_share(cell))
+
+
+def mirrored_share(cell: Cell) -> float:
+    """The two reactions look alike from the terminals, so the slower may be the anode's, whatever the fit says.
+
+    This is the share of the other polarisation that the anode would gain by that exchange.
+    """
+    shares = []
+    for soc, kelvin in _PLATING_CONDITIONS:
+        negative, positive, ohmic = pulse_polarisation(cell, soc, kelvin)
+        shares.append(max(positive - negative, 0.0) / (positive + ohmic))
+    return max(shares)

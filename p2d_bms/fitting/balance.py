@@ -36,6 +36,7 @@ class Balance(NamedTuple):
     ocv: np.ndarray  # at `SOC`, on discharge
     anode_share: np.ndarray  # of its rise over each interval
     seen: tuple[float, float]  # the SOC that the rest curve spans
+    counted: bool  # whether a slow discharge has counted the capacity
 
 
 def rising(volts: np.ndarray) -> np.ndarray:
@@ -95,7 +96,6 @@ def _scaled(cell: Cell, capacity_ah: float) -> Cell:
             diffusivity=_arrhenius(electrolyte.diffusivity, cell),
         ),
         area_m2=cell.area_m2 * factor,
-        nominal_capacity_ah=float(f"{capacity_ah:.3g}"),
         thermal=LumpedThermal(thermal.heat_capacity_j_k * factor, thermal.surface_area_m2 * factor ** (2 / 3)),
         soh=1.0,
         fit_record=None,
@@ -165,4 +165,4 @@ def fit_balance(start: Cell, curve: RestCurve) -> Balance:
     cell = replace(cell, area_m2=cell.area_m2 * capacity_ah / cell.capacity_ah)
     if curve.slow_current_a is not None:
         cell = replace(cell, voltage_min_v=round(float(curve.voltage_v.min()), 2))
-    return Balance(cell, ocv, share, (top - curve.depth_ah[-1] / capacity_ah, top))
+    return Balance(cell, ocv, share, (top - curve.depth_ah[-1] / capacity_ah, top), curve.slow_current_a is not None)

@@ -149,7 +149,8 @@ class Candidates:
                         knots,
                     ),
                     conductivity=cell.electrodes[side].conductivity * np.exp(own.conductivity),
-                    max_concentration=cell.electrodes[side].material.max_concentration * np.exp(capacity),
+                    max_concentration=cell.electrodes[side].material.max_concentration
+                    * np.exp(values.capacity + capacity),
                 )
             )
         film = Activated(Constant(1.0), -float(values.film.energy), cell.reference_k)(_KELVIN, _KELVIN)

@@ -24,7 +24,7 @@ from p2d_bms.fitting.candidate import Candidates
 from p2d_bms.fitting.data import Series
 from p2d_bms.fitting.optimiser import Quadratic
 from p2d_bms.fitting.parameters import CellValues, Space, Values
-from p2d_bms.fitting.runs import Run
+from p2d_bms.fitting.runs import Run, anchored
 from p2d_bms.fitting.simulation import VOLTAGE, Setting, Simulation
 from p2d_bms.model.mesh import Mesh
 
@@ -34,7 +34,7 @@ _COARSE_MESH = Mesh(3, 1, 3, 7)
 # Each of these is for the voltage, and for the temperature.
 _INDEPENDENT_ROWS = 100, 30  # that one log counts as: its errors are far from independent
 _OUTLIERS = 0.1, 2.0
-_LEAST_ERRORS = 0.004, 0.1  # a better fit than this does not outweigh the priors further
+_LEAST_ERRORS = 0.002, 0.1  # a better fit than this does not outweigh the priors further
 _NUDGE = 1e-4  # of a prior's deviation, for differences of the tables
 _TAILS = 3.0  # deviations, beyond which a long-tailed prior grows only linearly
 _MAX_THREADS = 8
@@ -69,6 +69,10 @@ class Cost:
         self._coarse, self._fine = _in_threads(lambda k: Simulation(candidates, packing, *kinds[k]), [1, 0])
         self._calibrations: list[_Calibration] = []
         self.rms_v = np.inf  # the mean over the logs, at the last calibration
+
+    def anchor(self, x: np.ndarray) -> None:
+        """From here on the cell itself must explain its typical logs; see `runs.anchored`."""
+        self.space = Space(self.space.parameters._replace(logs=anchored(self.runs, self.space.values(x).logs)))
 
     def _setting(self, x: np.ndarray, log: int) -> Setting:
         values = self.space.values(x)

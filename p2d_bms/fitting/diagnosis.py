@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,10 +12,13 @@ from p2d_bms.fitting.data import Series, step_response
 from p2d_bms.fitting.parameters import LogValues
 from p2d_bms.fitting.runs import Run
 
+log = logging.getLogger(__name__)
+
 _MOST_CAPACITIES = 1.3
-_ALWAYS_GOOD_V, _NEVER_GOOD_V = 0.03, 0.12
+_ALWAYS_GOOD_V, _NEVER_GOOD_V = 0.035, 0.12
 _MOST_UNEXPLAINED = 0.4  # of the polarisation, between those two
 _MOST_AGE = np.log([1.2, 1.7])  # of a log's capacity and resistance against the cell's
+_DOUBTFUL = 0.6  # of any of these limits
 _UNITS = "check the units of its current and time, --parallel, and that it is of the same cell"
 
 
@@ -52,35 +56,38 @@ def check_capacity(logs: Sequence[Series], capacity_ah: float, source: str) -> N
             )
 
 
+def _typical(volts: np.ndarray, weights: np.ndarray) -> float:
+    """RMS without the worst twentieth. The plunge at the cut-off is hard for any model, and no sign of a bad log."""
+    size, weights = np.nan_to_num(np.abs(volts[weights > 0]), nan=np.inf), weights[weights > 0]
+    kept = size <= np.percentile(size, 95, weights=weights, method="inverted_cdf")
+    return float(np.sqrt(np.average(size[kept] ** 2, weights=weights[kept])))
+
+
 def failure(
     runs: Sequence[Run], own: Sequence[LogValues], errors: Sequence[np.ndarray], ocvs: Sequence[np.ndarray]
 ) -> str | None:
-    """What is wrong with the worst log, if any is beyond the model. `errors` and `ocvs` hold volts for each row."""
-    found = []
+    """What is wrong with the worst log, if any is beyond the model. Lesser doubts are warnings.
+
+    `errors` and `ocvs` hold volts for each row.
+    """
+    found = []  # each with its size, where one is the most that a fit may have
     for run, values, error, ocv in zip(runs, own, errors, ocvs, strict=True):
-        weights = run.weights[:, 0] / run.weights[:, 0].sum()
-        error_v, polarisation_v = (np.sqrt(weights @ np.nan_to_num(x) ** 2) for x in (error, run.fine.voltage_v - ocv))
+        error_v, polarisation_v = (_typical(x, run.weights[:, 0]) for x in (error, run.fine.voltage_v - ocv))
         allowed_v = np.clip(_MOST_UNEXPLAINED * polarisation_v, _ALWAYS_GOOD_V * (1 + run.slow), _NEVER_GOOD_V)
-        capacity, resistance = np.abs([values.capacity, values.resistance]) / _MOST_AGE
-        if capacity > 1:
-            found.append(
-                (
-                    10 * capacity,
-                    f"{run.fine.name} shows {np.exp(values.capacity):.0%} of the others' capacity: {_UNITS}",
-                )
+        name, (capacity, resistance) = run.fine.name, np.abs([values.capacity, values.resistance]) / _MOST_AGE
+        found.append(
+            max(
+                (capacity, f"{name} shows {np.exp(values.capacity):.0%} of the cell's capacity: {_UNITS}"),
+                (resistance, f"{name} shows {np.exp(values.resistance):.0%} of the cell's resistance: {_cause(run)}"),
+                (error_v / allowed_v, f"the model stays {1e3 * error_v:.0f} mV from {name}: {_cause(run)}"),
             )
-        elif resistance > 1:
-            found.append(
-                (
-                    10 * resistance,
-                    f"{run.fine.name} shows {np.exp(values.resistance):.0%} of the others' resistance: {_cause(run)}",
-                )
-            )
-        elif not error_v <= allowed_v:
-            found.append(
-                (error_v / allowed_v, f"the model stays {1e3 * error_v:.0f} mV RMS from {run.fine.name}: {_cause(run)}")
-            )
-    return max(found)[1] if found else None
+        )
+    if max(found)[0] > 1:
+        return max(found)[1]
+    for size, message in found:
+        if size > _DOUBTFUL:
+            log.warning("%s", message)
+    return None
 
 
 def _cause(run: Run) -> str:

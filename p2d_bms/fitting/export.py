@@ -32,10 +32,15 @@ def _table(curve: Curve, low: float, high: float, tolerance: float, relative: bo
     return {"x": [*map(as_field, x[kept])], "y": [*map(as_field, y[kept])]}
 
 
+def _energy(j_mol: float) -> float:
+    """One of a few hundred J/mol does nothing, and would be taken for a mistaken kJ/mol."""
+    return as_field(j_mol) if abs(j_mol) > 200 else 0.0
+
+
 def _activated(key: str, value: Property, low: float, high: float, sign: int = 1) -> dict[str, Any]:
     value = as_activated(value)
     table = _table(value.curve, low, high, 2e-3, relative=True)
-    return {key: table, extensions.activation_key(key): as_field(sign * value.energy_j_mol)}
+    return {key: table, extensions.activation_key(key): _energy(sign * value.energy_j_mol)}
 
 
 def _ocp(ocp: Curve) -> dict[str, Any]:
@@ -88,7 +93,7 @@ def _electrode(electrode: Electrode) -> dict[str, Any]:
         "Minimum stoichiometry": ends[0],
         "Maximum stoichiometry": ends[1],
         "Reaction rate constant [mol.m-2.s-1]": middle,
-        "Reaction rate constant activation energy [J.mol-1]": as_field(rate.energy_j_mol),
+        "Reaction rate constant activation energy [J.mol-1]": _energy(rate.energy_j_mol),
         **_activated("Diffusivity [m2.s-1]", material.diffusivity, 0, 1),
         "Entropic change coefficient [V.K-1]": _table(material.entropic, 0, 1, 1e-6),
         **_ocp(material.ocp),

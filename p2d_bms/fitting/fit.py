@@ -34,7 +34,8 @@ log = logging.getLogger(__name__)
 
 _STARTS = ("lg-m50", "lfp")  # han2021 is a test case for solvers, with an anode far faster than a real one
 _CHAMBER_HEAT_TRANSFER = 30.0  # W/(m² K), of the moving air in which logs are mostly taken
-_STEPS = (6, 7, 7, 4)  # of the search, in each round between two runs of the full model
+_STEPS = (6, 6, 7, 6)  # of the search, in each round between two runs of the full model
+_FREE_ROUNDS = 2  # in which every log has an age of its own
 _SETTLED = 0.3
 _FASTER_AT_FIRST = 1.0  # log of the anode's diffusivity: a surface that has run empty gives no slope to follow
 _DETERMINED = 0.5  # the data must at least halve a value's prior deviation
@@ -99,36 +100,37 @@ def fit(start: Cell | None, logs: Sequence[Series], ambient_c: float | None) -> 
     x, end = search(cost)
     values, covariance = cost.space.values(x), np.linalg.inv(end.curvature)
 
-    cell = _with_upper_cut_off(candidates.assemble(candidates.tabulate(values.cell)))
+    cell = _with_ratings(candidates.assemble(candidates.tabulate(values.cell)))
+    capacity_ah = float(cell.capacity_ah)
     ocvs = [
         cell.open_circuit_voltage((own.soc + run.fine.charge_ah / capacity_ah).clip(0, 1))
         for run, own in zip(runs, values.logs, strict=True)
     ]
     errors = [output[:, 0] - run.fine.voltage_v for output, run in zip(cost.outputs(x), runs, strict=True)]
-    cell = replace(cell, anode_uncertainty=assessment.anode_uncertainty(cost, x, covariance, ocvs))
-
-    # The errors that are recorded and reported are those of the file, read back.
-    heading = f"Fitted from {start.name}", f"Fitted by p2d-bms to {', '.join(series.name for series in logs)}."
-    written = parse_bpx(json.dumps(to_bpx(cell, *heading)), "the fitted cell")
-    replays = [assessment.replay(written, run, own) for run, own in zip(runs, values.logs, strict=True)]
+    anode = assessment.anode_uncertainty(cell, cost, x, covariance, ocvs)
+    replays = assessment.replays(cost, x, capacity_ah)
     record = assessment.fit_record(replays, runs, values.logs, capacity_ah)
+    document = to_bpx(
+        replace(cell, anode_uncertainty=anode, fit_record=record),
+        f"Fitted from {start.name}",
+        f"Fitted by p2d-bms to {', '.join(series.name for series in logs)}.",
+    )
+    written = parse_bpx(json.dumps(document), "the fitted cell")
     findings = _findings(cost, x, covariance)
     rows = [_row(*parts) for parts in zip(replays, values.logs, before, strict=True)]
     rows[0]["slow_discharge"] = curve.slow_current_a is not None
-    assert cell.anode_uncertainty is not None
     summary = {
         "start": start.name,
         "capacity_ah": written.capacity_ah,
         "voltage_rmse_v": record.rmse_v,
-        "anode_polarisation_uncertainty": cell.anode_uncertainty.share,
+        "anode_polarisation_uncertainty": anode.share,
         "logs": rows,
         "parameters": _shown(findings, cell),
         "undetermined": [f.parameter.label for f in findings if f.verdict == "not determined"],
         "not_fitted": [f.parameter.label for f in findings if f.verdict == "not fitted"],
     }
-    document = to_bpx(replace(cell, fit_record=record), *heading)
     failure = diagnosis.failure(runs, values.logs, errors, ocvs)
-    return Fit(document, replace(written, fit_record=record), replays, findings, summary, failure)
+    return Fit(document, written, replays, findings, summary, failure)
 
 
 def search(cost: Cost) -> tuple[np.ndarray, Quadratic]:
@@ -140,15 +142,16 @@ def search(cost: Cost) -> tuple[np.ndarray, Quadratic]:
         here = cost.calibrate(path.x)
         if not np.isfinite(here.value):
             raise InputError("the model gives no finite voltage on these logs; check their units")
-        log.info("round %d of at most %d: %.1f mV RMS", number, len(_STEPS), 1e3 * cost.rms_v)
+        log.info("round %d of %d: %.1f mV RMS", number, len(_STEPS), 1e3 * cost.rms_v)
         end = path.descend(cost, here, steps, _SETTLED)
-        if end is here:
-            break
+        if number == _FREE_ROUNDS:
+            cost.anchor(path.x)
     return path.x, end
 
 
-def _with_upper_cut_off(cell: Cell) -> Cell:
-    """The starting cell's stays, if it suits the full cell."""
+def _with_ratings(cell: Cell) -> Cell:
+    """The starting cell's upper cut-off stays, if it suits the full cell."""
+    cell = replace(cell, nominal_capacity_ah=float(f"{cell.capacity_ah:.3g}"))
     full_v = float(cell.open_circuit_voltage(np.float64(1.0)))
     if rests_far_below_cut_off(cell) or full_v > cell.voltage_max_v + 0.03:
         cell = replace(cell, voltage_max_v=math.ceil(20 * full_v) / 20)

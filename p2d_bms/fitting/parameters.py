@@ -70,6 +70,7 @@ class RelaxationValues(NamedTuple):
 
 
 class CellValues(NamedTuple):
+    capacity: Any
     ocv: Any
     stretch: Any  # of the OCV along SOC, since loaded logs often hold a little less than the slow one
     entropic: Any

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.optimize import lsq_linear
 
-from p2d_bms.constants import HOUR
 from p2d_bms.fitting.data import Series
 
 log = logging.getLogger(__name__)
 
 SLOW_HOURS = 8.0
-_SLOW_ENOUGH_HOURS = 2.5
+_SLOW_ENOUGH_HOURS, _SLOWEST_HOURS = 2.5, 200.0
 _RELAXATIONS_S = (1e-6, 20.0, 300.0)
 _KNOTS = np.array([0, 0.01, 0.025, *np.linspace(0.05, 0.95, 19), 0.975, 0.99, 1])  # of the charge that a log spans
 _TYPICAL_V_PER_C = 0.06  # of polarisation in each of those, for a log that doesn't show its own
@@ -34,42 +34,48 @@ def hats(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
 
 
 def rest_curve(logs: Sequence[Series]) -> RestCurve:
-    stretches = [series.rows(_longest_discharge(series)) for series in logs]
-    spans = [np.ptp(series.charge_ah) for series in logs]
-    # A long discharge that another log far exceeds is only a part of the cell's.
-    hours = [np.ptp(s.time_s) / HOUR * (-s.charge_ah[-1] > 0.8 * _deepest_fall(logs)) for s in stretches]
-    slowest = int(np.argmax(hours))
-    if hours[slowest] < _SLOW_ENOUGH_HOURS:
+    deepest_ah = max((np.maximum.accumulate(series.charge_ah) - series.charge_ah).max() for series in logs)
+    swing_v = np.nanmax([np.nanmax(s.voltage_v) for s in logs]) - np.nanmin([np.nanmin(s.voltage_v) for s in logs])
+    # A steady discharge is only a part of the cell's if other logs far exceed it, in both charge and voltage.
+    whole = [
+        curve
+        for number, series in enumerate(logs)
+        for curve in _steady_discharges(number, series)
+        if curve.depth_ah[-1] > 0.8 * deepest_ah or np.ptp(curve.voltage_v) > 0.85 * swing_v
+    ]
+    slowest = max(whole, key=_hours, default=None)
+    if slowest is None or _hours(slowest) < _SLOW_ENOUGH_HOURS:
         log.warning(
             "no log holds a slow discharge from full to empty, such as C/20. The capacity is inferred from the "
             "voltage, and the OCV beyond the logs is the starting cell's"
         )
-        deepest = int(np.argmax(spans))
-        return RestCurve(deepest, *_without_polarisation(logs[deepest]), None)
-    if hours[slowest] < SLOW_HOURS:
-        log.warning("the slow discharge takes only %.1f h, so some polarisation may be taken for OCV", hours[slowest])
-    slow = stretches[slowest]
-    known = np.isfinite(slow.voltage_v)
-    return RestCurve(slowest, -slow.charge_ah[known], slow.voltage_v[known], float(np.median(slow.current_a)))
+        widest = int(np.argmax([np.ptp(series.charge_ah) for series in logs]))
+        return RestCurve(widest, *_without_polarisation(logs[widest]), None)
+    if _hours(slowest) < SLOW_HOURS:
+        log.warning("the slow discharge takes only %.1f h, so some polarisation may be taken for OCV", _hours(slowest))
+    return slowest
 
 
-def _deepest_fall(logs: Sequence[Series]) -> float:
-    return max((np.maximum.accumulate(series.charge_ah) - series.charge_ah).max() for series in logs)
+def _hours(curve: RestCurve) -> float:
+    return float(curve.depth_ah[-1] / -(curve.slow_current_a or -np.inf))
 
 
-def _longest_discharge(series: Series) -> slice:
-    """The rows of the longest stretch of one discharge current, and the row before it."""
-    current, longest, best, start = series.current_a, 0.0, slice(0, 1), 0
-    typical = np.median(np.abs(current[current < 0])) if (current < 0).any() else np.inf
-    steady = (current < -0.05 * typical) & (np.abs(np.diff(current, prepend=current[0])) < 0.25 * np.abs(current))
-    for end in np.append(np.flatnonzero(~steady), len(current)):
-        if end - start > 20 and series.time_s[end - 1] - series.time_s[start] > longest:
-            first = start
-            while first > 0 and start - first < 3 and current[first] < -0.05 * typical:  # the step up to the current
-                first -= 1
-            longest, best = series.time_s[end - 1] - series.time_s[start], slice(first, end)
-        start = end
-    return best if np.isfinite(series.voltage_v[best]).sum() > 10 else slice(0, 1)
+def _steady_discharges(number: int, series: Series) -> Iterator[RestCurve]:
+    """Each stretch between two charges that keeps to one current, rests aside, with the row before it."""
+    current, charge_ah = median_filter(series.current_a, 5, mode="nearest"), series.charge_ah
+    moved = np.maximum(-current, 0) * series.dt
+    gentlest_a = np.ptp(charge_ah) / _SLOWEST_HOURS
+    for rows in np.split(np.arange(len(current)), np.flatnonzero(np.diff(current > gentlest_a)) + 1):
+        if len(rows) < 20 or not moved[rows].any():
+            continue
+        low, typical, high = np.percentile(-current[rows], (10, 50, 90), weights=moved[rows], method="inverted_cdf")
+        loaded = rows[series.current_a[rows] < -0.5 * typical]
+        if high < 1.3 * low and len(loaded):
+            before = max(loaded[0] - 1, 0)
+            kept = np.union1d(before, loaded)
+            kept = kept[np.isfinite(series.voltage_v[kept])]
+            if len(kept) > 10:
+                yield RestCurve(number, charge_ah[before] - charge_ah[kept], series.voltage_v[kept], -float(typical))
 
 
 def _lagged(series: Series, seconds: float) -> np.ndarray:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,7 @@ from p2d_bms.model.equilibrium import typical_resistance
 
 _FINE_STEPS, _COARSE_STEPS = 160_000, 9_000  # for all the logs together
 _LEAST_STEPS = 400
+_TYPICAL = {"soc": 0.01, "capacity": 0.01, "resistance": 0.04}  # how far from the median a typical log may be
 _SLOW_SHARE = 0.3
 _KNEE_V = 0.05  # a slow log counts half where a point of SOC is this many volts
 _FULL_SOC, _FULL_UNDER_LOAD_SOC = 0.98, 0.9  # a log that seems to start above this was charged full
@@ -114,6 +116,24 @@ def _ambient(series: Series, default_c: float, capacity_ah: float) -> np.ndarray
         loaded_s = series.time_s[np.argmax(np.abs(series.current_a) > 0.02 * capacity_ah)]
         default_c = float(np.interp(loaded_s, series.time_s[measured], series.temperature_c[measured]))
     return np.full(len(logged), default_c)
+
+
+def anchored(runs: Sequence[Run], found: Sequence[LogValues]) -> tuple[LogValues, ...]:
+    """Each log's parameters, with no start or age of its own left to a loaded log that is near the median.
+
+    Whatever those logs share belongs to the cell. Left with them, it would be missing from the file.
+    """
+    own = [run.own for run in runs]
+    loaded = [k for k, run in enumerate(runs) if not run.slow]
+    for name, reach in _TYPICAL.items():
+        off = {k: getattr(found[k], name) - getattr(own[k], name).prior for k in loaded}
+        middle = min(statistics.median_low(off.values()), statistics.median_high(off.values()), key=abs)
+        for k in loaded:
+            parameter = getattr(own[k], name)
+            typical = parameter.prior == 1 and abs(off[k]) < reach if name == "soc" else abs(off[k] - middle) < reach
+            if typical:
+                own[k] = own[k]._replace(**{name: replace(parameter, std=parameter.std / 30)})
+    return tuple(own)
 
 
 def _starts_at_rest(series: Series) -> bool:

@@ -158,7 +158,7 @@ class Log:
 
     def _summarise(self) -> None:
         self.rows, charge_as, first_s, last = 0, 0.0, 0.0, None
-        low, high, echoes = np.full(4, np.inf), np.full(4, -np.inf), np.zeros(4)
+        low, high, echoes = np.full(4, np.inf), np.full(4, -np.inf), np.zeros(6)
         for chunk in self.chunks():
             table = np.column_stack(chunk[:4])
             table[:, 2] = np.nanmean(np.ma.masked_invalid(chunk.cell_voltages_v), axis=1) if self.cells else table[:, 2]
@@ -175,6 +175,8 @@ class Log:
                 -echo[echo < 0].sum(),
                 chunk.current_a @ dv,
                 np.abs(chunk.current_a) @ np.abs(dv),
+                di[:-1] @ dv[1:],
+                di[1:] @ dv[:-1],
             ]
         if last is None:
             raise InputError("no row lies between --start and --end")
@@ -189,8 +191,8 @@ class Log:
         }  # fmt: skip
 
     def _check_sign(self, echoes: np.ndarray, least_a: float, most_a: float, swing_v: float) -> None:
-        along, against, drift, movement = echoes
-        if not swing_v > 0.02:
+        along, against, drift, movement, *skewed = echoes
+        if not swing_v > 0.02 or max(skewed) > 3 * (along + against) > 0:  # a skewed voltage answers a row away
             return
         unsigned = min(-least_a, most_a) < 0.01 * max(-least_a, most_a)
         if unsigned and min(along, against) > 0.1 * max(along, against) > 0.01 * max(-least_a, most_a):

@@ -63,17 +63,22 @@ def _open_circuit(model: Equations, state: State, thetas: list[Array], moved: Ar
     ]
 
 
-def typical_resistance(cell: Cell) -> float:
-    """Ohms for a step to 1C at half charge and the reference temperature, if the reaction were even."""
-    density, kelvin = cell.capacity_ah / cell.area_m2, np.float64(cell.reference_k)
+def pulse_polarisation(cell: Cell, soc: float, temperature_k: float) -> tuple[float, float, float]:
+    """Volts for a step to 1C if the reaction were even: of each electrode's reaction, and of all that is ohmic."""
+    density, kelvin, reactions = cell.capacity_ah / cell.area_m2, np.float64(temperature_k), []
     kappa = cell.electrolyte.conductivity(np.float64(cell.electrolyte.concentration), kelvin)
-    volts = density * cell.separator.thickness_m / (kappa * cell.separator.transport_efficiency)
+    ohmic = density * cell.separator.thickness_m / (kappa * cell.separator.transport_efficiency)
     for electrode in cell.electrodes:
-        material, theta = electrode.material, np.float64(electrode.material.stoichiometry(0.5))
+        material, theta = electrode.material, np.float64(electrode.material.stoichiometry(soc))
         exchange = FARADAY * material.rate_constant(theta, kelvin) * np.sqrt(theta * (1 - theta))
         exchange *= material.area_per_volume * electrode.thickness_m
-        volts += 2 * GAS_CONSTANT * kelvin / FARADAY * np.arcsinh(density / (2 * exchange))
+        reactions.append(float(2 * GAS_CONSTANT * kelvin / FARADAY * np.arcsinh(density / (2 * exchange))))
         resistivity = 1 / (kappa * electrode.transport_efficiency) + 1 / electrode.conductivity
-        volts += density * resistivity * electrode.thickness_m / 3
-    volts += cell.capacity_ah * cell.contact_resistance(kelvin) if cell.contact_resistance else 0.0
-    return float(volts / cell.capacity_ah)
+        ohmic += density * resistivity * electrode.thickness_m / 3
+    ohmic += cell.capacity_ah * cell.contact_resistance(kelvin) if cell.contact_resistance else 0.0
+    return reactions[0], reactions[1], float(ohmic)
+
+
+def typical_resistance(cell: Cell) -> float:
+    """Ohms for such a step at half charge and the reference temperature."""
+    return sum(pulse_polarisation(cell, 0.5, cell.reference_k)) / cell.capacity_ah

@@ -24,7 +24,8 @@ def fit_sections(result: Fit) -> Iterator[Section]:
     yield Section(
         "Parameters",
         "A value counts as determined where the logs at least halved its prior uncertainty. The others rest mostly "
-        "on the starting cell. × is a factor on the starting cell's value. A curve shows its least and greatest.",
+        "on the starting cell. No log shows which electrode a determined value really belongs to. × is a factor on the "
+        "starting cell's value, and a curve shows its least and greatest.",
         table=[
             ["Parameter", "Value", "Uncertainty removed", "Verdict"],
             *([f.name, f.text, "" if f.learned is None else f"{f.learned:.0%}", f.verdict] for f in result.findings),

@@ -75,6 +75,15 @@ def test_a_perturbed_cell_is_recovered(perturbed, fitted):
     assert rms(real[:, 3] - ours[:, 3]) < 0.3
 
 
+def test_the_reported_error_is_that_of_the_file(fitted):
+    summary, folder = fitted
+    row = next(row for row in summary["logs"] if row["log"] == "older")
+    time, current, voltage, temperature, _ = np.loadtxt(folder / "older", delimiter=",", skiprows=1).T
+    model = Stepper(load_cell(folder / "fit.json"), row["soc"], ambient_c=temperature[0])
+    outs = [model.step(i, dt, row["ambient_c"]) for i, dt in zip(current, np.diff(time, prepend=0), strict=True)]
+    assert rms(column(outs, "voltage_v") - voltage) == pytest.approx(row["voltage_rmse_after_v"], rel=0.03)
+
+
 def test_hysteresis_is_recovered(perturbed, fitted):
     def gap(cell):
         ends = []
@@ -144,18 +153,15 @@ def test_the_report_shows_every_log_and_parameter(fitted):
         assert text in page
 
 
-def test_lfp_without_a_slow_discharge_and_with_a_foreign_log(tmp_path):
+def test_lfp_without_a_slow_discharge_and_with_a_foreign_log(m50, tmp_path):
     """The report of a failed fit is written, and the output is left alone."""
     document = json.loads((ROOT / "p2d_bms/cells/lfp.json").read_text())
     document["Parameterisation"]["Cell"]["Electrode area [m2]"] *= 3
     document["Parameterisation"]["Cell"]["Nominal cell capacity [A.h]"] *= 3
     document["Parameterisation"]["Negative electrode"]["Diffusivity [m2.s-1]"] *= 5
     cell = load_cell(save(document, tmp_path))
-    logs = {
-        "deep": simulated.drive_cycle(cell, 0)[:, :3],
-        "cold": simulated.drive_cycle(cell, 1, ambient_c=-10)[:900, :3],
-    }
-    deep, cold = simulated.write(tmp_path, **logs)
+    logs = {"deep": simulated.drive_cycle(cell, 0)[:, :3], "foreign": simulated.drive_cycle(m50, 1)[:900, :3]}
+    deep, foreign = simulated.write(tmp_path, **logs)
     out = tmp_path / "out.json"
 
     done = cli("fit", deep, "--out", out, "--json")
@@ -167,8 +173,8 @@ def test_lfp_without_a_slow_discharge_and_with_a_foreign_log(tmp_path):
     assert "positive diffusivity activation energy" in summary["not_fitted"]
 
     before = out.read_bytes()
-    message = cli("fit", deep, cold, "--out", out, "--report", tmp_path / "fit.html", status=2).stderr
+    message = cli("fit", deep, foreign, "--out", out, "--report", tmp_path / "fit.html", status=2).stderr
     assert "the fit failed" in message
-    assert "holds no temperature" in message
+    assert "foreign" in message.split("the fit failed")[1]
     assert out.read_bytes() == before
     assert "The fit failed" in (tmp_path / "fit.html").read_text()

@@ -16,7 +16,7 @@ from p2d_bms.fitting.rest_curve import rest_curve
 from p2d_bms.fitting.runs import prepare
 from tests.estimation.plant import drive, play
 from tests.fitting import simulated
-from tests.support import CELLS, cli
+from tests.support import CELLS, bpx_document, cli, save
 
 EVERYTHING = Evidence(temperatures=True, heat=True, charging=True)
 
@@ -40,7 +40,7 @@ def test_derivatives_through_the_solver_match_differences(m50, slow):
     runs = prepare([series(play(m50, 0.3, drive(60, 10), dt=3), 10.0)], balance, 10.0)
     cost = Cost(Candidates(balance, True), cell_parameters(balance, EVERYTHING), runs)
     std = np.sqrt(np.diag(cost.space.covariance))
-    x = np.maximum(cost.space.prior, cost.space.low + 0.2 * std)
+    x = np.maximum(cost.space.prior, cost.space.low) + 0.137 * std  # off the bounds, and the corners of tables
     _, free, slopes = cost.slopes(x, 0)
     assert len(free) == len(x)
     for slope, step, shift in zip(slopes, 1e-3 * std, np.diag(1e-3 * std), strict=True):
@@ -52,7 +52,8 @@ def test_derivatives_through_the_solver_match_differences(m50, slow):
 def test_any_values_make_falling_potentials_and_keep_the_capacity(slow, start):
     balance = fit_balance(load_cell(start), rest_curve([series(slow)]))
     space, candidates = Space(cell_parameters(balance, EVERYTHING)), Candidates(balance, True)
-    for x in np.random.default_rng(0).multivariate_normal(space.prior, 9 * space.covariance, 20):
+    draws = np.random.default_rng(0).normal(0, 3, (20, len(space.prior)))
+    for x in space.prior + draws @ np.linalg.cholesky(space.covariance).T:
         cell = candidates.assemble(candidates.tabulate(space.values(x.clip(space.low, space.high))))
         assert cell.capacity_ah == pytest.approx(-series(slow).charge_ah[-1], rel=2e-3)
         for electrode in cell.electrodes:
@@ -87,6 +88,11 @@ def test_a_skew_of_whole_rows_is_undone(cycle, rows):
     np.testing.assert_array_equal(moved.voltage_v[5:-5], true.voltage_v[5:-5])
 
 
+def test_a_skew_is_not_taken_for_a_wrong_sign(cycle, tmp_path):
+    skewed = np.column_stack([cycle[:, :2], np.roll(cycle[:, 2], 1)])
+    assert "current-sign" not in cli("inspect", *simulated.write(tmp_path, skewed=skewed[1:])).stderr
+
+
 def test_errors_are_put_down_to_their_own_cause():
     """Cold logs are also the gentle ones, but the error depends on temperature alone."""
     rng = np.random.default_rng(0)
@@ -99,6 +105,22 @@ def test_errors_are_put_down_to_their_own_cause():
     assert max(by_load.y) / min(by_load.y) < 1.2
     assert max(by_soc.y) / min(by_soc.y) < 1.2
     assert by_kelvin(np.float64(253.15)) / by_kelvin(np.float64(303.15)) == pytest.approx(6, rel=0.1)
+
+
+def test_a_slower_cathode_might_be_the_anode(m50, tmp_path):
+    document = bpx_document()
+    document["Parameterisation"]["Negative electrode"]["Reaction rate constant [mol.m-2.s-1]"] *= 20
+    document["Parameterisation"]["Positive electrode"]["Reaction rate constant [mol.m-2.s-1]"] /= 20
+    assert assessment.mirrored_share(m50) == 0
+    assert assessment.mirrored_share(load_cell(save(document, tmp_path))) > 0.6
+
+
+def test_a_slow_discharge_may_pause_and_glitch(m50, slow):
+    rows = np.insert(slow, 600, np.tile(slow[599] * [1, 0, 1, 1, 1], (30, 1)), axis=0)
+    rows[:, 0], rows[300, 1] = 60 * np.arange(len(rows)), 0.0
+    curve = rest_curve([series(rows)])
+    assert curve.slow_current_a == pytest.approx(-m50.capacity_ah / 20)
+    assert curve.depth_ah[-1] == pytest.approx(-series(rows).charge_ah[-1])
 
 
 def test_the_optimiser_follows_a_curved_valley_to_a_bound():
