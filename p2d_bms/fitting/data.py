@@ -18,6 +18,7 @@ _WEIGHT_S = 60.0  # a longer step counts as this long, so that hours of rest don
 _LONGEST_S = 300.0
 _STEADY_C_RATE = 0.01
 _MAX_SKEW_ROWS = 5
+_CLEAR = 10.0  # standard deviations
 
 
 class Series(NamedTuple):
@@ -69,17 +70,22 @@ def read(source: Log) -> Series:
 
 
 def step_response(series: Series) -> dict[int, float]:
-    """The ohms by which the voltage moves so many rows after a step of current. Empty if there are too few steps."""
+    """The ohms by which the voltage moves so many rows after a step of current.
+
+    It is empty unless the steps are many and the voltage clearly answers them. A noisy sensor's steps get no answer.
+    """
     lags = np.arange(-_MAX_SKEW_ROWS, _MAX_SKEW_ROWS + 1)
     di, dv = np.diff(series.current_a), np.diff(series.voltage_v)
-    if len(di) < 10 * len(lags) or (np.abs(di) > 0.05 * np.abs(series.current_a).max()).sum() < 20:
-        return {}
     rows = np.flatnonzero(np.isfinite(dv[_MAX_SKEW_ROWS:-_MAX_SKEW_ROWS])) + _MAX_SKEW_ROWS
-    steps = di[rows[:, None] - lags]
-    if not steps.any():
+    if len(rows) < 10 * len(lags) or (np.abs(di[rows]) > 0.05 * np.abs(series.current_a).max()).sum() < 20:
         return {}
+    steps = di[rows[:, None] - lags]
     normal = steps.T @ steps
-    ohms = np.linalg.solve(normal + 1e-4 * normal.max() * np.eye(len(lags)), steps.T @ dv[rows])
+    inverse = np.linalg.inv(normal + 1e-4 * normal.max() * np.eye(len(lags)))
+    ohms = inverse @ steps.T @ dv[rows]
+    deviations = np.std(dv[rows] - steps @ ohms) * np.sqrt(np.diag(inverse))
+    if not (np.abs(ohms) > _CLEAR * deviations).any():
+        return {}
     return dict(zip(lags.tolist(), ohms.tolist(), strict=True))
 
 

@@ -91,8 +91,8 @@ def failure(
 
 
 def _cause(run: Run) -> str:
-    series, response = run.fine, step_response(run.fine)
-    if response and max(response.values()) < 1e-3 / np.abs(series.current_a).max():
+    series = run.fine
+    if not (run.slow or step_response(series)) and np.std(np.diff(series.current_a)) > 0.2 * np.std(series.current_a):
         return "its voltage does not answer its current. Check the columns that `inspect` shows"
     if not (series.has_temperature or run.ambient_logged):
         return f"it holds no temperature, and was taken to be at {series.ambient_c[0]:g} °C. If it was, {_UNITS}"

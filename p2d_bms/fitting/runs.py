@@ -84,10 +84,8 @@ def prepare(logs: Sequence[Series], balance: Balance, ambient_c: float) -> list[
             series, data.step_ends(series, capacity_ah, 5 * _LEAST_STEPS + int(_FINE_STEPS * of_fine), 0.1, 0.001)
         )
         ends = data.step_ends(fine, capacity_ah, _LEAST_STEPS + int(_COARSE_STEPS * of_coarse), 0.3, 0.004)
-        slow = (
-            np.abs(fine.current_a[1:]) @ fine.dt[1:] > 0
-            and np.percentile(np.abs(fine.current_a), 98) < capacity_ah / SLOW_HOURS
-        )
+        moved = np.abs(fine.current_a) * fine.dt
+        slow = moved @ (np.abs(fine.current_a) > capacity_ah / SLOW_HOURS) < 0.02 * moved.sum()
         own = _own(fine, balance, bool(slow))
         # Near either end of a slow log, a small error in its count of charge is a large one in volts.
         shifted = np.interp(fine.voltage_v, balance.ocv, SOC) + np.array([[-0.005], [0.005]])

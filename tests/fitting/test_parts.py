@@ -5,7 +5,7 @@ import pytest
 
 from p2d_bms import load_cell
 from p2d_bms.cells.curves import Table
-from p2d_bms.fitting import assessment, data
+from p2d_bms.fitting import assessment, data, diagnosis
 from p2d_bms.fitting.balance import fit_balance, nearest
 from p2d_bms.fitting.candidate import Candidates
 from p2d_bms.fitting.cost import Cost
@@ -86,6 +86,15 @@ def test_a_skew_of_whole_rows_is_undone(cycle, rows):
     true = series(cycle)
     moved = data.aligned(true._replace(voltage_v=np.roll(true.voltage_v, rows)))
     np.testing.assert_array_equal(moved.voltage_v[5:-5], true.voltage_v[5:-5])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_noisy_current_is_neither_a_skew_nor_a_wrong_sign(slow, seed):
+    noise = np.random.default_rng(seed).normal(size=slow.shape) * [0, 0.015, 3e-4, 0, 0]
+    noisy = series(slow + noise)
+    assert data.aligned(noisy) is noisy
+    diagnosis.check_signs([noisy])
+    assert rest_curve([noisy]).slow_current_a == pytest.approx(slow[-1, 1], rel=0.02)
 
 
 def test_a_skew_is_not_taken_for_a_wrong_sign(cycle, tmp_path):
