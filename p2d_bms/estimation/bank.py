@@ -80,6 +80,7 @@ class Load(NamedTuple):
     polarisation: Array  # the model's voltage less its rest voltage
     slow: Array  # the same, averaged over `slow_s`
     recent: Array  # its magnitude, likewise
+    unsettled: Array  # what the cell's relaxations could hold after a load that nobody saw
     steepness: Array  # of the rest voltage nearby: close to a cliff, a small error of the model is many volts
 
     def regressors(self) -> dict[int, Array]:
@@ -250,7 +251,7 @@ def restart(bank: Bank, load: Load, voltage: Array, soc_std: Array, bias_v: Arra
     centre = _total(bank.weight * bank.mean)
     apart = bank.mean - centre[:, None]
     covariance = _total(bank.weight * (bank.covariance + apart[:, None] * apart)) * lasting[:, None] * lasting
-    transient = t.start_v**2 + (t.start_load * load.polarisation) ** 2
+    transient = t.start_v**2 + (t.start_load * load.polarisation) ** 2 + load.unsettled**2
     covariance += diagonal(by_state({BIAS: bias_v**2, TRANSIENT: transient}))
     errors = centre * lasting + by_state({TRANSIENT: t.start_mean * (load.polarisation - load.slow)})
 

@@ -30,6 +30,7 @@ _MAX_OFFSET = 0.1
 _LOST_RANGE = (-0.05, 0.6)
 _LOST_PROBE = 0.02
 _AGEING_SPAN = 1.0  # SOC travelled
+_TYPICAL_C_RATE = 0.5
 _DOUBT_WEIGHT = 1.5  # the other error terms have taken up some of the residual already
 _TYPICAL_SLOPE = 0.5  # V for the whole of SOC; on a plateau a residual says less than its slope suggests
 
@@ -253,9 +254,16 @@ class CellFilter:
             polarisation=polarisation,
             slow=memory.slow,
             recent=memory.recent,
+            unsettled=self._unsettled(drive.current_a, reading),
             steepness=steepness(self.model, state.model),
         )
         return state._replace(bank=bank, memory=memory), load
+
+    def _unsettled(self, current_a: Array, reading: Reading) -> Array:
+        """A cell that is found under any load may have carried a typical one just before."""
+        cell, kelvin = self.model.cell, reading.temperature_c + ZERO_CELSIUS
+        load_a = jnp.maximum(jnp.abs(current_a), (current_a != 0) * _TYPICAL_C_RATE * cell.capacity_ah)
+        return sum(relaxation.steady_voltage(load_a, reading.soc, kelvin) for relaxation in cell.relaxations)
 
     def _use_voltage(
         self, state: CellState, common: Common, load: Load, measured: Array, predicted: Array

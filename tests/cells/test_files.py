@@ -88,6 +88,13 @@ def test_the_limits_see_what_is_in_series_and_an_uncertain_anode(m50, tmp_path):
     assert unsure.discharge_limit_a == plain.discharge_limit_a
 
 
+def test_a_start_under_load_allows_for_a_relaxation_that_nobody_saw(tmp_path):
+    cell = with_user_defined(tmp_path, {"Relaxation 1 resistance [Ohm]": 0.06, "Relaxation 1 time constant [s]": 60})
+    real = Stepper(cell, 0.8, COARSE).step(-3, 900)
+    first = Estimator(cell, mesh=COARSE, horizon_s=0).step(0, -3, real.voltage_v)
+    assert abs(first.soc - real.soc) < 2 * first.soc_std < 0.5
+
+
 def test_cells_lists_what_is_beyond_bpx(tmp_path):
     with_user_defined(tmp_path, RELAXATION | {CONTACT: 0.01, "Colour": 3})
     summary = cli_json("cells", tmp_path / "cell.json")
