@@ -131,8 +131,8 @@ def health() -> None:
 
 def by_a_fit(name: str) -> list[list[object]]:
     """`fit` sees only the terminals of a known cell, and a charger then follows the fitted cell's limit."""
-    real = load_cell(name)
-    logs = {f"drive{c}": simulated.drive_cycle(real, c, ambient_c=c) for c in (25, 0)}
+    real, random = load_cell(name), np.random.default_rng(0)
+    logs = {f"drive{c}": simulated.drive_cycle(real, random, ambient_c=c) for c in (25, 0)}
     with tempfile.TemporaryDirectory() as folder:
         paths, out = (
             simulated.write(Path(folder), slow=simulated.slow_discharge(real), **logs),

@@ -293,7 +293,7 @@ class _Reader:
             ocp,
             decay=self._first([(section, DECAY)], ocp.decay, 0, 1e9),
             initial=_per_material(side.initial, state_key, side.materials, -1, 1, optional=True)[place],
-            electrode_wide=self._first_fitted_format and len(side.materials) == 1,
+            heats=not self._first_fitted_format,
         )
 
     def _entropic(self, section: Section, window: curves.Range) -> curves.Curve:

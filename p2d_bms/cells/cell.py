@@ -23,7 +23,7 @@ class Hysteresis:
     decay: float = 100.0  # the state's distance from its branch falls as exp(-decay |Δθ| / 2)
     initial: float = 0.0
     equilibrium: Curve | None = None  # the distance from it is lost as heat; midway between the branches if None
-    electrode_wide: bool = False  # one state that follows the cell's current, and no heat, as in the first fitted files
+    heats: bool = True  # the first fitted files were fitted without that heat
 
     def __call__(self, theta: Array, state: Array = 0.0) -> Array:
         return ((1 - state) * self.lithiation(theta) + (1 + state) * self.delithiation(theta)) / 2

@@ -118,7 +118,7 @@ class Equations:
         for k, (phase, drawn) in enumerate(zip(self.phases, self.drawn(x, dt), strict=True)):
             if branches := phase.material.hysteresis:
                 decay = jnp.minimum(branches.decay, _SHARPEST_DECAY)
-                if branches.electrode_wide:
+                if not phase.electrode.blend:  # a lone material carries the whole current, and has one state
                     even = (1, -1)[phase.side] * self.current_density(drive) * dt
                     drawn = drawn * 0.0 + even / (FARADAY * phase.electrode.sites_mol_m2)
                 (result[k],) = pointwise(partial(_towards_branch, decay, result[k]), drawn)
@@ -168,7 +168,7 @@ class Equations:
         overpotential = 2 * GAS_CONSTANT / FARADAY * kelvin * asinh(reaction / (2 * exchange))
         entropic, ocp = material.entropic(theta), material.branch_ocp(theta, hysteresis)
         lost = overpotential + kelvin * entropic
-        if (branches := material.hysteresis) and not branches.electrode_wide:
+        if (branches := material.hysteresis) and branches.heats:
             lost += ocp - (branches.equilibrium or branches)(theta)
         return ocp + (kelvin - self.cell.reference_k) * entropic + overpotential, reaction * lost
 
