@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import lsq_linear, minimize
 from scipy.signal import savgol_filter
 
-import p2d_bms.compiled  # noqa: F401 - turns float64 on
+import p2d_bms.backends.xla  # noqa: F401 - turns float64 on
 from benchmarks.measured import Log
 from p2d_bms.arrays import Array
 from p2d_bms.fitting.rest_curve import hats

@@ -17,11 +17,11 @@ import numpy as np
 from benchmarks import peer
 from benchmarks.common import hardware, print_table, rms
 from p2d_bms import Estimator, Mesh, Stepper, load_cell
+from p2d_bms.live.simulate import simulate
+from p2d_bms.live.surroundings import surroundings
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.state import Drive
 from p2d_bms.model.step import rested
-from p2d_bms.simulate import simulate
-from p2d_bms.surroundings import surroundings
 from tests.oracles import decoupled_step, naive_step
 
 CELL = load_cell("han2021")

@@ -11,19 +11,19 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from p2d_bms.cells import load_cell
     from p2d_bms.errors import InputError, SampleRefused
-    from p2d_bms.estimation.estimator import Estimator
+    from p2d_bms.live.estimator import Estimator
+    from p2d_bms.live.stepper import Stepper
     from p2d_bms.model.mesh import Mesh
-    from p2d_bms.stepper import Stepper
 
 __all__ = ["Estimator", "InputError", "Mesh", "SampleRefused", "Stepper", "load_cell"]
 
 # Loaded on first use, so that the clients of a daemon start without JAX.
 _HOMES = {
-    "Estimator": "estimation.estimator",
+    "Estimator": "live.estimator",
     "InputError": "errors",
     "Mesh": "model.mesh",
     "SampleRefused": "errors",
-    "Stepper": "stepper",
+    "Stepper": "live.stepper",
     "load_cell": "cells",
 }
 

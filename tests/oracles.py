@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-import p2d_bms.compiled  # noqa: F401 - turns float64 on
+import p2d_bms.backends.xla  # noqa: F401 - turns float64 on
 from p2d_bms.model.step import Decoupled, first_guess, new_state
 
 

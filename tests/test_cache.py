@@ -2,8 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from p2d_bms import Mesh, cache, load_cell
-from p2d_bms.compiled import compile_vector_function
+from p2d_bms import Mesh, load_cell
+from p2d_bms.backends import cache
+from p2d_bms.backends.xla import compile_vector_function
 from p2d_bms.model.equations import Equations
 from tests.support import bpx_document, save
 

@@ -127,5 +127,5 @@ def test_bad_input_changes_nothing(m50, current, dt, cause):
 
 def test_importing_the_api_compiles_nothing():
     script = "from p2d_bms import *; load_cell('lg-m50'); import jax._src.xla_bridge as b; assert not b._backends"
-    script += "; import p2d_bms.compiled as c; assert not c._device.cache_info().currsize"
+    script += "; import p2d_bms.backends.xla as c; assert not c._device.cache_info().currsize"
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)

@@ -4,7 +4,8 @@ import msgpack
 import numpy as np
 import pytest
 
-from p2d_bms import Estimator, InputError, Mesh, load_cell, storage
+from p2d_bms import Estimator, InputError, Mesh, load_cell
+from p2d_bms.storage import checkpoints
 from tests.estimation.plant import drive, follow, play
 from tests.support import CELLS, ROOT, bpx_document, cli_json, save
 
@@ -68,7 +69,7 @@ def test_a_damaged_checkpoint_falls_back(m50, saved, tmp_path, damage, caplog):
 def test_another_cell_is_refused_and_left_untouched(saved, tmp_path):
     before = contents(tmp_path)
     with pytest.raises(InputError, match="another cell"):
-        storage.StateFolder(tmp_path, load_cell("han2021")).read(set_aside=True)
+        checkpoints.StateFolder(tmp_path, load_cell("han2021")).read(set_aside=True)
     assert contents(tmp_path) == before
 
 
@@ -88,7 +89,7 @@ def test_a_stored_hysteresis_state_of_a_whole_electrode_is_taken_over():
 
 def test_a_later_format_is_refused(m50, saved, tmp_path):
     outer = msgpack.unpackb((tmp_path / "checkpoint.msgpack").read_bytes())
-    outer |= {"format": 99, "sha256": storage._digest(99, outer["body"])}
+    outer |= {"format": 99, "sha256": checkpoints._digest(99, outer["body"])}
     (tmp_path / "checkpoint.msgpack").write_bytes(msgpack.packb(outer))
     with pytest.raises(InputError, match="format 99"):
         restored(m50, tmp_path)

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from p2d_bms import cache
+from p2d_bms.backends import cache
 from p2d_bms.cli import logs
 from p2d_bms.cli.parser import parse
 from p2d_bms.errors import InputError

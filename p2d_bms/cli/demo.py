@@ -17,11 +17,11 @@ from p2d_bms.cli.replay import print_summary, replay_into
 from p2d_bms.daemon.client import Client
 from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.errors import InputError
+from p2d_bms.live.records import DEFAULT_ID
 from p2d_bms.logs import bundled
 from p2d_bms.logs.options import LogOptions
+from p2d_bms.logs.output import check_outputs
 from p2d_bms.logs.reader import Log
-from p2d_bms.output import check_outputs
-from p2d_bms.records import DEFAULT_ID
 from p2d_bms.replay.sources import with_insides
 
 log = logging.getLogger(__name__)

@@ -11,9 +11,9 @@ from p2d_bms.cli import display, options
 from p2d_bms.errors import InputError
 from p2d_bms.fitting import data
 from p2d_bms.fitting.fit import Fit, fit
+from p2d_bms.live.surroundings import kelvin
+from p2d_bms.logs.output import check_outputs, write_whole
 from p2d_bms.logs.reader import Log
-from p2d_bms.output import check_outputs, write_whole
-from p2d_bms.surroundings import kelvin
 
 _HEADING = ["Log", "SOC", "°C", "Capacity", "Before, mV", "After, mV", "After, K", ""]
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from p2d_bms.cli import display, options
+from p2d_bms.logs.output import check_outputs, open_output
 from p2d_bms.logs.reader import Log
-from p2d_bms.output import check_outputs, open_output
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from p2d_bms.daemon.client import Client
 from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.daemon.security import client_keys
 from p2d_bms.errors import number
-from p2d_bms.estimation.settings import OPTIONS
+from p2d_bms.limits.bounds import OPTIONS
 from p2d_bms.logs import bundled
 from p2d_bms.logs.options import LogOptions
 from p2d_bms.model.mesh import Mesh, parse_mesh

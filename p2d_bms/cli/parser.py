@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 
 from p2d_bms.cli import config
 from p2d_bms.daemon.protocol import Endpoints
-from p2d_bms.estimation.settings import OPTIONS
+from p2d_bms.limits.bounds import OPTIONS
+from p2d_bms.live.records import CHARGE_POSITIVE, DEFAULT_ID, DISCHARGE_POSITIVE
 from p2d_bms.logs.options import UNITS
-from p2d_bms.records import CHARGE_POSITIVE, DEFAULT_ID, DISCHARGE_POSITIVE
 
 
 class _Parser(argparse.ArgumentParser):

@@ -14,16 +14,16 @@ from p2d_bms.cli import display, options
 from p2d_bms.daemon.client import Client
 from p2d_bms.daemon.protocol import read_id
 from p2d_bms.errors import InputError, number
+from p2d_bms.live.records import DISCHARGE_POSITIVE, Sample
 from p2d_bms.logs import bundled
+from p2d_bms.logs.output import check_outputs
 from p2d_bms.logs.reader import Log
-from p2d_bms.output import check_outputs
-from p2d_bms.recording import segments
-from p2d_bms.records import DISCHARGE_POSITIVE, Sample
 from p2d_bms.replay import sources
 from p2d_bms.replay.recorded import Recording
 from p2d_bms.replay.score import SETTLING_S, Score
 from p2d_bms.replay.session import consume
 from p2d_bms.report.trace import Trace
+from p2d_bms.storage.recordings import segments
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ def replay_one(name: str, arguments: Namespace, quiet: bool = False) -> dict[str
         cell, settings = source.model()
         answers = source.as_the_daemon_did(bool(arguments.report))
     else:
-        from p2d_bms.estimation.estimator import Estimator
+        from p2d_bms.live.estimator import Estimator
 
         if isinstance(source, Recording):
             log.warning(

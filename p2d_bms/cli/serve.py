@@ -15,9 +15,9 @@ from p2d_bms.daemon.keeper import Keeper
 from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.daemon.sockets import Sockets
 from p2d_bms.errors import InputError, number
-from p2d_bms.recording import RecordingFolder
-from p2d_bms.records import CHARGE_POSITIVE, MAX_CELLS
-from p2d_bms.storage import StateFolder
+from p2d_bms.live.records import CHARGE_POSITIVE, MAX_CELLS
+from p2d_bms.storage.checkpoints import StateFolder
+from p2d_bms.storage.recordings import RecordingFolder
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ def run(arguments: Namespace) -> None:
     os.environ.setdefault("JAX_PLATFORMS", "cpu")
     from p2d_bms.daemon.server import Server
     from p2d_bms.daemon.streams import Streams
-    from p2d_bms.estimation.estimator import Estimator
+    from p2d_bms.live.estimator import Estimator
 
     make_estimator = partial(Estimator, cell, **settings)
     for cells in [1, *(arguments.string_cells or [])]:

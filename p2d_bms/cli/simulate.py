@@ -17,11 +17,11 @@ from p2d_bms import flags
 from p2d_bms.cli import display, options
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError, number
+from p2d_bms.live.simulate import Run, simulate
+from p2d_bms.live.surroundings import surroundings
+from p2d_bms.logs.output import EstimateTable, check_outputs, open_output
 from p2d_bms.model.equations import Equations
-from p2d_bms.output import EstimateTable, check_outputs, open_output
 from p2d_bms.report.trace import Trace
-from p2d_bms.simulate import Run, simulate
-from p2d_bms.surroundings import surroundings
 
 log = logging.getLogger(__name__)
 

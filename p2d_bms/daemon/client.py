@@ -14,7 +14,7 @@ from p2d_bms.daemon import protocol
 from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.daemon.security import ClientKeys
 from p2d_bms.errors import InputError
-from p2d_bms.records import Sample
+from p2d_bms.live.records import Sample
 
 _IN_FLIGHT = 200  # well below every queue on the way, so that no estimate is dropped
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import msgpack
 
-from p2d_bms.recording import RecordingFolder
-from p2d_bms.storage import StateFolder, Streams
+from p2d_bms.storage.checkpoints import StateFolder, Streams
+from p2d_bms.storage.recordings import RecordingFolder
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from typing import Any
 import msgpack
 
 from p2d_bms.errors import SampleRefused
-from p2d_bms.records import DEFAULT_ID, MAX_LABEL_LENGTH, VERSION, Sample, charge_positive, checked_sample, label
+from p2d_bms.live.records import DEFAULT_ID, MAX_LABEL_LENGTH, VERSION, Sample, charge_positive, checked_sample, label
 
 STATUS_TOPIC = b"status/"
 

@@ -18,7 +18,7 @@ from p2d_bms.daemon.keeper import Keeper
 from p2d_bms.daemon.sockets import Sockets
 from p2d_bms.daemon.streams import Streams
 from p2d_bms.errors import InputError
-from p2d_bms.records import DEFAULT_ID
+from p2d_bms.live.records import DEFAULT_ID
 
 if TYPE_CHECKING:
     from p2d_bms.daemon.metrics import Metrics

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from p2d_bms import storage
 from p2d_bms.daemon import protocol
 from p2d_bms.daemon.keeper import Keeper
 from p2d_bms.errors import InputError, SampleRefused
-from p2d_bms.estimation.estimator import Estimator
-from p2d_bms.records import DEFAULT_ID, VERSION, Sample
+from p2d_bms.live.estimator import Estimator
+from p2d_bms.live.records import DEFAULT_ID, VERSION, Sample
+from p2d_bms.storage.checkpoints import Streams as Stored
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ class Streams:
         self._step_times: deque[float] = deque(maxlen=_TIMED_STEPS)
         self.changed = False  # since the last checkpoint
 
-    def resume(self, stored: storage.Streams) -> None:
+    def resume(self, stored: Stored) -> None:
         for stream_id, stream in stored.items():
             estimator = self._make_estimator()
             estimator.resume(stream)
@@ -62,7 +62,7 @@ class Streams:
         if stored:
             log.info("resumed %d id(s) from the checkpoint", len(stored))
 
-    def snapshot(self) -> Callable[[], storage.Streams]:
+    def snapshot(self) -> Callable[[], Stored]:
         taken = [(name, s.estimator, s.estimator.snapshot(), s.latest) for name, s in self._streams.items()]
         return lambda: {name: {"state": e.stored(past), "latest": latest} for name, e, past, latest in taken}
 

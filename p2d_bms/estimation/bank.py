@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from p2d_bms.arrays import Array
-from p2d_bms.compiled import diagonal, sparse_vector
+from p2d_bms.backends.xla import diagonal, sparse_vector
 from p2d_bms.constants import HOUR
 
 MEMBERS = 8  # a power of two

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from p2d_bms.errors import SampleRefused
 from p2d_bms.flags import Flag
-from p2d_bms.records import Sample
+from p2d_bms.live.records import Sample
 
 MAX_INTERVAL_S = 86400.0
 RESEND_S = 60.0

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from p2d_bms.arrays import Array
-from p2d_bms.compiled import compile_vector_function, flatten
-from p2d_bms.estimation.past import packing_of
+from p2d_bms.backends.xla import compile_vector_function, flatten
 from p2d_bms.estimation.update import CellFilter, Common, Measured, Result
+from p2d_bms.storage.states import packing_of
 
 # Takes the lasting state (the sensor's offset, then each cell's state), a count of samples, and their rows end to
 # end: the start of `Common`, then each cell's `Measured`. Returns the state anew, and a `Result` for each of both.

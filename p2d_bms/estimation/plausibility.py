@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from p2d_bms.arrays import Array, select
 from p2d_bms.cells.cell import Cell
 from p2d_bms.estimation.bank import BIAS, OFFSET, Bank, Load, mean, resistance_ratio
-from p2d_bms.surroundings import TEMPERATURE_RANGE_C
+from p2d_bms.live.surroundings import TEMPERATURE_RANGE_C
 
 _STUCK_V, _STUCK_REPEATS = 0.02, 3
 # The voltage should swing about its running mean as the ohmic drop does. Swings, unlike steps from one

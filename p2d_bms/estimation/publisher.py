@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from p2d_bms import flags
-from p2d_bms.estimation import events
 from p2d_bms.estimation.kernel import RESULTS
-from p2d_bms.estimation.lookahead import CHARGE, DISCHARGE, TO_CUT_OFF, Request, lookahead
-from p2d_bms.estimation.outlook import FALLBACK, Outlook, times
-from p2d_bms.estimation.past import Past
-from p2d_bms.estimation.settings import Bounds
 from p2d_bms.estimation.strings import string_estimate
 from p2d_bms.estimation.update import CellFilter, Result
 from p2d_bms.flags import Flag
-from p2d_bms.records import Estimate, Event, Sample
-from p2d_bms.surroundings import Surroundings
+from p2d_bms.limits.bounds import Bounds
+from p2d_bms.limits.lookahead import CHARGE, DISCHARGE, TO_CUT_OFF, Request, lookahead
+from p2d_bms.limits.outlook import FALLBACK, Outlook, times
+from p2d_bms.live import events
+from p2d_bms.live.records import Estimate, Event, Sample
+from p2d_bms.live.surroundings import Surroundings
+from p2d_bms.storage.states import Past
 
 _GENTLE_C_RATE = 0.1  # energy is reckoned at no less than this load
 _SOC, _CAPACITY = Result._fields.index("soc"), Result._fields.index("capacity_ah")

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from p2d_bms import flags
-from p2d_bms.estimation.outlook import Outlook, times
 from p2d_bms.estimation.update import Result
-from p2d_bms.records import Estimate, Sample
+from p2d_bms.limits.outlook import Outlook, times
+from p2d_bms.live.records import Estimate, Sample
 
 _LIMITS = ("charge_limit_a", "discharge_limit_a", "charge_limit_w", "discharge_limit_w")
 _LIMITS_AND_BOUNDS = (*_LIMITS, "charge_limit_by", "discharge_limit_by")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from p2d_bms.arrays import Array
-from p2d_bms.compiled import diagonal, sparse_vector
+from p2d_bms.backends.xla import diagonal, sparse_vector
 
 _UNMEASURED_K = 20.0  # before the first reading
 _SENSOR_K, _SENSOR_S = 0.3, 5.0  # its error, and the time over which that is correlated

@@ -9,8 +9,8 @@ import numpy as np
 
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError
+from p2d_bms.live.surroundings import TEMPERATURE_RANGE_C
 from p2d_bms.logs.reader import Log
-from p2d_bms.surroundings import TEMPERATURE_RANGE_C
 
 log = logging.getLogger(__name__)
 

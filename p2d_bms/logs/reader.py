@@ -13,12 +13,12 @@ import numpy as np
 
 from p2d_bms.constants import HOUR, ZERO_CELSIUS
 from p2d_bms.errors import InputError, number
+from p2d_bms.live.records import MAX_CELLS, Sample, charge_positive
 from p2d_bms.logs.bundled import Bundled, bundled
 from p2d_bms.logs.layout import find_layout
 from p2d_bms.logs.options import UNITS, LogOptions
 from p2d_bms.logs.spool import AMBIENT, CURRENT, FIXED, MODE, TEMPERATURE, TIME, VOLTAGE, Spool
 from p2d_bms.logs.timeline import Timeline
-from p2d_bms.records import MAX_CELLS, Sample, charge_positive
 
 log = logging.getLogger(__name__)
 

@@ -14,10 +14,10 @@ from p2d_bms.cells.bpx import parse_bpx
 from p2d_bms.cells.cell import Cell
 from p2d_bms.daemon.protocol import read_sample
 from p2d_bms.errors import InputError
+from p2d_bms.live.records import DEFAULT_ID, Sample
 from p2d_bms.model.mesh import parse_mesh
-from p2d_bms.recording import read_segment, segments
-from p2d_bms.records import DEFAULT_ID, Sample
 from p2d_bms.replay.sources import Answers, in_process, with_insides
+from p2d_bms.storage.recordings import read_segment, segments
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ class Recording:
         return _model(next(header for file in self._segments for header in read_segment(file)))
 
     def as_the_daemon_did(self, insides: bool) -> Answers:
-        from p2d_bms.estimation.estimator import Estimator
+        from p2d_bms.live.estimator import Estimator
 
         for file in self._segments:
             entries = read_segment(file)

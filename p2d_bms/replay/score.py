@@ -8,7 +8,7 @@ from typing import Any
 
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import reading
-from p2d_bms.records import Sample
+from p2d_bms.live.records import Sample
 
 SETTLING_S = 300.0  # SOC errors count from this long after the start
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from p2d_bms.errors import InputError
-from p2d_bms.output import EstimateTable, open_output
+from p2d_bms.logs.output import EstimateTable, open_output
 from p2d_bms.replay.score import Score, believed
 from p2d_bms.replay.sources import Answers
 from p2d_bms.report.trace import Trace

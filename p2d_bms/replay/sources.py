@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from p2d_bms.daemon.client import Client
 from p2d_bms.errors import SampleRefused
-from p2d_bms.records import Sample
+from p2d_bms.live.records import Sample
 
 if TYPE_CHECKING:
-    from p2d_bms.estimation.estimator import Estimator
+    from p2d_bms.live.estimator import Estimator
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from p2d_bms.report.figures import panels
 from p2d_bms.report.page import Section
 
 if TYPE_CHECKING:
-    from p2d_bms.simulate import Run
+    from p2d_bms.live.simulate import Run
 
 RATES = (0.5, 1.0, 2.0)
 

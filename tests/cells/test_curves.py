@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-import p2d_bms.compiled  # noqa: F401 - turns float64 on
+import p2d_bms.backends.xla  # noqa: F401 - turns float64 on
 from p2d_bms import InputError
 from p2d_bms.cells import curves
 from p2d_bms.cells.expressions import Expression

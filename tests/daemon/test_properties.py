@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from p2d_bms import Estimator, SampleRefused, load_cell
 from p2d_bms.daemon import protocol, streams
 from p2d_bms.daemon.keeper import Keeper
-from p2d_bms.records import Sample
+from p2d_bms.live.records import Sample
 
 seeded = partial(settings, derandomize=True, deadline=None, database=None)
 scalars = st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text() | st.binary()

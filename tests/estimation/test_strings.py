@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from p2d_bms import Estimator, SampleRefused
+from p2d_bms.live.records import Sample
 from p2d_bms.logs.options import LogOptions
 from p2d_bms.logs.reader import Log
-from p2d_bms.records import Sample
 from tests.estimation.plant import drive, follow, play
 
 SOCS = (0.8, 0.7, 0.85, 0.8)

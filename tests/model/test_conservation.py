@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-import p2d_bms.compiled  # noqa: F401 - turns float64 on
+import p2d_bms.backends.xla  # noqa: F401 - turns float64 on
 from p2d_bms import Mesh, load_cell
 from p2d_bms.constants import FARADAY
 from p2d_bms.model import step

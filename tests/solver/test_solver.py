@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import p2d_bms.compiled  # noqa: F401 - turns float64 on
+import p2d_bms.backends.xla  # noqa: F401 - turns float64 on
 from p2d_bms.solver import banded, newton, timestep, tridiagonal
 
 

@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from p2d_bms.backends.xla import Packing, flatten
 from p2d_bms.cells.cell import Cell
-from p2d_bms.compiled import Packing, flatten
 from p2d_bms.errors import InputError
 from p2d_bms.estimation.clock import Clock
-from p2d_bms.estimation.events import Seen
-from p2d_bms.estimation.outlook import Outlook
 from p2d_bms.estimation.update import CellFilter, CellState
+from p2d_bms.limits.outlook import Outlook
+from p2d_bms.live.events import Seen
 from p2d_bms.model.mesh import Grid, Mesh, Shells
 
 _SALT_TOLERANCE = 1e-4

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from p2d_bms.constants import HOUR
-from p2d_bms.estimation.lookahead import BOUND_NAMES, CHARGE, DISCHARGE, TO_CUT_OFF, Answer
+from p2d_bms.limits.lookahead import BOUND_NAMES, CHARGE, DISCHARGE, TO_CUT_OFF, Answer
 
 FALLBACK = "fallback"
 _IDLE_C_RATE = 0.005

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from p2d_bms.flags import WARNINGS, Flag, names
-from p2d_bms.records import Event, Sample
+from p2d_bms.live.records import Event, Sample
 
 _HOLD_S = 10.0  # a warning stays up this long after its cause has gone
 _QUIET_S = 60.0  # a flag's cause must have been gone this long before it is announced again

@@ -15,8 +15,8 @@ from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxlib import xla_client
 
-from p2d_bms import cache
 from p2d_bms.arrays import Array, namespace
+from p2d_bms.backends import cache
 
 jax.config.update("jax_enable_x64", True)
 

@@ -9,25 +9,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from p2d_bms.backends.xla import flatten
 from p2d_bms.cells.cell import Cell
-from p2d_bms.compiled import flatten
 from p2d_bms.constants import HOUR, ZERO_CELSIUS
 from p2d_bms.errors import InputError, SampleRefused, number
-from p2d_bms.estimation import past as stored_form
 from p2d_bms.estimation.clock import Tick, tick
 from p2d_bms.estimation.kernel import RESULTS, Advance, kernel
-from p2d_bms.estimation.outlook import Outlook
-from p2d_bms.estimation.past import Past, packing_of
 from p2d_bms.estimation.publisher import Publisher
-from p2d_bms.estimation.settings import bounds
 from p2d_bms.estimation.update import DISTRUSTED_SOC_STD, UNKNOWN_SOC_STD, CellFilter, Result
 from p2d_bms.flags import Flag
+from p2d_bms.limits.bounds import bounds
+from p2d_bms.limits.outlook import Outlook
+from p2d_bms.live.records import DEFAULT_ID, Estimate, Event, Sample, checked_sample
+from p2d_bms.live.surroundings import TEMPERATURE_RANGE_C, surroundings
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.inside import inside
 from p2d_bms.model.mesh import Mesh
-from p2d_bms.records import DEFAULT_ID, Estimate, Event, Sample, checked_sample
-from p2d_bms.storage import StateFolder
-from p2d_bms.surroundings import TEMPERATURE_RANGE_C, surroundings
+from p2d_bms.storage import states as stored_form
+from p2d_bms.storage.checkpoints import StateFolder
+from p2d_bms.storage.states import Past, packing_of
 
 DEFAULT_SOC_STD = 0.02
 MAX_C_RATE = 100

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from p2d_bms.arrays import Array, select
-from p2d_bms.compiled import Packing, compile_vector_function, flatten
+from p2d_bms.backends.xla import Packing, compile_vector_function, flatten
 from p2d_bms.constants import HOUR, ZERO_CELSIUS
 from p2d_bms.estimation import bank as soc_filter
-from p2d_bms.estimation.settings import Bounds
 from p2d_bms.estimation.update import CellFilter, CellState
 from p2d_bms.flags import Flag
+from p2d_bms.limits.bounds import Bounds
 from p2d_bms.model.equilibrium import rest_potentials, shift
 from p2d_bms.model.state import Drive, State
 from p2d_bms.model.step import DEPLETED_SALT, advance, surfaces

@@ -11,15 +11,15 @@ import numpy as np
 
 from p2d_bms import flags
 from p2d_bms.arrays import Array
+from p2d_bms.backends.xla import Packing, compile_vector_function, flatten
 from p2d_bms.cells.cell import Cell
-from p2d_bms.compiled import Packing, compile_vector_function, flatten
 from p2d_bms.errors import InputError, number
+from p2d_bms.live.surroundings import kelvin, surroundings
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.inside import Inside, inside
 from p2d_bms.model.mesh import Mesh
 from p2d_bms.model.state import Drive, Reading, State
 from p2d_bms.model.step import advance, rested
-from p2d_bms.surroundings import kelvin, surroundings
 
 _MAX_C_RATE = 1000
 _MAX_STEP_S = 1e9

@@ -1,0 +1,1 @@
+"""What turns the pure functions into something to call."""

@@ -1,0 +1,1 @@
+"""The look-ahead: current limits and energy, as pure JAX."""

@@ -1,0 +1,1 @@
+"""Stepper and Estimator, their samples and estimates: the only holders of state."""

@@ -1,0 +1,1 @@
+"""Checkpoints, recordings and their migrations."""
