@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from p2d_bms.cli import options
-from p2d_bms.cli.replay import print_summary, replay_into
+from p2d_bms.cli.replay_one import print_summary, replay_into
 from p2d_bms.daemon.client import Client
 from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.errors import InputError

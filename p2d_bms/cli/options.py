@@ -79,3 +79,8 @@ def speed(arguments: Namespace) -> float:
 
 def log_options(arguments: Namespace) -> LogOptions:
     return LogOptions(**{name: getattr(arguments, name) for name in vars(LogOptions())})
+
+
+def typed(arguments: Namespace, *names: str) -> str:
+    """Those of the options that the user gave, as typed."""
+    return ", ".join(f"--{name.replace('_', '-')}" for name in names if getattr(arguments, name) is not None)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from p2d_bms.cli import display, logs, options
-from p2d_bms.cli.replay import replay_one
+from p2d_bms.cli.replay_one import replay_one
 from p2d_bms.errors import InputError
 
 log = logging.getLogger(__name__)

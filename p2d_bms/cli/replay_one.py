@@ -1,0 +1,137 @@
+"""`p2d-bms replay` with one log: in this process, or through a daemon."""
+
+from __future__ import annotations
+
+import logging
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from p2d_bms.cli import display, options
+from p2d_bms.daemon.client import Client
+from p2d_bms.daemon.protocol import read_id
+from p2d_bms.errors import InputError, number
+from p2d_bms.live.records import DISCHARGE_POSITIVE, Sample
+from p2d_bms.logs import bundled
+from p2d_bms.logs.output import check_outputs
+from p2d_bms.logs.reader import Log
+from p2d_bms.replay import sources
+from p2d_bms.replay.recorded import Recording
+from p2d_bms.replay.score import SETTLING_S, Score
+from p2d_bms.replay.session import consume
+from p2d_bms.report.trace import Trace
+from p2d_bms.storage.recordings import segments
+
+log = logging.getLogger(__name__)
+
+Source = Log | Recording
+_MODEL_OPTIONS = ("cell", "mesh", *options.ESTIMATOR_OPTIONS)
+
+
+def replay_one(name: str, arguments: Namespace, quiet: bool = False) -> dict[str, Any]:
+    source: Source
+    if segments(Path(name)) and os.path.exists(name):
+        source = Recording(Path(name), arguments.id)
+    else:
+        reading = options.log_options(arguments)
+        if arguments.ambient is not None and not arguments.connect:  # the option wins over the log's own column
+            reading = replace(reading, ambient_column=reading.ambient_column or "none")
+        source = Log(name, reading)
+        source.require_cell_voltage()
+    check_outputs([arguments.out, arguments.report], [source.path, arguments.cell or ""])
+    samples = sources.with_insides(source.samples(), source.rows) if arguments.report else source.samples()
+    if arguments.connect:
+        if given := options.typed(arguments, *_MODEL_OPTIONS):
+            log.warning("%s ignored: with --connect, the daemon's own settings apply", given)
+        stream_id = read_id({"id": arguments.id})
+        with options.client(arguments, arguments.timeout) as client:
+            if arguments.reset:
+                client.request("reset", stream_id)
+            client.subscribe(stream_id)
+            return replay_into(client, client.await_status(), source, samples, stream_id, arguments)
+
+    if isinstance(source, Recording) and not options.typed(arguments, *_MODEL_OPTIONS):
+        cell, settings = source.model()
+        answers = source.as_the_daemon_did(bool(arguments.report))
+    else:
+        from p2d_bms.live.estimator import Estimator
+
+        if isinstance(source, Recording):
+            log.warning(
+                "model options are given, so the recording's samples run afresh, without its state and settings"
+            )
+        cell = options.cell(arguments, assumed_quietly=source.bundled is not None)
+        settings = options.estimator_settings(arguments)
+        answers = sources.in_process(Estimator(cell, **settings), samples)
+    return _finish(source, answers, options.describe(cell, settings), arguments, live=False, quiet=quiet)
+
+
+def replay_into(
+    client: Client,
+    status: dict[str, Any],
+    source: Source,
+    samples: Iterator[Sample],
+    stream_id: str,
+    arguments: Namespace,
+) -> dict[str, Any]:
+    if status["current_sign"] == DISCHARGE_POSITIVE:
+        if source.bundled or isinstance(source, Recording) or source.options.current_sign is not None:
+            raise InputError("the daemon takes discharge as positive, but this log would be sent with charge positive")
+        log.warning("the daemon takes discharge as positive, and the log's current is sent as it stands")
+    answers = sources.through_daemon(client, status, samples, stream_id, options.speed(arguments))
+    return _finish(source, answers, status, arguments, live=True, quiet=False)
+
+
+def _finish(
+    source: Source, answers: sources.Answers, model: dict[str, Any], arguments: Namespace, live: bool, quiet: bool
+) -> dict[str, Any]:
+    true_soc = None if arguments.true_soc is None else number("--true-soc", arguments.true_soc, 0, 1)
+    if true_soc is None and source.bundled and model["cell"] == bundled.CELL and not getattr(arguments, "start", None):
+        true_soc = source.bundled.soc
+    score, trace = Score(true_soc, model["capacity_ah"]), Trace(source.rows) if arguments.report else None
+    with display.progress(source.name, source.rows, show_estimates=live, quiet=quiet) as advance:
+        summary = {"log": source.name, "cell": model["cell"]}
+        summary |= consume(source.name, answers, score, arguments.out, trace, advance)
+    if trace:
+        from p2d_bms.report.figures import RunFigures
+        from p2d_bms.report.page import write_page
+
+        modes = [f"Cell {model['cell']}, mesh {model['mesh']}", "open loop" if model["open_loop"] else "closed loop"]
+        subtitle = ", ".join(modes + ["isothermal"] * model["isothermal"]) + "."
+        subtitle += f" {source.bundled.description}." if source.bundled else ""
+        subtitle += f" The plots show one sample in {trace.stride}." if trace.stride > 1 else ""
+        write_page(
+            arguments.report, f"Replay of {source.name}", subtitle, _facts(summary), RunFigures(trace).sections()
+        )
+    return summary
+
+
+def print_summary(summary: dict[str, Any], arguments: Namespace) -> None:
+    facts = [("Log", summary["log"]), ("Cell", summary["cell"]), *_facts(summary)]
+    display.print_result(arguments.json, summary, facts + [("Report", str(arguments.report))] * bool(arguments.report))
+
+
+def _facts(summary: dict[str, Any]) -> display.Facts:
+    facts = [
+        ("Samples", f"{summary['samples']}"),
+        ("SOC", f"{summary['start_soc']:.3f} to {summary['end_soc']:.3f} ± {summary['end_soc_std']:.3f}"),
+    ]
+    if summary["cells"] > 1:
+        weakest = f"cell {summary['end_weakest_cell']} is the weakest, imbalance {summary['end_imbalance']:.3f}"
+        facts.append(("String", f"{summary['cells']} cells; {weakest}"))
+    if summary["end_soh"] != 1:
+        facts.append(("Health", f"{summary['end_soh']:.3f} ± {summary['end_soh_std']:.3f}"))
+    for name, key, unit, scale in (("Voltage", "voltage_{}_v", "mV", 1e3), ("Temperature", "temperature_{}_c", "K", 1)):
+        if (rmse := summary[key.format("rmse")]) is not None:
+            largest = summary[key.format("max_error")]
+            facts.append((f"{name} error", f"{rmse * scale:.3g} {unit} RMS, {largest * scale:.4g} at most"))
+    if summary["soc_rmse"] is not None:
+        rmse, largest, covered = (100 * summary[f"soc_{key}"] for key in ("rmse", "max_error", "within_3_std"))
+        text = f"{rmse:.2f} points RMS, {largest:.2f} at most, {covered:.1f} % within 3 σ"
+        facts.append((f"SOC error after {SETTLING_S:g} s", text))
+    if summary["refused"]:
+        facts.append(("Refused", display.counted(summary["refusals"])))
+    return [*facts, ("Flags", display.counted(summary["flags"]))]
