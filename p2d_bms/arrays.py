@@ -5,12 +5,14 @@ Cells are checked and states are built with NumPy, because each eager JAX operat
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 Array: TypeAlias = Any  # a float, a NumPy array or a JAX tracer
 T = TypeVar("T")
+_MANY = 12
 
 
 def namespace(*values: Array) -> Any:
@@ -25,7 +27,45 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     """`where` for whole trees."""
     import jax
 
-    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
+    (firsts, structure), seconds = jax.tree.flatten(if_true), jax.tree.leaves(if_false)
+    pairs = {k: pair for k, pair in enumerate(zip(firsts, seconds, strict=True)) if pair[0] is not pair[1]}
+    if len(pairs) > _MANY and np.ndim(condition) == 0:
+        # XLA would work the condition out anew for each array, and take minutes to compile that.
+        both = {k: jax.numpy.broadcast_arrays(*(jax.numpy.asarray(x, jax.numpy.result_type(*p)) for x in p)) for k, p in pairs.items()}
+        chosen = jax.lax.cond(condition, lambda: {k: p[0] for k, p in both.items()}, lambda: {k: p[1] for k, p in both.items()})
+    else:
+        chosen = {k: jax.numpy.where(condition, *pair) for k, pair in pairs.items()}
+    return jax.tree.unflatten(structure, [chosen.get(k, leaf) for k, leaf in enumerate(firsts)])
+
+
+def row(tree: T, index: Array) -> T:
+    """Of each array in a tree."""
+    import jax
+
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def vector(size: int, entries: dict[int, Array]) -> Array:
+    """Zero but for `entries`."""
+    import jax
+
+    index = jax.numpy.arange(size)
+    return sum(jax.numpy.where(index == k, value, 0.0) for k, value in entries.items())
+
+
+def each(function: Callable[..., T], count: Array, *stacks: Any) -> T:
+    """Apply a function to the first `count` rows of some trees, and stack its results. Further rows are zero."""
+    import jax
+
+    room, traced = len(jax.tree.leaves(stacks)[0]), jax.jit(function, inline=True)
+    if room == 1:
+        return jax.tree.map(lambda x: jax.numpy.asarray(x)[None], function(*row(stacks, 0)))
+
+    def turn(index: Array, results: T) -> T:
+        return jax.tree.map(lambda rows, x: rows.at[index].set(x), results, traced(*row(stacks, index)))
+
+    blank = jax.tree.map(lambda x: jax.numpy.zeros((room, *x.shape), x.dtype), traced.eval_shape(*row(stacks, 0)))
+    return jax.lax.fori_loop(0, count, turn, blank)
 
 
 def clip(x: Array, low: float, high: float) -> Array:

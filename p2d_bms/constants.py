@@ -4,3 +4,5 @@ FARADAY = 96485.33212
 GAS_CONSTANT = 8.314462618
 ZERO_CELSIUS = 273.15
 HOUR = 3600.0
+
+TEMPERATURE_RANGE_C = (-60.0, 125.0)  # that a cell or its ambient can have

@@ -28,6 +28,10 @@ class Flag(enum.IntFlag):
     GAP = enum.auto()
     CLOCK_RESTART = enum.auto()
     LIMITS_FALLBACK = enum.auto()
+    VOLTAGE_JUMPED = enum.auto()
+    CURRENT_HELD = enum.auto()
+    CURRENT_NOISY = enum.auto()
+    SOC_REVISED = enum.auto()
 
 
 WARNINGS = int(Flag.VOLTAGE_LOW | Flag.VOLTAGE_HIGH | Flag.PLATING_RISK | Flag.TEMPERATURE_LOW | Flag.TEMPERATURE_HIGH)
@@ -37,6 +41,11 @@ UNTRUSTED = int(Flag.SOLVER_FAILED | Flag.MODEL_MISMATCH | Flag.CURRENT_SUSPECT 
 def bits(conditions: dict[Flag, Array]) -> Array:
     """The flags whose condition holds, as a number that fits a float vector."""
     return sum(condition * float(flag) for flag, condition in conditions.items())
+
+
+def any_of(raised: Array, wanted: int) -> Array:
+    """For compiled code."""
+    return raised.astype("int32") & int(wanted) != 0
 
 
 @cache

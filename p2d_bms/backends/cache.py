@@ -31,7 +31,7 @@ def use_default_folder() -> None:
 def _environment() -> bytes:
     """Everything but the cell and the mesh that the machine code depends on."""
     digest = hashlib.sha256()
-    for source in sorted(Path(__file__).parent.rglob("*.py")):
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     processor = platform.machine()
     with suppress(OSError):

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import ctypes
 import functools
-import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +14,7 @@ from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxlib import xla_client
 
-from p2d_bms.arrays import Array, namespace
+from p2d_bms.arrays import Array
 from p2d_bms.backends import cache
 
 jax.config.update("jax_enable_x64", True)
@@ -27,28 +26,6 @@ _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "dot-library-rewriter,library-rewriter,cpu-parallel-task-assigner"
 }
-
-T = TypeVar("T")
-
-
-class Packing(Generic[T]):
-    """Lays a tree of arrays out as one vector, since each array that enters or leaves XLA costs time."""
-
-    def __init__(self, example: T) -> None:
-        leaves, self._structure = jax.tree.flatten(example)
-        self._shapes = [np.shape(leaf) for leaf in leaves]
-        self._starts = np.cumsum([0, *map(math.prod, self._shapes)]).tolist()
-        self.size: int = self._starts[-1]
-
-    def unpack(self, vector: Array) -> T:
-        spans = zip(self._starts, self._starts[1:], self._shapes, strict=False)
-        return jax.tree.unflatten(self._structure, [vector[start:stop].reshape(shape) for start, stop, shape in spans])
-
-
-def flatten(tree: Any) -> Array:
-    leaves = jax.tree.leaves(tree)
-    xp = namespace(*leaves)
-    return xp.concatenate([xp.ravel(xp.asarray(leaf, dtype=float)) for leaf in leaves])
 
 
 def compile_vector_function(
@@ -87,14 +64,3 @@ def _release_memory() -> None:
     """The compiler leaves glibc's heap much larger than what is in use."""
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
-
-
-def sparse_vector(size: int, entries: dict[int, Array]) -> Array:
-    """Zero but for `entries`. It is computed, since each array constant costs an allocation in every call."""
-    index = jax.lax.iota(np.int32, size)
-    return sum(jax.numpy.where(index == k, value, 0.0) for k, value in entries.items())
-
-
-def diagonal(vector: Array) -> Array:
-    index = jax.lax.iota(np.int32, len(vector))
-    return jax.numpy.where(index[:, None] == index, vector, 0.0)

@@ -17,6 +17,7 @@ from p2d_bms.errors import InputError, SampleRefused
 from p2d_bms.live.estimator import Estimator
 from p2d_bms.live.records import DEFAULT_ID, VERSION, Sample
 from p2d_bms.storage.checkpoints import Streams as Stored
+from p2d_bms.storage.states import store
 
 log = logging.getLogger(__name__)
 
@@ -63,8 +64,8 @@ class Streams:
             log.info("resumed %d id(s) from the checkpoint", len(stored))
 
     def snapshot(self) -> Callable[[], Stored]:
-        taken = [(name, s.estimator, s.estimator.snapshot(), s.latest) for name, s in self._streams.items()]
-        return lambda: {name: {"state": e.stored(past), "latest": latest} for name, e, past, latest in taken}
+        taken = [(name, s.estimator.snapshot(), s.latest) for name, s in self._streams.items()]
+        return lambda: {name: {"state": store(held), "latest": latest} for name, held, latest in taken}
 
     def take(self, frames: Sequence[bytes]) -> None:
         """Answer one message with an estimate, or with the event that it was refused."""

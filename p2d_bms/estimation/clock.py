@@ -2,74 +2,116 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
+import enum
 from typing import NamedTuple
 
-from p2d_bms.errors import SampleRefused
-from p2d_bms.flags import Flag
-from p2d_bms.live.records import Sample
+import jax.numpy as jnp
+
+from p2d_bms.arrays import Array, select
 
 MAX_INTERVAL_S = 86400.0
 RESEND_S = 60.0
-_CONFIRMATIONS = 3  # samples in a row that make a new clock
+CONFIRMATIONS = 3  # samples in a row that make a new clock
+INTERVALS = 4  # that are remembered
+_STRAY_INTERVAL_S = 3600.0
 _NEVER_A_GAP_S = 15.0
-_GAP_INTERVALS = {False: 100, True: 1000}  # by whether the current is the same on both sides
+_GAP_INTERVALS, _STEADY_GAP_INTERVALS = 100, 1000  # the second if the current is the same on both sides
 _LEAP_INTERVALS = 3
+_SAME_ORIGIN_S = 10.0
+
+
+class Refusal(enum.IntEnum):
+    NONE = 0
+    LATE = enum.auto()
+    STRAY = enum.auto()  # so far from the last stamp that it may be a new clock's
+    ABSURD_CURRENT = enum.auto()
+    NO_SOLUTION = enum.auto()
+
+
+class Undo(enum.IntEnum):
+    """What a later sample may yet prove wrong."""
+
+    NOTHING = 0
+    LEAP = enum.auto()  # a long step may have been one wrong stamp
+    NEW_CLOCK = enum.auto()  # what looked like one may have been a backlog that is sent again
+
+
+class Stamp(NamedTuple):
+    time_s: Array
+    epoch: Array  # a number for the producer's label; zero if there is none
+    current_a: Array
+    checksum: Array  # of the sample's readings
 
 
 class Clock(NamedTuple):
-    time_s: float | None = None
-    epoch: int | float | str | None = None
-    current_a: float = 0.0
-    intervals: tuple[float, ...] = ()  # the last few above zero
-    strays: tuple[tuple[float, float], ...] = ()  # time and current of refused samples that may be a new clock
+    started: Array
+    first_s: Array  # of this clock
+    last: Stamp
+    intervals: Array  # the last few above zero
+    strays: Array  # refused samples in a row that agree with each other
+    stray: Stamp  # the last of them
+    stray_interval_s: Array  # that led to it
 
 
 class Tick(NamedTuple):
     clock: Clock
-    dt: float = 0.0
-    silence_s: float = 0.0  # comes first, and is taken as rest
-    missed: tuple[tuple[float, float], ...] = ()  # then these: dt and current of strays that proved right
-    flag: int = 0
-    leap: bool = False  # so long a step that the stamp may be wrong
-    refusal: SampleRefused | None = None
+    refusal: Array
+    silence_s: Array  # comes first, and is taken as rest
+    missed_s: Array  # then the interval of a stray that has proved right
+    missed_a: Array
+    dt: Array  # then the sample's own
+    dropout_s: Array  # the part of it that is unusually long
+    restarted: Array
+    undo: Array
 
 
-def tick(clock: Clock, sample: Sample, one_c_a: float) -> Tick:
-    time_s, current_a = sample.time_s, sample.current_a
-    if clock.time_s is None or sample.epoch not in (None, clock.epoch):
-        flag = 0 if clock.time_s is None else int(Flag.CLOCK_RESTART)
-        return Tick(Clock(time_s, sample.epoch, current_a, clock.intervals), flag=flag)
+def tick(clock: Clock, stamp: Stamp, one_c_a: float) -> Tick:
+    last, started = clock.last, clock.started > 0
+    new_epoch = started & (stamp.epoch != 0) & (stamp.epoch != last.epoch)
+    goes_on = started & ~new_epoch
+    jump = (stamp.time_s - last.time_s) * goes_on
 
-    dt = time_s - clock.time_s
-    if dt > MAX_INTERVAL_S or (dt <= -RESEND_S and sample.epoch is None):
-        return _stray(clock, sample, dt)
-    if dt < 0:
-        message = f"time_s {time_s:.15g} is {-dt:.6g} s before the last sample's: it came late, or was sent again"
-        return Tick(clock, refusal=SampleRefused("late", message))
+    astray = (jump > MAX_INTERVAL_S) | ((jump <= -RESEND_S) & (stamp.epoch == 0))
+    stray_dt = stamp.time_s - clock.stray.time_s
+    strays = astray * (1 + clock.strays * ((stray_dt > 0) & (stray_dt <= _STRAY_INTERVAL_S)))
+    confirmed, late = strays >= CONFIRMATIONS, ~astray & (jump < 0)
+    refusal = late * Refusal.LATE + (astray & ~confirmed) * Refusal.STRAY
 
-    moved = Clock(time_s, clock.epoch, current_a, (*clock.intervals[-3:], dt) if dt else clock.intervals)
-    usual = max(clock.intervals, default=0.0)
-    if dt <= _LEAP_INTERVALS * usual:
-        return Tick(moved, dt)
-    steady = abs(current_a - clock.current_a) <= 0.05 * abs(current_a) + 1e-3 * one_c_a
-    if usual and dt > max(_NEVER_A_GAP_S, _GAP_INTERVALS[steady] * usual):
-        return Tick(moved, usual, silence_s=dt - usual, flag=int(Flag.GAP), leap=True)
-    return Tick(moved, dt, leap=True)
+    usual = clock.intervals.max()
+    leap = ~astray & (jump > _LEAP_INTERVALS * usual)
+    steady = jnp.abs(stamp.current_a - last.current_a) <= 0.05 * jnp.abs(stamp.current_a) + 1e-3 * one_c_a
+    longest = jnp.maximum(_NEVER_A_GAP_S, jnp.where(steady, _STEADY_GAP_INTERVALS, _GAP_INTERVALS) * usual)
+    gap = leap & (usual > 0) & (jump > longest)
+    back = confirmed & (jump < 0)
+
+    interval = jnp.where(confirmed, stray_dt, jump)
+    intervals = jnp.append(clock.intervals[1:] * ~confirmed, interval)
+    moved = clock._replace(
+        started=1.0,
+        first_s=jnp.where(goes_on & ~back, clock.first_s, stamp.time_s),
+        last=stamp._replace(epoch=jnp.where(goes_on, last.epoch, stamp.epoch)),
+        intervals=jnp.where(interval > 0, intervals, clock.intervals),
+        strays=0.0,
+    )
+    waiting = select(late, clock, clock._replace(strays=strays, stray=stamp, stray_interval_s=stray_dt))
+    # A clock that has started again is back at its origin. A backlog begins anywhere after that.
+    backlog = back & (clock.stray.time_s - clock.stray_interval_s > clock.first_s + _SAME_ORIGIN_S)
+    return Tick(
+        clock=select(refusal > 0, waiting, moved),
+        refusal=refusal,
+        silence_s=jnp.where(gap, jump - usual, (confirmed & ~back) * MAX_INTERVAL_S),  # a day's rest settles any cell
+        missed_s=confirmed * clock.stray_interval_s,
+        missed_a=clock.stray.current_a,
+        dt=jnp.where(gap, usual, interval),
+        dropout_s=(leap & ~gap & (usual > 0)) * (jump - usual),
+        restarted=new_epoch | back,
+        undo=leap * Undo.LEAP + backlog * Undo.NEW_CLOCK,
+    )
 
 
-def _stray(clock: Clock, sample: Sample, jump_s: float) -> Tick:
-    follows = clock.strays and 0 < sample.time_s - clock.strays[-1][0] <= 3600
-    strays = (*(clock.strays if follows else ()), (sample.time_s, sample.current_a))
-    if len(strays) < _CONFIRMATIONS:
-        kind, way = ("future", "after") if jump_s > 0 else ("late", "before")
-        message = (
-            f"time_s {sample.time_s:.15g} is {abs(jump_s):.6g} s {way} the last sample's; "
-            f"if {_CONFIRMATIONS} samples in a row agree, the new clock is followed"
-        )
-        return Tick(clock._replace(strays=strays), refusal=SampleRefused(kind, message))
-    *missed, (dt, _) = ((b[0] - a[0], b[1]) for a, b in pairwise(strays))
-    moved = Clock(sample.time_s, clock.epoch, sample.current_a, (dt,))
-    if jump_s > 0:  # however long it was, a day's rest settles the cell
-        return Tick(moved, dt, MAX_INTERVAL_S, tuple(missed), int(Flag.GAP))
-    return Tick(moved, dt, 0.0, tuple(missed), int(Flag.CLOCK_RESTART))
+def proves_wrong(undo: Array, before: Stamp, after: Stamp, stamp: Stamp) -> Array:
+    """Whether this sample shows that the stream should go back to what it was `before` a doubtful one."""
+    same_epoch = (stamp.epoch == 0) | (stamp.epoch == after.epoch)
+    carries_on = (before.time_s < stamp.time_s) & (stamp.time_s < (before.time_s + after.time_s) / 2)
+    seen_before = (stamp.time_s == before.time_s) & (stamp.checksum == before.checksum) & (stamp.checksum != 0)
+    return same_epoch & (((undo == Undo.LEAP) & carries_on) | ((undo == Undo.NEW_CLOCK) & seen_before))

@@ -22,6 +22,11 @@ class Health(NamedTuple):
     highest: Array = 0.0
 
 
+def without_swing(old: Health) -> Health:
+    """After SOC has been revised, which says nothing of capacity."""
+    return Health(old.soh, old.variance)
+
+
 def update(old: Health, soc: Array, moved: Array, seen: Array, soh: Array, variance: Array) -> Health:
     """`seen` says that a trusted voltage stands behind this SOC, and `moved` is the SOC counted since the last."""
     travelled = jnp.abs(moved)

@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from p2d_bms.backends.xla import Packing, flatten
+from p2d_bms.backends.packing import Packing, flatten
 from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.fitting import data
 from p2d_bms.fitting.candidate import Candidates

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from p2d_bms.constants import HOUR
+from p2d_bms.constants import HOUR, TEMPERATURE_RANGE_C
 from p2d_bms.errors import InputError
-from p2d_bms.live.surroundings import TEMPERATURE_RANGE_C
 from p2d_bms.logs.reader import Log
 
 log = logging.getLogger(__name__)

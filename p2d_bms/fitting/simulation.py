@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from p2d_bms.arrays import Array
-from p2d_bms.backends.xla import Packing, compile_vector_function
+from p2d_bms.backends.packing import Packing
+from p2d_bms.backends.xla import compile_vector_function
 from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.fitting.candidate import Candidates, Tables
 from p2d_bms.fitting.data import Series

@@ -7,6 +7,9 @@ from typing import NamedTuple
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError, number
 
+# What can set a limit. The first six are the margins of a look ahead.
+BOUND_NAMES = ("voltage", "temperature", "plating", "particle", "electrolyte", "solver", "rated_current", "fallback")
+
 
 class Bounds(NamedTuple):
     horizon_s: float

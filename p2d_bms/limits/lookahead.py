@@ -5,8 +5,7 @@ The estimate itself is never touched. Both jobs go through one loop, so that the
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,19 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from p2d_bms.arrays import Array, select
-from p2d_bms.backends.xla import Packing, compile_vector_function, flatten
 from p2d_bms.constants import HOUR, ZERO_CELSIUS
-from p2d_bms.estimation import bank as soc_filter
-from p2d_bms.estimation.update import CellFilter, CellState
-from p2d_bms.flags import Flag
-from p2d_bms.limits.bounds import Bounds
+from p2d_bms.flags import Flag, any_of
+from p2d_bms.limits.bounds import BOUND_NAMES, Bounds
+from p2d_bms.model.equations import Equations
 from p2d_bms.model.equilibrium import rest_potentials, shift
 from p2d_bms.model.state import Drive, State
 from p2d_bms.model.step import DEPLETED_SALT, advance, surfaces
 from p2d_bms.solver import search, timestep
 
-CHARGE, DISCHARGE, TO_CUT_OFF = range(3)
-BOUND_NAMES = ("voltage", "temperature", "plating", "particle", "electrolyte", "solver", "rated_current")
+CHARGE, DISCHARGE, TO_CUT_OFF = range(_JOBS := 3)
+_MARGINS = _RATED = BOUND_NAMES.index("rated_current")
 
 # The ends of the steps, as shares of the horizon. They are short at first, where the cell changes fast.
 _STEP_ENDS = np.array([0.01, 0.03, 0.07, 0.14, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 1.0])
@@ -36,16 +33,20 @@ _LEAST_C_RATE = 1e-3
 _SOC_STEP, _HALVINGS, _MAX_STEPS = 0.03, 4, 80
 
 
-class Request(NamedTuple):
-    first_job: Array
-    last_job: Array
-    charge_guess_a: Array
-    discharge_guess_a: Array
-    load_a: Array  # the magnitude at which to run to the cut-off
-    soc_std: Array
-    ambient_k: Array
-    heat_transfer: Array
-    isothermal: Array
+class Allowance(NamedTuple):
+    """How the cell may differ from the model."""
+
+    fuller: Array  # in the model's SOC
+    emptier: Array
+    colder_k: Array
+    resistance_ratio: Array  # to a pulse
+    # The voltage's error: a constant, and parts that go with the current, the polarisation and its recent mean.
+    error_v: Array
+    error_ohm: Array
+    polarisation_error: Array
+    slow_error: Array
+    slow_v: Array  # that mean now, and the time over which it is taken
+    slow_s: Array
 
 
 class Answer(NamedTuple):
@@ -78,24 +79,16 @@ def _short_of_the_ends(margin: Array, now: Array, shifted: Array) -> Array:
 
 
 def _hold(
-    cell_filter: CellFilter, state: CellState, request: Request, bounds: Bounds, job: Array, amperes: Array
+    model: Equations, state: State, around: Drive, allowed: Allowance, bounds: Bounds, job: Array, amperes: Array
 ) -> _Run:
-    model, cell, memory = cell_filter.model, cell_filter.model.cell, state.memory
-    sign, limiting = jnp.where(job == CHARGE, 1.0, -1.0), job != TO_CUT_OFF
-    drive = Drive(
-        current_a=sign * amperes,
-        ambient_k=request.ambient_k + state.thermal.ambient_error,
-        heat_transfer=request.heat_transfer * jnp.exp(state.thermal.log_cooling),
-        isothermal=request.isothermal > 0,
-    )
-    # The cell may be fuller, or emptier, than we think, but not beyond its window.
-    soc = soc_filter.mean(state.bank, soc_filter.SOC)
-    doubt = jnp.clip(limiting * bounds.limit_sigmas * request.soc_std, 0, jnp.maximum(sign * (0.5 - soc) + 0.5, 0))
-    begin = shift(model, state.model, sign * doubt * (1 - memory.lost))
-    shells = map(partial(_short_of_the_ends, bounds.particle_margin), state.model.particles, begin.particles)
-    begin = begin._replace(particles=tuple(shells))
+    cell, sign, limiting = model.cell, jnp.where(job == CHARGE, 1.0, -1.0), job != TO_CUT_OFF
+    colder_k = limiting * allowed.colder_k
+    drive = around._replace(current_a=sign * amperes, ambient_k=around.ambient_k - colder_k)
+    begin = shift(model, state, (job == CHARGE) * allowed.fuller - (job == DISCHARGE) * allowed.emptier)
+    shells = map(partial(_short_of_the_ends, bounds.particle_margin), state.particles, begin.particles)
+    begin = begin._replace(particles=tuple(shells), temperature=state.temperature - colder_k)
     # Where the extra resistance sits is not known, so the anode and the heat each get all of it.
-    worse = jnp.maximum(soc_filter.resistance_ratio(state.bank), 1.0)
+    worse = jnp.maximum(allowed.resistance_ratio, 1.0)
     start_c = begin.temperature.max() - ZERO_CELSIUS
 
     def step(run: _Run) -> _Run:
@@ -106,10 +99,9 @@ def _hold(
         stepped, reading = advance(model, start, drive, shortened, longest=jnp.inf)
         negative, positive = rest_potentials(model, stepped)
         polarisation = reading.voltage_v - (positive - negative)
-        slow = polarisation + (memory.slow - polarisation) * jnp.exp(-(run.elapsed + dt) / cell_filter.tuning.slow_s)
-        error = soc_filter.error_under(
-            state.bank, drive.current_a * cell_filter.resistance, polarisation, slow, limiting
-        )
+        slow = polarisation + (allowed.slow_v - polarisation) * jnp.exp(-(run.elapsed + dt) / allowed.slow_s)
+        error = limiting * allowed.error_v + allowed.error_ohm * drive.current_a
+        error += allowed.polarisation_error * polarisation + allowed.slow_error * slow
         # A learned error may lower a limit, but what was learned at a gentler load must not raise it.
         voltage = reading.voltage_v + jnp.where(limiting, sign * jnp.maximum(sign * error, 0.0), error)
         anode_drop = negative - reading.anode_potential_v
@@ -124,11 +116,11 @@ def _hold(
         margins = jnp.stack(
             [
                 jnp.where(sign > 0, bounds.voltage_max_v - voltage, voltage - bounds.voltage_min_v),
-                bounds.temperature_max_c - start_c - worse * (reading.temperature_max_c - start_c),
+                bounds.temperature_max_c - start_c - colder_k - worse * (reading.temperature_max_c - start_c),
                 jnp.where(sign > 0, lowest_anode_v - bounds.plating_margin_v, 1),
                 jnp.where(sign > 0, filling, emptying).min() - bounds.particle_margin,
                 stepped.salt.min() / cell.electrolyte.concentration - DEPLETED_SALT - bounds.salt_margin,
-                1e-9 - reading.flags // Flag.SOLVER_FAILED % 2,
+                1e-9 - any_of(reading.flags, Flag.SOLVER_FAILED),
             ]
         )
         margins = jnp.where(jnp.isnan(margins), -1.0, margins)
@@ -150,58 +142,54 @@ def _hold(
     def going(run: _Run) -> Array:
         return jnp.where(limiting, run.steps < len(_STEP_ENDS), (run.halvings <= _HALVINGS) & (run.steps < _MAX_STEPS))
 
-    margins = jnp.full(len(BOUND_NAMES) - 1, jnp.inf)
+    margins = jnp.full(_MARGINS, jnp.inf)
     return jax.lax.while_loop(going, step, _Run(begin, begin, 0.0, 0, 0.0, 0.0, margins, jnp.inf, 0.0, 0.0))
 
 
-def _answer(cell_filter: CellFilter, state: CellState, request: Request, bounds: Bounds, job: Array) -> Answer:
-    limiting, least = job != TO_CUT_OFF, _LEAST_C_RATE * cell_filter.model.cell.capacity_ah
+def _answer(
+    model: Equations, state: State, around: Drive, allowed: Allowance, bounds: Bounds, job: Array, guess: Array
+) -> Answer:
+    limiting, least, load_a = job != TO_CUT_OFF, _LEAST_C_RATE * model.cell.capacity_ah, jnp.abs(around.current_a)
     rated = jnp.where(job == CHARGE, bounds.rated_charge_a, bounds.rated_discharge_a)
     most = jnp.maximum(rated / (1 - _BACK_OFF), least)
-    guess = jnp.where(job == CHARGE, request.charge_guess_a, request.discharge_guess_a)
-    start = search.start(
-        jnp.where(guess >= rated, 2 * most, guess / (1 - _BACK_OFF)), least, most, len(BOUND_NAMES) - 1
-    )
+    start = search.start(jnp.where(guess >= rated, 2 * most, guess / (1 - _BACK_OFF)), least, most, _MARGINS)
 
     def attempt(carry: tuple[search.Search, Array]) -> tuple[search.Search, Array]:
-        run = _hold(cell_filter, state, request, bounds, job, carry[0].x)
+        run = _hold(model, state, around, allowed, bounds, job, carry[0].x)
         voltage = jnp.where(limiting, run.lowest_v, run.volt_seconds / (run.elapsed + 1e-300))
         found = search.record(carry[0], search.Trial(carry[0].x, run.margins, voltage), least, most)
         return found._replace(done=found.done | ~limiting), run.elapsed
 
-    start = start._replace(x=jnp.where(limiting, start.x, request.load_a))
+    start = start._replace(x=jnp.where(limiting, start.x, load_a))
     end, elapsed = jax.lax.while_loop(lambda carry: ~carry[0].done, attempt, (start, 0.0))
     edge, bound = search.edge(end)
     found, is_rated = search.closed(end.good, end.bad, least, most), end.good.x >= most
     limit = jnp.where(is_rated, rated, jnp.minimum(jnp.where(found, edge, end.good.x) * (1 - _BACK_OFF), rated))
-    negative, positive = rest_potentials(cell_filter.model, state.model)
+    negative, positive = rest_potentials(model, state)
     return Answer(
-        amount=jnp.where(limiting, limit, request.load_a * elapsed / HOUR),
+        amount=jnp.where(limiting, limit, load_a * elapsed / HOUR),
         voltage_v=jnp.where(limiting, end.good.extra, end.last.extra),
-        bound=jnp.where(is_rated, len(BOUND_NAMES) - 1, bound),
+        bound=jnp.where(is_rated, _RATED, bound),
         found=found & (is_rated | (bound != BOUND_NAMES.index("solver"))),
         rest_v=positive - negative,
     )
 
 
-@lru_cache(maxsize=16)
-def lookahead(cell_filter: CellFilter) -> Callable[[Request, Bounds, np.ndarray], list[Answer]]:
-    """A function of one cell's packed state. It answers the jobs that the request spans, and zeros for the rest."""
-    example = Request(*[0.0] * len(Request._fields)), Bounds(*[0.0] * len(Bounds._fields)), cell_filter.example()
-    packing, width = Packing(example), len(Answer._fields)
+def look_ahead(
+    model: Equations,
+    state: State,
+    around: Drive,
+    allowed: Allowance,
+    bounds: Bounds,
+    limits: Array,
+    energy: Array,
+    guesses_a: tuple[Array, Array],
+) -> Answer:
+    """A row for each job; zeros for those that are not wanted. The run to the cut-off is at the current of `around`."""
 
-    def run(vector: Array) -> Array:
-        def job_turn(job: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            request, bounds, state = packing.unpack(carry[0])
-            answer = flatten(_answer(cell_filter, state, request, bounds, job))
-            return carry[0], jax.lax.dynamic_update_slice(carry[1], answer, [job * width])
+    def turn(job: Array, answers: Answer) -> Answer:
+        answer = _answer(model, state, around, allowed, bounds, job, jnp.where(job == CHARGE, *guesses_a))
+        return select(jnp.arange(_JOBS) == job, answer, answers)
 
-        first, last = vector[:2].astype(jnp.int32)
-        return jax.lax.fori_loop(first, last + 1, job_turn, (vector, jnp.zeros((TO_CUT_OFF + 1) * width)))[1]
-
-    call = compile_vector_function(run, packing.size, ("lookahead", cell_filter))
-
-    def ask(request: Request, bounds: Bounds, state: np.ndarray) -> list[Answer]:
-        return [Answer(*row) for row in call(np.concatenate((request + bounds, state))).reshape(-1, width).tolist()]
-
-    return ask
+    first, last = jnp.where(limits, CHARGE, TO_CUT_OFF), jnp.where(energy, TO_CUT_OFF, DISCHARGE)
+    return jax.lax.fori_loop(first, last + 1, turn, Answer(*[jnp.zeros(_JOBS)] * len(Answer._fields)))

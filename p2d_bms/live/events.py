@@ -1,15 +1,12 @@
-"""Flags over time: warnings that don't chatter, and the event that goes with a flag when it rises."""
+"""The words for what the estimator finds: the event that goes with a flag, and the reason for a refusal."""
 
 from __future__ import annotations
 
-from p2d_bms.flags import WARNINGS, Flag, names
+from p2d_bms.errors import SampleRefused
+from p2d_bms.estimation.clock import CONFIRMATIONS, Refusal, Undo
+from p2d_bms.estimation.stream import MAX_C_RATE
+from p2d_bms.flags import Flag, names
 from p2d_bms.live.records import Event, Sample
-
-_HOLD_S = 10.0  # a warning stays up this long after its cause has gone
-_QUIET_S = 60.0  # a flag's cause must have been gone this long before it is announced again
-_EVERY_TIME = Flag.GAP | Flag.CLOCK_RESTART
-
-Seen = dict[str, float]  # for one cell: when each flag last had cause
 
 _MESSAGES = {
     Flag.VOLTAGE_LOW: "the voltage is at or below its lower limit",
@@ -25,7 +22,7 @@ _MESSAGES = {
     Flag.MODEL_MISMATCH: "the model does not explain the measured voltage; check the cell, the starting SOC and the "
     "current's sign and unit",
     Flag.CURRENT_SUSPECT: "the voltage does not answer the current as it should. The current probably has the opposite "
-    "sign (see --current-sign) or is not in amperes (mA?)",
+    "sign (see --current-sign), is not in amperes (mA?), or comes from a dead sensor",
     Flag.SOC_UNKNOWN: "SOC is a guess until a usable voltage arrives",
     Flag.VOLTAGE_IMPLAUSIBLE: "a voltage that this cell cannot have is ignored",
     Flag.VOLTAGE_STUCK: "the voltage reading has not followed the current, and is ignored until it changes",
@@ -33,22 +30,40 @@ _MESSAGES = {
     Flag.AMBIENT_IMPLAUSIBLE: "an ambient temperature that is out of range is ignored",
     Flag.GAP: "the stream was silent for too long to know its current; that counts as rest, and soc_std has grown",
     Flag.CLOCK_RESTART: "the producer's clock has started again; the state is kept",
+    Flag.VOLTAGE_JUMPED: "the voltage has jumped, and neither the current nor another cell says why. It is doubted",
+    Flag.CURRENT_HELD: "the voltage has moved while the current's reading stayed put. The current sensor is believed "
+    "to be saturated or dead there, and the current is taken from the voltage",
+    Flag.CURRENT_NOISY: "the voltage does not follow the current from one reading to the next, as with ripple or a "
+    "delay. The mean current is believed",
+    Flag.SOC_REVISED: "another SOC explains the voltage better than the counted one, and is now believed",
 }
 
 
-def follow(raised: int, seen: Seen, time_s: float) -> tuple[int, int, Seen]:
-    """Return the flags to publish, those to announce, and `seen` brought up to date."""
-    recent = {name: at for name, at in seen.items() if 0 <= time_s - at <= _QUIET_S}
-    held = sum(Flag[name.upper()] for name, at in recent.items() if time_s - at < _HOLD_S) & WARNINGS
-    known = sum(Flag[name.upper()] for name in recent) & ~int(_EVERY_TIME)
-    return raised | held, raised & ~known, recent | dict.fromkeys(names(raised), time_s)
+def refusal(code: int, sample: Sample, last_s: float) -> SampleRefused:
+    jump_s = sample.time_s - last_s
+    stamp = f"time_s {sample.time_s:.15g} is {abs(jump_s):.6g} s {'after' if jump_s > 0 else 'before'} the last sample's"
+    if code == Refusal.LATE:
+        return SampleRefused("late", f"{stamp}: it came late, or was sent again")
+    if code == Refusal.STRAY:
+        message = f"{stamp}; if {CONFIRMATIONS} samples in a row agree, the new clock is followed"
+        return SampleRefused("future" if jump_s > 0 else "late", message)
+    if code == Refusal.ABSURD_CURRENT:
+        message = f"{sample.current_a:g} A is over {MAX_C_RATE}C for this cell; is the current in mA, or a whole pack's?"
+        return SampleRefused("absurd_current", message)
+    return SampleRefused("no_solution", "the model has no finite state after this sample")
 
 
-def announce(risen: dict[int, int], sample: Sample) -> tuple[Event, ...]:
-    """One event for each flag that has risen in any cell. `risen` is keyed by cell."""
+def undone(code: int, last_s: float) -> Event:
+    if code == Undo.LEAP:
+        return Event("future", f"the sample stamped {last_s:.15g} was ahead of its stream, and has been undone")
+    return Event("resend", "what looked like a new clock was a backlog, sent again. It has been undone")
+
+
+def announce(risen: list[int], sample: Sample) -> tuple[Event, ...]:
+    """One event for each flag that has risen in any cell. `risen` has each cell's flags."""
     events = []
     for flag in Flag:
-        cells = [cell for cell, raised in risen.items() if raised & flag]
+        cells = [cell for cell, raised in enumerate(risen) if raised & flag]
         if cells:
             message = _MESSAGES[flag]
             if flag == Flag.VOLTAGE_IMPLAUSIBLE:

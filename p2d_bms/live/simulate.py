@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from p2d_bms.arrays import Array, select
-from p2d_bms.backends.xla import Packing, compile_vector_function, flatten
+from p2d_bms.backends.packing import Packing, flatten
+from p2d_bms.backends.xla import compile_vector_function
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError, number
 from p2d_bms.live.surroundings import Surroundings

@@ -11,7 +11,8 @@ import numpy as np
 
 from p2d_bms import flags
 from p2d_bms.arrays import Array
-from p2d_bms.backends.xla import Packing, compile_vector_function, flatten
+from p2d_bms.backends.packing import Packing, flatten
+from p2d_bms.backends.xla import compile_vector_function
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError, number
 from p2d_bms.live.surroundings import kelvin, surroundings

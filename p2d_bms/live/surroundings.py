@@ -5,10 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from p2d_bms.cells.cell import Cell
-from p2d_bms.constants import ZERO_CELSIUS
+from p2d_bms.constants import TEMPERATURE_RANGE_C, ZERO_CELSIUS
 from p2d_bms.errors import number
-
-TEMPERATURE_RANGE_C = (-60.0, 125.0)
 
 
 class Surroundings(NamedTuple):

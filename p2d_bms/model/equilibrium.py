@@ -5,7 +5,6 @@ Amounts are in units of the new cell's SOC window.
 
 from __future__ import annotations
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -36,9 +35,19 @@ def shift(model: Equations, state: State, moved: Array, lost: Array = 0.0) -> St
     return state._replace(particles=tuple(x + change for x, change in zip(state.particles, changes, strict=True)))
 
 
+def relaxed(model: Equations, state: State) -> State:
+    """Without gradients, as after a long rest. Each material keeps its lithium."""
+    volumes = model.grid.shells.volumes[:, None]
+    return state._replace(
+        particles=tuple(jnp.full_like(x, (volumes * x).sum() / x.shape[1]) for x in state.particles),
+        salt=jnp.full_like(state.salt, model.cell.electrolyte.concentration),
+        relaxations=tuple(0 * x for x in state.relaxations),
+    )
+
+
 def rest_potentials(model: Equations, state: State, moved: Array = 0.0, lost: Array = 0.0) -> list[Array]:
     """Of each electrode, after a `shift` and a long rest at the present temperature."""
-    return _open_circuit(model, state, model.mean_stoichiometries(state), moved, lost)
+    return open_circuit(model, state, model.mean_stoichiometries(state), moved, lost)
 
 
 def rest_voltage(model: Equations, state: State, moved: Array, lost: Array = 0.0) -> Array:
@@ -46,16 +55,27 @@ def rest_voltage(model: Equations, state: State, moved: Array, lost: Array = 0.0
     return positive - negative
 
 
+def typical_surfaces(model: Equations, state: State) -> list[Array]:
+    """The stoichiometry at the particles' surfaces in the middle of each electrode."""
+    return [theta[len(theta) // 2] for theta in surfaces(model, state)]
+
+
+def cell_kelvin(model: Equations, state: State) -> Array:
+    return state.temperature[model.mesh.negative]
+
+
 def steepness(model: Equations, state: State) -> Array:
-    """Volts for each unit of SOC, on the steeper side of where the particles' surfaces are in mid-electrode."""
-    thetas = [theta[len(theta) // 2] for theta in surfaces(model, state)]
-    negative, positive = _open_circuit(model, state, thetas, (jax.lax.iota(float, 3) - 1) * _NEARBY_SOC, 0.0)
+    """Volts for each unit of SOC, on the steeper side of where the particles' surfaces are."""
+    negative, positive = open_circuit(model, state, typical_surfaces(model, state), jnp.arange(-1.0, 2.0) * _NEARBY_SOC)
     below, here, above = positive - negative
     return jnp.maximum(jnp.abs(here - below), jnp.abs(above - here)) / _NEARBY_SOC
 
 
-def _open_circuit(model: Equations, state: State, thetas: list[Array], moved: Array, lost: Array) -> list[Array]:
-    cell, warmth = model.cell, state.temperature[model.mesh.negative] - model.cell.reference_k
+def open_circuit(
+    model: Equations, state: State, thetas: list[Array], moved: Array = 0.0, lost: Array = 0.0
+) -> list[Array]:
+    """Each electrode's potential at these stoichiometries after a `shift`, with the state's temperature and branch."""
+    cell, warmth = model.cell, cell_kelvin(model, state) - model.cell.reference_k
     parts = zip(cell.electrodes, thetas, _changes(cell, moved, lost), map(jnp.mean, state.hysteresis), strict=True)
     return [
         electrode.material.branch_ocp(theta + change, branch) + warmth * electrode.material.entropic(theta + change)

@@ -28,11 +28,13 @@ def with_insides(samples: Iterable[Sample], rows: int) -> Iterator[Sample]:
 
 
 def in_process(estimator: Estimator, samples: Iterable[Sample]) -> Answers:
-    for sample, answer in estimator.take_all(samples):
-        if isinstance(answer, SampleRefused):
-            yield sample, {"refused": True, "kind": answer.kind, "message": str(answer)}
+    for sample in samples:
+        try:
+            estimate = estimator.take(sample)
+        except SampleRefused as refusal:
+            yield sample, {"refused": True, "kind": refusal.kind, "message": str(refusal)}
         else:
-            yield sample, answer.as_dict() | {"events": answer.events}
+            yield sample, estimate.as_dict() | {"events": estimate.events}
 
 
 def through_daemon(

@@ -20,7 +20,7 @@ from p2d_bms.errors import InputError
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "p2d-bms checkpoint"
 _NEWEST, _PREVIOUS, _PARTIAL = "checkpoint.msgpack", "checkpoint.previous.msgpack", "checkpoint.partial"
 
@@ -90,7 +90,7 @@ class StateFolder:
             whole = False
         if not whole:
             raise _Damaged
-        if outer["format"] != FORMAT:
+        if outer["format"] not in range(1, FORMAT + 1):
             raise InputError(
                 f"{path} has format {outer['format']}, from a later p2d-bms. Upgrade, or use another folder"
             )

@@ -14,7 +14,7 @@ import msgpack
 
 from p2d_bms.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 SUFFIX = ".p2drec"
 _KIND = "p2d-bms recording"
 _SEGMENTS = 8  # that the size limit is divided into
@@ -37,7 +37,7 @@ def read_segment(path: Path) -> Iterator[Any]:
                 return
             if not isinstance(header, dict) or header.get("kind") != _KIND:
                 raise InputError(f"{path} is not a p2d-bms recording")
-            if header["format"] != FORMAT:
+            if header["format"] not in range(1, FORMAT + 1):
                 raise InputError(f"{path} has format {header['format']}, from a later p2d-bms; upgrade to read it")
             yield header
             for entry in entries:

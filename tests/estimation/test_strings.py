@@ -2,9 +2,6 @@ import numpy as np
 import pytest
 
 from p2d_bms import Estimator, SampleRefused
-from p2d_bms.live.records import Sample
-from p2d_bms.logs.options import LogOptions
-from p2d_bms.logs.reader import Log
 from tests.estimation.plant import drive, follow, play
 
 SOCS = (0.8, 0.7, 0.85, 0.8)
@@ -62,9 +59,9 @@ def test_one_bad_reading_leaves_the_others_alone(m50, cells, value, flag):
 def test_one_failed_step_leaves_the_others_alone(m50, cells):
     estimator = Estimator(m50, horizon_s=0)
     follow_string(estimator, cells[:, :50])
-    broken = estimator._past.lasting.copy()
-    broken[1] = np.nan  # a shell of the first cell
-    estimator._past.lasting = broken
+    held = estimator.snapshot()
+    estimator._held = held = held._replace(state=held.state.copy())
+    held.kernel.state.named(held.state)["now.cells.model.particles.0"][0, 0, 0] = np.nan  # a shell of the first cell
     last, clean = (
         follow_string(estimator, cells[:, 50:100])[-1],
         follow_string(Estimator(m50, horizon_s=0), cells[:, :100])[-1],
@@ -82,20 +79,3 @@ def test_the_size_is_set_by_the_first_list(m50):
         with pytest.raises(SampleRefused, match="cell"):
             estimator.step(2, -5, **lists)
     assert len(estimator.step(2, -5).cells["soc"]) == 3
-
-
-@pytest.mark.parametrize(("name", "settings"), [("string", {"horizon_s": 0}), ("cold", {"limit_period_s": 20})])
-def test_batches_give_what_single_steps_give(m50, name, settings):
-    samples = list(Log(name, LogOptions()).samples())[:900]
-    samples[100:100] = [Sample(5000.0, 1.0), Sample(50.0, 1e6)]
-    samples[300:400] = []
-    samples[500:500] = [samples[490], samples[499]._replace(inside=True)]
-    one_by_one, batched = Estimator(m50, **settings), Estimator(m50, **settings)
-    answers = list(batched.take_all(samples))
-    assert [sample for sample, _ in answers] == samples
-    for sample, answer in answers:
-        if isinstance(answer, SampleRefused):
-            with pytest.raises(SampleRefused):
-                one_by_one.take(sample)
-        else:
-            assert answer == one_by_one.take(sample)

@@ -1,0 +1,51 @@
+"""The estimator's pure function, compiled. Vectors go in and come out."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from p2d_bms.arrays import Array
+from p2d_bms.backends.packing import Packing, flatten
+from p2d_bms.backends.xla import compile_vector_function
+from p2d_bms.estimation import stream
+from p2d_bms.estimation.forecast import Measured
+from p2d_bms.estimation.state import Design, Settings
+from p2d_bms.estimation.stream import Sample, Stream
+from p2d_bms.limits.bounds import Bounds
+
+_SETTINGS = Settings(*[0.0] * (len(Settings._fields) - 1), Bounds(*[0.0] * len(Bounds._fields)))
+_SMALLEST_STRING = 8
+
+
+class Kernel:
+    """With room for so many cells."""
+
+    def __init__(self, design: Design, room: int) -> None:
+        self.room = room
+        track = jax.eval_shape(lambda settings: stream.blank_track(design, settings, room), _SETTINGS)
+        state = Stream(track, 0.0, track)
+        self.state = Packing(state)
+        inputs = Packing((_SETTINGS, 0.0, Sample(0.0, 0.0, 0.0, 0.0, Measured(np.zeros(room), np.zeros(room))), state))
+
+        def run(vector: Array) -> Array:
+            settings, count, sample, old = inputs.unpack(vector)
+            return flatten(stream.take(design, settings, count.astype(jnp.int32), old, sample))
+
+        self._call = compile_vector_function(run, inputs.size, ("estimate", design, room))
+
+    def take(self, inputs: list[float], state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the settings, the count of cells and a sample, each flattened, to the next state and the `Answer`."""
+        result = self._call(np.concatenate((inputs, state)))
+        return result[: self.state.size], result[self.state.size :]
+
+
+_compiled = lru_cache(maxsize=32)(Kernel)
+
+
+def kernel(design: Design, cells: int) -> Kernel:
+    """Strings are rounded up to a power of two, so that few sizes are ever compiled."""
+    return _compiled(design, 1 if cells == 1 else max(_SMALLEST_STRING, 1 << (cells - 1).bit_length()))

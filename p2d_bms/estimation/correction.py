@@ -1,0 +1,192 @@
+"""The second half of one cell's step: the readings correct the filters, and the model moves to where they are."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from p2d_bms.arrays import Array, select
+from p2d_bms.constants import HOUR
+from p2d_bms.estimation import bank, health, history, thermal, trust
+from p2d_bms.estimation.explanations import Outcome, use_voltage
+from p2d_bms.estimation.forecast import Forecast, Measured, Step
+from p2d_bms.estimation.process import GAIN, HISTORY, LOST, OFFSET, OHMIC, POLARISATION, SOC, by_state
+from p2d_bms.estimation.state import ANYWHERE_VARIANCE, CellState, Design, Settings, lose_sight
+from p2d_bms.estimation.thermal import NEVER_S
+from p2d_bms.estimation.trust import DISTRUSTED_SOC_STD
+from p2d_bms.flags import Flag, bits
+from p2d_bms.model.equilibrium import shift
+from p2d_bms.model.step import VOLTAGE_SLACK_V
+
+_TOUCH_V = 5e-4  # a measured voltage this near a limit has touched it
+_MAX_OFFSET = 0.1
+_LOST_RANGE = (-0.05, 0.6)
+_INNER_SOC = (0.05, 0.95)  # a model that is empty or full says nothing of the polarisation
+_MODEL_FLAGS = int(Flag.PLATING_RISK | Flag.EMPTY | Flag.FULL | Flag.SALT_DEPLETED | Flag.SOLVER_FAILED)
+
+
+class Others(NamedTuple):
+    """What the rest of a string says of one cell."""
+
+    voltage_stands_out: Array
+    temperature_c: Array  # NaN where the cell has readings of its own, or no other has
+
+
+class Result(NamedTuple):
+    voltage_v: Array
+    soc: Array
+    soc_std: Array
+    temperature_c: Array
+    temperature_max_c: Array
+    anode_potential_v: Array
+    current_offset_a: Array
+    heat_transfer_w_m2k: Array
+    resistance_growth: Array
+    capacity_ah: Array
+    soh: Array
+    soh_std: Array
+    flags: Array
+
+
+def correct(
+    design: Design,
+    settings: Settings,
+    step: Step,
+    prior: CellState,
+    forecast: Forecast,
+    measured: Measured,
+    others: Others,
+) -> tuple[CellState, Result]:
+    cell, reading, closed = design.model.cell, forecast.reading, settings.closed_loop > 0
+    state, outcome = use_voltage(design, step, prior, forecast, measured.voltage_v, closed, others.voltage_stands_out)
+    state, warmer = _use_temperature(state, forecast, measured, others, closed)
+    state = _move_model(design, step, prior, state, forecast, outcome)
+    learned = bank.mean(state.bank)
+    soc = learned[SOC]
+    state = jax.lax.cond(closed & trust.must_start_over(state.trust), lambda: _start_over(design, state), lambda: state)
+    soc_std = _soc_std(state, forecast, closed)
+
+    seen = closed & outcome.used & (soc_std < DISTRUSTED_SOC_STD)
+    moved = step.current_a * prior.memory.since_voltage_s / (HOUR * cell.capacity_ah)
+    soh = (1 - state.memory.lost) / (1 + learned[GAIN] + learned[LOST])
+    aged = health.update(state.health, soc, moved * seen, seen, soh, bank.variance_of_sum(state.bank, GAIN, LOST))
+    state = state._replace(health=select(outcome.revised, health.without_swing(aged), aged))
+
+    result = Result(
+        voltage_v=forecast.voltage_v,
+        soc=soc,
+        soc_std=soc_std,
+        temperature_c=reading.temperature_c + warmer,
+        temperature_max_c=reading.temperature_max_c + warmer,
+        anode_potential_v=reading.anode_potential_v,
+        current_offset_a=step.offset * cell.capacity_ah,
+        heat_transfer_w_m2k=forecast.drive.heat_transfer,
+        resistance_growth=learned[OHMIC] + learned[POLARISATION],
+        capacity_ah=state.health.soh * cell.capacity_ah,
+        soh=state.health.soh * cell.soh,
+        soh_std=jnp.sqrt(state.health.variance),
+        flags=_flags(settings, state, forecast, measured, outcome, warmer),
+    )
+    # A trial keeps only where the model has gone.
+    lost = state.memory.lost
+    tried = prior._replace(
+        model=state.model, history=state.history, thermal=state.thermal, memory=prior.memory._replace(lost=lost)
+    )
+    tried = tried._replace(bank=bank.moved_by(prior.bank, by_state({LOST: prior.memory.lost - lost})))
+    return select(step.trial, tried, state), result
+
+
+def offset_vote(state: CellState, result: Result, offset: Array) -> tuple[Array, Array]:
+    """How far this cell would move the current sensor's offset, times its weight; and that weight."""
+    trusted = (result.soc_std < DISTRUSTED_SOC_STD) & jnp.isfinite(result.voltage_v)
+    move = jnp.clip(bank.mean(state.bank)[OFFSET], -_MAX_OFFSET, _MAX_OFFSET) - offset
+    weight = 1 / bank.variance(state.bank, OFFSET)
+    return jnp.where(trusted, move * weight, 0.0), jnp.where(trusted, weight, 0.0)
+
+
+def _use_temperature(
+    state: CellState, forecast: Forecast, measured: Measured, others: Others, closed: Array
+) -> tuple[CellState, Array]:
+    """Also return the change of the cell's temperature."""
+    own = forecast.has_temperature
+    celsius = jnp.where(own, measured.temperature_c, others.temperature_c)
+    follows = closed & ~forecast.drive.isothermal & ~jnp.isnan(celsius)
+    corrected = thermal.correct(state.thermal, celsius - forecast.reading.temperature_c, own)
+    heat, warmer = select(follows, corrected, (state.thermal, 0.0))
+    model = state.model._replace(temperature=state.model.temperature + warmer)
+    return state._replace(model=model, thermal=heat), warmer
+
+
+def _move_model(
+    design: Design, step: Step, prior: CellState, state: CellState, forecast: Forecast, outcome: Outcome
+) -> CellState:
+    """SOC spans the window that the remaining lithium leaves."""
+    model, memory, learned = design.model, state.memory, bank.mean(state.bank)
+    lost = jnp.clip(memory.lost + learned[LOST], *_LOST_RANGE)
+    moved = shift(model, state.model, learned[SOC] * (1 - lost) - forecast.reading.soc, lost - memory.lost)
+    moved, trace = history.apply(model, moved, state.history, jnp.clip(learned[HISTORY], -history.MOST, history.MOST))
+    first = outcome.used & (prior.memory.starting > 0) & (prior.memory.unwatched_s > 0)
+    branches = select(first, history.branches(model, trace, step.current_a), moved.hysteresis)
+    ageing = memory.ageing + learned[LOST] + learned[GAIN] - bank.mean(prior.bank)[GAIN]
+    return state._replace(
+        model=moved._replace(hysteresis=branches),
+        history=trace,
+        bank=bank.moved_by(state.bank, by_state({LOST: -learned[LOST]})),
+        memory=memory._replace(lost=lost, ageing=ageing),
+    )
+
+
+def _start_over(design: Design, state: CellState) -> CellState:
+    """No hypothesis fits. Drop the SOC and the gradients that went with it, and let the next voltage set them."""
+    soc = bank.mean(state.bank)[SOC]
+    change = jnp.clip(soc, *_INNER_SOC) - soc
+    state = lose_sight(state, NEVER_S)
+    return state._replace(
+        model=shift(design.model, state.model, change * (1 - state.memory.lost)),
+        bank=bank.without_soc(state.bank, soc + change, ANYWHERE_VARIANCE, design.usual_variances()),
+        trust=trust.Trust(upsets=state.trust.upsets + 1),
+        health=health.without_swing(state.health),
+        memory=state.memory._replace(unknown=1.0, slow=0.0),
+    )
+
+
+def _soc_std(state: CellState, forecast: Forecast, closed: Array) -> Array:
+    memory, variance = state.memory, bank.soc_error(state.bank)
+    variance += closed * trust.extra_variance(state.trust, forecast.terms, bank.variance(state.bank, SOC), memory.slope)
+    variance += memory.moved_chance * (ANYWHERE_VARIANCE + (bank.mean(state.bank)[SOC] - 0.5) ** 2)
+    distrusted = trust.is_mismatch(state.trust) | _current_is_suspect(state)
+    return jnp.clip(jnp.sqrt(variance), distrusted * DISTRUSTED_SOC_STD, 0.5)
+
+
+def _current_is_suspect(state: CellState) -> Array:
+    return state.response.is_suspect() | state.hold.is_dead()
+
+
+def _flags(
+    settings: Settings, state: CellState, forecast: Forecast, measured: Measured, outcome: Outcome, warmer: Array
+) -> Array:
+    bounds, reading, judged, volts = settings.bounds, forecast.reading, forecast.judged, measured.voltage_v
+    sensed, predicted = judged.present & ~judged.stuck, forecast.voltage_v
+    modelled = ~(sensed & (settings.closed_loop > 0))
+    celsius = jnp.where(forecast.has_temperature, measured.temperature_c, reading.temperature_c)
+    raised = {
+        Flag.VOLTAGE_LOW: (sensed & (volts < bounds.voltage_min_v + _TOUCH_V))
+        | (modelled & (predicted < bounds.voltage_min_v - VOLTAGE_SLACK_V)),
+        Flag.VOLTAGE_HIGH: (sensed & (volts > bounds.voltage_max_v - _TOUCH_V))
+        | (modelled & (predicted > bounds.voltage_max_v + VOLTAGE_SLACK_V)),
+        Flag.VOLTAGE_IMPLAUSIBLE: ~judged.present & ~jnp.isnan(volts),
+        Flag.VOLTAGE_STUCK: judged.stuck,
+        Flag.VOLTAGE_JUMPED: outcome.jumped,
+        Flag.TEMPERATURE_IMPLAUSIBLE: ~forecast.has_temperature & ~jnp.isnan(measured.temperature_c),
+        Flag.TEMPERATURE_LOW: jnp.minimum(celsius, reading.temperature_c + warmer) < bounds.temperature_min_c,
+        Flag.TEMPERATURE_HIGH: jnp.maximum(celsius, reading.temperature_max_c + warmer) > bounds.temperature_max_c,
+        Flag.MODEL_MISMATCH: trust.is_mismatch(state.trust),
+        Flag.CURRENT_SUSPECT: _current_is_suspect(state),
+        Flag.CURRENT_HELD: (state.hold.caught > 0) & (forecast.terms.hidden > 0),
+        Flag.CURRENT_NOISY: state.response.is_noisy(),
+        Flag.SOC_UNKNOWN: state.memory.unknown > 0,
+        Flag.SOC_REVISED: outcome.revised,
+    }
+    return bits(raised) + (reading.flags.astype(jnp.int32) & _MODEL_FLAGS)

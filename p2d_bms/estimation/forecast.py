@@ -1,0 +1,182 @@
+"""The first half of one cell's step: the model advances, the filters predict, and the readings are compared."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from p2d_bms.arrays import Array, select
+from p2d_bms.constants import HOUR, ZERO_CELSIUS
+from p2d_bms.estimation import accuracy, ammeter, bank, history, measurement, process, thermal, trust, voltmeter
+from p2d_bms.estimation.gaussian import Gaussian, dot, forget
+from p2d_bms.estimation.measurement import Terms
+from p2d_bms.estimation.process import HIDDEN, OFFSET, Interval, chosen
+from p2d_bms.estimation.state import CellState, Design, Settings
+from p2d_bms.estimation.thermal import NEVER_S
+from p2d_bms.estimation.voltmeter import Judged, Since
+from p2d_bms.model.equilibrium import relaxed, rest_voltage, steepness
+from p2d_bms.model.state import Drive, Reading
+from p2d_bms.model.step import advance
+
+SLOW_S = 40.0  # over which the slow polarisation is averaged
+_LOST_PROBE = 0.02
+_AGEING_SPAN = 1.0  # SOC travelled
+_HELD_RESISTANCE = 1.5  # to a current that lasts, over that to a pulse
+
+
+class Step(NamedTuple):
+    """What holds for every cell of a string during one step of the model."""
+
+    dt: Array
+    current_a: Array  # as read
+    watched: Array  # false for a silence, which is taken as rest
+    unseen_soc: Array  # the deviation of charge that went unmeasured
+    dropout_s: Array  # by which the interval is longer than usual
+    offset: Array  # the current sensor's, as a C-rate
+    ambient_k: Array
+    ambient_known: Array
+    trial: Array  # the sample's readings will be used again, once the model has moved to where they point
+
+
+class Measured(NamedTuple):
+    voltage_v: Array
+    temperature_c: Array
+
+
+class Forecast(NamedTuple):
+    drive: Drive
+    reading: Reading
+    terms: Terms
+    added_v: Array  # to the rest voltage, when every state but SOC is zero
+    voltage_v: Array  # predicted
+    judged: Judged
+    has_temperature: Array  # a usable reading of its own
+
+
+def surroundings(state: CellState, settings: Settings, ambient_k: Array, current_a: Array) -> Drive:
+    """With what the thermal filter has learned."""
+    heat_transfer = settings.heat_transfer * jnp.exp(state.thermal.log_cooling)
+    return Drive(current_a, ambient_k + state.thermal.ambient_error, heat_transfer, settings.isothermal > 0)
+
+
+def forecast(
+    design: Design, settings: Settings, step: Step, state: CellState, measured: Measured
+) -> tuple[CellState, Forecast]:
+    model, cell, closed = design.model, design.model.cell, settings.closed_loop > 0
+    rate = step.current_a / cell.capacity_ah
+    state = jax.lax.cond(state.memory.unwatched_s > 0, lambda: _with_new_history(design, state, rate), lambda: state)
+
+    hold, cleared = ammeter.follow(state.hold, rate, step.dt)
+    held, fresh = hold.holds(rate) & step.watched, cleared * chosen(HIDDEN)
+    filters = state.bank._replace(members=forget(state.bank.members, fresh, design.usual_variances()))
+    filters = _adopt_offset(filters, step.offset)
+    hidden = bank.mean(filters)[HIDDEN] * held
+    offset_applies = step.watched & ~held
+    true_rate = rate - step.offset * offset_applies + hidden
+
+    drive = surroundings(state, settings, step.ambient_k, true_rate * cell.capacity_ah)
+    stepped, reading = advance(model, state.model, drive, step.dt)
+    trace = history.fade(model, stepped, state.history, step.dt)
+
+    old, window, hours = state.memory, 1 - state.memory.lost, step.dt / HOUR
+    probe = jnp.arange(2.0) * _LOST_PROBE
+    rest, aged = rest_voltage(model, stepped, -probe * reading.soc / window, probe)
+    polarisation, travel = reading.voltage_v - rest, true_rate * hours / window
+    renewed = 1 - jnp.exp(-step.dt / SLOW_S)
+    memory = old._replace(
+        watched_s=old.watched_s + step.dt,
+        since_voltage_s=old.since_voltage_s + step.dt,
+        since_challenge_s=old.since_challenge_s + step.dt,
+        rest_v=rest,
+        polarisation=polarisation,
+        slow=old.slow + renewed * (polarisation - old.slow),
+        recent=old.recent + renewed * (jnp.abs(polarisation) - old.recent),
+        ageing=old.ageing / (1 + jnp.abs(travel) / _AGEING_SPAN),
+    )
+    interval = Interval(
+        hours, rate / window, offset_applies, held, travel, step.unseen_soc, memory.recent, memory.ageing
+    )
+    filters = bank.mapped(filters, lambda x: process.predict(x, interval, design.usual_variances(), design.tuning))
+    learned = bank.mean(filters)
+
+    # The swings of a noisy current would teach that the cell has no resistance, so its mean stands in.
+    noisy, ohmic = state.response.is_noisy(), drive.current_a * design.resistance
+    terms = Terms(
+        ohmic=jnp.where(noisy, state.response.mean_ohmic_v, ohmic),
+        polarisation=jnp.where(noisy, memory.slow, polarisation),
+        slow=memory.slow,
+        recent=memory.recent,
+        lost=(aged - rest) / _LOST_PROBE,
+        hidden=held * (_HELD_RESISTANCE * design.resistance * cell.capacity_ah),
+        history=history.voltage(model, stepped, trace),
+        steepness=steepness(model, stepped),
+        error=accuracy.error_v(cell, reading.soc / window, drive.current_a, reading.temperature_c + ZERO_CELSIUS),
+    )
+    added = polarisation - terms.hidden * hidden - terms.history * trace.applied
+    errors = dot(measurement.slopes(terms, design.usual_error_v), learned)
+    voltage = jnp.where(closed, rest + added + errors, reading.voltage_v)
+
+    meter = voltmeter.wait(
+        state.voltmeter, Since(step.dt, polarisation - old.polarisation, rest - old.rest_v, jnp.abs(travel))
+    )
+    drift_v_s = 3 * design.tuning.offset * memory.slope / HOUR
+    present = voltmeter.in_range(cell, measured.voltage_v)
+    judged = voltmeter.judge(meter, measured.voltage_v, present, measured.voltage_v - voltage, terms, drift_v_s)
+    heat, has_temperature = _forecast_temperature(design, settings, step, state, drive, reading, polarisation, measured)
+    state = state._replace(
+        model=stepped,
+        history=trace,
+        bank=filters,
+        thermal=heat,
+        voltmeter=meter,
+        hold=hold,
+        trust=trust.fade(state.trust, step.dt, jnp.abs(travel), learned, noisy),
+        memory=memory,
+    )
+    return state, Forecast(drive, reading, terms, added, voltage, judged, has_temperature)
+
+
+def _with_new_history(design: Design, state: CellState, rate: Array) -> CellState:
+    """A trial moves the model, and the trace depends on where it is. So each trial gets its own."""
+    model, seconds = design.model, state.memory.unwatched_s
+    bare = history.apply(model, state.model, state.history, 0.0)[0]
+    bare = select(seconds >= NEVER_S, relaxed(model, bare), bare)
+    found, trace = history.apply(model, bare, history.begin(model, bare, rate, seconds), state.history.applied)
+    return state._replace(model=found, history=trace)
+
+
+def _adopt_offset(filters: bank.Bank, offset: Array) -> bank.Bank:
+    """Move to the offset that the whole string agrees on, taking what is correlated with it along."""
+    change = offset - bank.mean(filters)[OFFSET]
+
+    def moved(member: Gaussian) -> Gaussian:
+        return member._replace(mean=member.mean + member.covariance[OFFSET] * (change / member.covariance[OFFSET, OFFSET]))
+
+    return bank.mapped(filters, moved)
+
+
+def _forecast_temperature(
+    design: Design,
+    settings: Settings,
+    step: Step,
+    state: CellState,
+    drive: Drive,
+    reading: Reading,
+    polarisation: Array,
+    measured: Measured,
+) -> tuple[thermal.Thermal, Array]:
+    grid = design.model.grid.thermal
+    heat = thermal.predict(
+        thermal.unwatched(state.thermal, step.dropout_s, step.ambient_known),
+        step.dt,
+        cooling_rate=drive.heat_transfer * 2 * grid.cooled_area / grid.capacities.sum(),
+        excess_k=reading.temperature_c + ZERO_CELSIUS - drive.ambient_k,
+        heating=drive.current_a * polarisation / (grid.capacities.sum() * design.model.cell.area_m2),
+        known=step.ambient_known,
+        usual_error_k=design.thermometer_offset(step.ambient_k, settings.heat_transfer)
+        * (jnp.isfinite(measured.temperature_c) & ~drive.isothermal),
+    )
+    follows = (settings.closed_loop > 0) & ~drive.isothermal
+    return thermal.judge(heat, measured.temperature_c, reading.temperature_c, follows)

@@ -1,0 +1,90 @@
+"""The SOC filter's state, and how it moves from one sample to the next. docs/estimator.md has the equations."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from p2d_bms.arrays import Array, vector
+from p2d_bms.constants import HOUR
+from p2d_bms.estimation.gaussian import Gaussian, dot, outer, widened
+from p2d_bms.estimation.tuning import Tuning
+
+STATES = 12
+(
+    SOC,
+    OFFSET,  # the current sensor's zero, as a C-rate
+    HIDDEN,  # the C-rate that the sensor misses while its reading is held: in its dead band, saturated or dead
+    GAIN,  # the relative error of the charge that moves SOC: lost active material, and the sensor's gain
+    LOST,  # lithium, as a share of the capacity, beyond what has been taken out of the model
+    VOLTMETER,  # its offset, in volts
+    CURVE,  # the error of the rest voltage near this SOC, in volts
+    OHMIC,  # the relative errors of the instant, the whole and the slow polarisation
+    POLARISATION,
+    SLOW,
+    TRANSIENT,  # volts that a load stirs up, and that die away
+    HISTORY,  # the load that the cell carried before it was seen, as a multiple of a typical one
+) = range(STATES)
+ENTANGLED = (SOC, HIDDEN, VOLTMETER, CURVE, TRANSIENT)  # what is wrong along with a wrong SOC
+
+
+def by_state(values: dict[int, Array]) -> Array:
+    return vector(STATES, values)
+
+
+def chosen(*states: int) -> Array:
+    return by_state(dict.fromkeys(states, 1.0))
+
+
+def usual_variances(error_v: float, t: Tuning) -> Array:
+    """Of the errors that are forgotten and renewed at a steady level. `error_v` is the typical one of the cell's file."""
+    sensors = {OFFSET: t.offset, HIDDEN: t.hidden, VOLTMETER: t.voltmeter_v}
+    cell = {GAIN: t.gain, LOST: t.lost, CURVE: t.curve * error_v}
+    resistances = {OHMIC: t.ohmic, POLARISATION: t.polarisation, SLOW: t.slow}
+    return by_state(sensors | cell | resistances) ** 2
+
+
+class Interval(NamedTuple):
+    """What is known of the time since the last sample."""
+
+    hours: Array
+    rate: Array  # the current's reading, as a C-rate
+    offset_applies: Array  # 0 or 1, as is the next
+    hidden_applies: Array
+    travel: Array  # the SOC that is believed to have passed, with its sign
+    unseen_soc: Array  # the deviation of charge that went unmeasured
+    recent_v: Array  # the recent magnitude of the polarisation
+    ageing: Array  # capacity found missing of late
+
+
+def predict(old: Gaussian, interval: Interval, usual: Array, t: Tuning) -> Gaussian:
+    """Count the charge, and let each error fade towards its `usual` variance."""
+    hours, travel, distance = interval.hours, interval.travel, jnp.abs(interval.travel)
+
+    # SOC is the only state that takes from the others: x ← (I + e_SOC effectsᵀ) x.
+    soc = chosen(SOC)
+    sensor = {OFFSET: -hours * interval.offset_applies, HIDDEN: hours * interval.hidden_applies}
+    effects = by_state(sensor | {GAIN: travel, LOST: travel})
+    cross = dot(old.covariance, effects)
+    cross += soc * dot(cross, effects) / 2
+    mean = old.mean + soc * (interval.rate * hours + dot(old.mean, effects))
+    covariance = old.covariance + outer(soc, cross) + outer(cross, soc)
+
+    ages = {
+        OFFSET: hours / t.offset_hours,
+        HIDDEN: hours / t.hidden_hours,
+        VOLTMETER: hours / t.offset_hours,
+        CURVE: distance / t.curve_span + hours / t.curve_hours,
+        TRANSIENT: hours * HOUR / t.transient_s,
+    }
+    ages |= dict.fromkeys((GAIN, LOST), distance / t.ageing_span)
+    ages |= dict.fromkeys((OHMIC, POLARISATION, SLOW), distance / t.resistance_span)
+    kept = jnp.exp(-by_state(ages))
+    noise = (usual + by_state({TRANSIENT: (t.transient * interval.recent_v) ** 2})) * (1 - kept**2)
+    further = (t.further_ageing * interval.ageing) ** 2 * distance
+    noise += by_state({SOC: t.drift**2 * hours + t.miscount**2 * distance + interval.unseen_soc**2, GAIN: further, LOST: further})
+
+    # What has been learned of ageing grows less sure, but a cell does not heal.
+    mean *= jnp.maximum(kept, chosen(GAIN, LOST, OHMIC, POLARISATION))
+    return widened(Gaussian(mean, covariance * outer(kept, kept)), noise)

@@ -1,0 +1,74 @@
+"""From one wide Gaussian and a voltage to a mixture of narrow ones.
+
+Given SOC, the measurement is linear. So the posterior is worked out on a grid of SOC, where no shape of the rest
+voltage can mislead it, and is then cut into slices.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from p2d_bms.arrays import Array
+from p2d_bms.estimation.gaussian import Gaussian, dot, observe, outer
+from p2d_bms.estimation.measurement import Measurement, linearise
+from p2d_bms.estimation.process import SOC
+
+MEMBERS = 6
+_SOC_RANGE = (-0.02, 1.002)
+_POINTS = 401
+_OVERLAP = 3.0  # each slice's variance is widened by this, so that the mixture has no holes
+_FITS = 30.0  # squared standard deviations between a voltage and the nearest that the prior allows
+
+
+class Spread(NamedTuple):
+    members: Gaussian
+    weights: Array
+    log_density: Array  # of the voltage under the prior, but for √(2π)
+    fits: Array
+
+
+def spread(prior: Gaussian, anywhere: Array, m: Measurement, voltage: Array) -> Spread:
+    """With the probability `anywhere`, SOC is not the prior's, but is equally likely to have any value."""
+    centre, variance = jnp.clip(prior.mean[SOC], *_SOC_RANGE), prior.covariance[SOC, SOC]
+    reach = jnp.where(anywhere > 0, 2.0, 6 * jnp.sqrt(variance))
+    low, high = jnp.clip(centre - reach, *_SOC_RANGE), jnp.clip(centre + reach, *_SOC_RANGE)
+    spacing = (high - low) / (_POINTS - 1)
+    socs = low + spacing * jnp.arange(float(_POINTS))
+
+    # Given SOC, the state has the mean `prior.mean + along (SOC - centre)`, and this covariance.
+    along = prior.covariance[SOC] / variance
+    given = Gaussian(prior.mean - along * prior.mean[SOC], prior.covariance - outer(along, along) * variance)
+    cross = dot(given.covariance, m.slopes)
+    unsure = dot(cross, m.slopes) + m.noise
+    implied_v = voltage - m.added - dot(prior.mean, m.slopes)
+    residuals = implied_v - m.rest_voltage(socs) - dot(along, m.slopes) * (socs - prior.mean[SOC])
+
+    # Where the curve is steep, the residual can pass through zero between two points.
+    blurred = unsure + jnp.diff(residuals, append=residuals[-1:]) ** 2 / 4
+    resolved = variance + spacing**2
+    bell = jnp.exp(-((socs - centre) ** 2) / (2 * resolved))
+    log_prior = jnp.log((1 - anywhere) * bell / bell.sum() + anywhere / _POINTS + 1e-300)
+    log_joint = log_prior - (residuals**2 / blurred + jnp.log(blurred)) / 2
+    density = jnp.exp(log_joint - log_joint.max()) + 1e-30
+
+    # Each member takes an equal slice of the density's square root, which reaches further into the tails.
+    root = jnp.sqrt(density)
+    upper = jax.lax.associative_scan(jnp.add, root)
+
+    def member(place: Array) -> tuple[Gaussian, Array]:
+        first, last = upper[-1] * place / MEMBERS, upper[-1] * (place + 1) / MEMBERS
+        mass = jnp.maximum(jnp.minimum(upper, last) - jnp.maximum(upper - root, first), 0) * root
+        weight = mass.sum()
+        soc = dot(mass, socs) / weight
+        width = _OVERLAP * dot(mass, (socs - soc) ** 2) / weight + spacing**2
+        residual = jnp.clip(dot(mass, residuals) / weight, -3 * jnp.sqrt(unsure), 3 * jnp.sqrt(unsure))
+        mean, covariance = observe(given, cross, residual, 1 / unsure)
+        ridge = along - cross / unsure * (linearise(m.rest_voltage, soc, width, implied_v)[1] + dot(along, m.slopes))
+        return Gaussian(mean + along * soc, covariance + outer(ridge, ridge) * width), weight
+
+    members, weights = jax.vmap(member)(jnp.arange(float(MEMBERS)))
+    misfit = residuals**2 / blurred - 2 * (log_prior - log_prior.max())
+    return Spread(members, weights / weights.sum(), log_joint.max() + jnp.log(density.sum()), misfit.min() < _FITS)
