@@ -31,8 +31,13 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     pairs = {k: pair for k, pair in enumerate(zip(firsts, seconds, strict=True)) if pair[0] is not pair[1]}
     if len(pairs) > _MANY and np.ndim(condition) == 0:
         # XLA would work the condition out anew for each array, and take minutes to compile that.
-        both = {k: jax.numpy.broadcast_arrays(*(jax.numpy.asarray(x, jax.numpy.result_type(*p)) for x in p)) for k, p in pairs.items()}
-        chosen = jax.lax.cond(condition, lambda: {k: p[0] for k, p in both.items()}, lambda: {k: p[1] for k, p in both.items()})
+        both = {
+            k: jax.numpy.broadcast_arrays(*(jax.numpy.asarray(x, jax.numpy.result_type(*p)) for x in p))
+            for k, p in pairs.items()
+        }
+        chosen = jax.lax.cond(
+            condition, lambda: {k: p[0] for k, p in both.items()}, lambda: {k: p[1] for k, p in both.items()}
+        )
     else:
         chosen = {k: jax.numpy.where(condition, *pair) for k, pair in pairs.items()}
     return jax.tree.unflatten(structure, [chosen.get(k, leaf) for k, leaf in enumerate(firsts)])

@@ -4,20 +4,17 @@ from __future__ import annotations
 
 from functools import lru_cache
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from p2d_bms.arrays import Array
-from p2d_bms.backends.packing import Packing, flatten
 from p2d_bms.backends.xla import compile_vector_function
 from p2d_bms.estimation import stream
 from p2d_bms.estimation.forecast import Measured
-from p2d_bms.estimation.state import Design, Settings
+from p2d_bms.estimation.state import BLANK_SETTINGS, Design
 from p2d_bms.estimation.stream import Sample, Stream
-from p2d_bms.limits.bounds import Bounds
+from p2d_bms.packing import Packing, flatten
 
-_SETTINGS = Settings(*[0.0] * (len(Settings._fields) - 1), Bounds(*[0.0] * len(Bounds._fields)))
 _SMALLEST_STRING = 8
 
 
@@ -26,14 +23,15 @@ class Kernel:
 
     def __init__(self, design: Design, room: int) -> None:
         self.room = room
-        track = jax.eval_shape(lambda settings: stream.blank_track(design, settings, room), _SETTINGS)
-        state = Stream(track, 0.0, track)
+        self.track = stream.track_packing(design, room)
+        state = Stream(np.zeros(self.track.size), 0.0, np.zeros(self.track.size))
         self.state = Packing(state)
-        inputs = Packing((_SETTINGS, 0.0, Sample(0.0, 0.0, 0.0, 0.0, Measured(np.zeros(room), np.zeros(room))), state))
+        sample = Sample(0.0, 0.0, 0.0, 0.0, Measured(np.zeros(room), np.zeros(room)))
+        inputs = Packing((BLANK_SETTINGS, 0.0, sample, state))
 
         def run(vector: Array) -> Array:
             settings, count, sample, old = inputs.unpack(vector)
-            return flatten(stream.take(design, settings, count.astype(jnp.int32), old, sample))
+            return flatten(stream.take(design, settings, jnp.int32(count), old, sample))
 
         self._call = compile_vector_function(run, inputs.size, ("estimate", design, room))
 

@@ -11,11 +11,11 @@ from p2d_bms.arrays import Array
 from p2d_bms.cells.cell import Cell
 from p2d_bms.cells.record import FitRecord
 
-_UNKNOWN_V = 0.01  # of a file that does not say
+_UNKNOWN_V = 0.011  # of a file that does not say
 _RANGE_V = (0.005, 0.04)
 _UNSEEN = 2.0  # the error on other logs, over that on a fit's own
 # A record's three curves are noisy, and count the same errors thrice, so each is taken to a power below one.
-_POWERS = (0.75, 0.5, 0.2)
+_POWERS = (0.7, 0.5, 0.2)
 # Beyond the logs of a fit, each of these adds as much error again.
 _FURTHER_SOC, _FURTHER_K = 0.05, 7.0
 
@@ -36,7 +36,9 @@ def error_v(cell: Cell, soc: Array, current_a: Array, kelvin: Array) -> Array:
     if not record:
         return usual
     largest_a = max(abs(end) for end in record.covered[1])
-    places = zip((soc, current_a, kelvin), record.covered, (_FURTHER_SOC, largest_a / 2 + 1e-9, _FURTHER_K), strict=True)
+    places = zip(
+        (soc, current_a, kelvin), record.covered, (_FURTHER_SOC, largest_a / 2 + 1e-9, _FURTHER_K), strict=True
+    )
     beyond = sum(jnp.abs(x - jnp.clip(x, *ends)) / further for x, ends, further in places)
     by_soc, by_rate, by_kelvin = record.errors
     ratios = (

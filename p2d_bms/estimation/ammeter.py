@@ -16,12 +16,14 @@ _STEADY = 0.01
 _LEAST_RAIL = 0.2
 _IDLE_S = 1800.0  # at zero, after which the dead band matters more than a rail
 _CATCH_MEMORY_S = 600.0
+_HIDDEN_SWING = 2.0
 _DEAD_CATCHES, _DEAD_S = 2.5, 120.0
 
 # The voltage should swing about its running mean as the ohmic drop does. Swings, unlike steps from one
 # sample to the next, survive sensors that are read at different moments.
 _SWING_S, _SWING_RANGE_V = 20.0, (0.005, 0.2)
 _NOISY_V2_S, _SUSPECT_V2_S, _MEMORY_V2_S = 0.003, 0.03, 1.0  # integrals of the squared swing
+_RESPONSE_MEMORY_S = 1200.0
 _NOISY_RESPONSE, _NO_RESPONSE, _REVERSED_RESPONSE = 0.4, 0.1, -0.3
 _PERSISTENT = 0.4  # the correlation of one swing with the next. Ripple has none
 
@@ -39,6 +41,10 @@ class Hold(NamedTuple):
 
     def holds(self, rate: Array) -> Array:
         return jnp.abs(rate - self.rate) < jnp.where(self.caught > 0, _STEADY, _DEAD_BAND)
+
+    def swing(self) -> Array:
+        """How far the current behind the reading may wander in an hour."""
+        return _HIDDEN_SWING * jnp.minimum(self.catches, 1.0)
 
     def is_dead(self) -> Array:
         """A saturated sensor leaves its rail again, and a dead or stuck one does not."""
@@ -94,6 +100,12 @@ class Response(NamedTuple):
     def is_noisy(self) -> Array:
         """Ripple, or a voltage that is read at another moment. The mean of the readings can still be right."""
         return (self.expected > _NOISY_V2_S) & (self.answered < _NOISY_RESPONSE * self.expected) & ~self.is_suspect()
+
+
+def fade(old: Response, dt: Array) -> Response:
+    """A suspect sensor may stop all current, and then nothing but time could clear it."""
+    kept = jnp.exp(-dt / _RESPONSE_MEMORY_S)
+    return old._replace(expected=old.expected * kept, answered=old.answered * kept, persisted=old.persisted * kept)
 
 
 def compare(old: Response, ohmic_v: Array, volts: Array, since_s: Array, continuous: Array) -> Response:

@@ -100,7 +100,7 @@ def innovations(bank: Bank, m: Measurement, voltage: Array, t: Tuning) -> Innova
 
 
 def correct(bank: Bank, new: Innovation, share: Array, t: Tuning) -> Bank:
-    members, fit = for_members(lambda *each: measurement.correct(*each, share, t))(bank.members, new)
+    members, fit = for_members(lambda member, own: measurement.correct(member, own, share, t))(bank.members, new)
     weights = bank.weights * (jnp.exp(fit - fit.max()) + _LEAST_WEIGHT) + _LEAST_WEIGHT**2
     believed, rival = totals = weights.sum(axis=1)
     odds = bank.rival / (1 - bank.rival) * (rival / believed) ** t.rival_evidence
@@ -135,7 +135,7 @@ def renew(
     """`before` and `after` are the bank around its correction by this voltage. Also return whether any SOC fits."""
     priors = jax.tree.map(lambda *both: jnp.stack(both), merged(before), challenge.prior)
     anywhere = jnp.stack([renewal.anywhere * 1.0, challenge.anywhere])
-    drawn = jax.lax.map(lambda each: spread(*each, m, voltage), (priors, anywhere))
+    drawn = jax.lax.map(lambda each: spread(each[0], each[1], m, voltage), (priors, anywhere))
 
     residual, unsure = new.residual[BELIEVED], (new.explained + new.noise)[BELIEVED]
     densities = (1 + residual**2 / (_SURPRISE_TAILS * unsure)) ** (-(_SURPRISE_TAILS + 1) / 2) / jnp.sqrt(unsure)

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 
 from p2d_bms.arrays import Array, select
 from p2d_bms.constants import HOUR
-from p2d_bms.estimation import bank, health, history, thermal, trust
-from p2d_bms.estimation.explanations import Outcome, use_voltage
+from p2d_bms.estimation import ammeter, bank, health, history, thermal, trust, voltmeter
 from p2d_bms.estimation.forecast import Forecast, Measured, Step
-from p2d_bms.estimation.process import GAIN, HISTORY, LOST, OFFSET, OHMIC, POLARISATION, SOC, by_state
+from p2d_bms.estimation.process import GAIN, HIDDEN, HISTORY, LOST, OFFSET, OHMIC, POLARISATION, SOC, by_state
 from p2d_bms.estimation.state import ANYWHERE_VARIANCE, CellState, Design, Settings, lose_sight
 from p2d_bms.estimation.thermal import NEVER_S
 from p2d_bms.estimation.trust import DISTRUSTED_SOC_STD
+from p2d_bms.estimation.voltage import Verdict, use_voltage
 from p2d_bms.flags import Flag, bits
 from p2d_bms.model.equilibrium import shift
 from p2d_bms.model.step import VOLTAGE_SLACK_V
@@ -24,6 +24,7 @@ _TOUCH_V = 5e-4  # a measured voltage this near a limit has touched it
 _MAX_OFFSET = 0.1
 _LOST_RANGE = (-0.05, 0.6)
 _INNER_SOC = (0.05, 0.95)  # a model that is empty or full says nothing of the polarisation
+_UNREAD_RATE = 1.0
 _MODEL_FLAGS = int(Flag.PLATING_RISK | Flag.EMPTY | Flag.FULL | Flag.SALT_DEPLETED | Flag.SOLVER_FAILED)
 
 
@@ -60,22 +61,24 @@ def correct(
     others: Others,
 ) -> tuple[CellState, Result]:
     cell, reading, closed = design.model.cell, forecast.reading, settings.closed_loop > 0
-    state, outcome = use_voltage(design, step, prior, forecast, measured.voltage_v, closed, others.voltage_stands_out)
+    state, verdict, revised = use_voltage(
+        design, step, prior, forecast, measured.voltage_v, closed, others.voltage_stands_out
+    )
     state, warmer = _use_temperature(state, forecast, measured, others, closed)
-    state = _move_model(design, step, prior, state, forecast, outcome)
+    state = _move_model(design, step, prior, state, forecast, verdict)
     learned = bank.mean(state.bank)
     soc = learned[SOC]
     state = jax.lax.cond(closed & trust.must_start_over(state.trust), lambda: _start_over(design, state), lambda: state)
     soc_std = _soc_std(state, forecast, closed)
 
-    seen = closed & outcome.used & (soc_std < DISTRUSTED_SOC_STD)
+    seen = closed & verdict.used & (soc_std < DISTRUSTED_SOC_STD)
     moved = step.current_a * prior.memory.since_voltage_s / (HOUR * cell.capacity_ah)
     soh = (1 - state.memory.lost) / (1 + learned[GAIN] + learned[LOST])
     aged = health.update(state.health, soc, moved * seen, seen, soh, bank.variance_of_sum(state.bank, GAIN, LOST))
-    state = state._replace(health=select(outcome.revised, health.without_swing(aged), aged))
+    state = state._replace(health=select(revised, health.without_swing(aged), aged))
 
     result = Result(
-        voltage_v=forecast.voltage_v,
+        voltage_v=forecast.voltage_v + (closed & ~prior.response.is_noisy()) * voltmeter.lingering_v(prior.voltmeter),
         soc=soc,
         soc_std=soc_std,
         temperature_c=reading.temperature_c + warmer,
@@ -87,7 +90,7 @@ def correct(
         capacity_ah=state.health.soh * cell.capacity_ah,
         soh=state.health.soh * cell.soh,
         soh_std=jnp.sqrt(state.health.variance),
-        flags=_flags(settings, state, forecast, measured, outcome, warmer),
+        flags=_flags(settings, state, forecast, measured, verdict, warmer) + bits({Flag.SOC_REVISED: revised}),
     )
     # A trial keeps only where the model has gone.
     lost = state.memory.lost
@@ -120,14 +123,14 @@ def _use_temperature(
 
 
 def _move_model(
-    design: Design, step: Step, prior: CellState, state: CellState, forecast: Forecast, outcome: Outcome
+    design: Design, step: Step, prior: CellState, state: CellState, forecast: Forecast, verdict: Verdict
 ) -> CellState:
     """SOC spans the window that the remaining lithium leaves."""
     model, memory, learned = design.model, state.memory, bank.mean(state.bank)
     lost = jnp.clip(memory.lost + learned[LOST], *_LOST_RANGE)
     moved = shift(model, state.model, learned[SOC] * (1 - lost) - forecast.reading.soc, lost - memory.lost)
     moved, trace = history.apply(model, moved, state.history, jnp.clip(learned[HISTORY], -history.MOST, history.MOST))
-    first = outcome.used & (prior.memory.starting > 0) & (prior.memory.unwatched_s > 0)
+    first = verdict.used & (prior.memory.starting > 0) & (prior.memory.unwatched_s > 0)
     branches = select(first, history.branches(model, trace, step.current_a), moved.hysteresis)
     ageing = memory.ageing + learned[LOST] + learned[GAIN] - bank.mean(prior.bank)[GAIN]
     return state._replace(
@@ -139,14 +142,21 @@ def _move_model(
 
 
 def _start_over(design: Design, state: CellState) -> CellState:
-    """No hypothesis fits. Drop the SOC and the gradients that went with it, and let the next voltage set them."""
+    """No hypothesis fits. Drop the SOC and the gradients that went with it, and let the next voltage set them.
+
+    If the current's reading is held, the fault may well be there.
+    """
+    held = state.hold.holds(state.hold.steady_rate)
+    variances = design.usual_variances() + by_state({HIDDEN: held * _UNREAD_RATE**2})
     soc = bank.mean(state.bank)[SOC]
     change = jnp.clip(soc, *_INNER_SOC) - soc
+    upsets = jnp.maximum(state.trust.upsets + ~state.memory.is_early(), 1.0)
     state = lose_sight(state, NEVER_S)
     return state._replace(
         model=shift(design.model, state.model, change * (1 - state.memory.lost)),
-        bank=bank.without_soc(state.bank, soc + change, ANYWHERE_VARIANCE, design.usual_variances()),
-        trust=trust.Trust(upsets=state.trust.upsets + 1),
+        bank=bank.without_soc(state.bank, soc + change, ANYWHERE_VARIANCE, variances),
+        hold=select(held, ammeter.catch(state.hold)[0], state.hold),
+        trust=trust.Trust(upsets=upsets),
         health=health.without_swing(state.health),
         memory=state.memory._replace(unknown=1.0, slow=0.0),
     )
@@ -155,7 +165,10 @@ def _start_over(design: Design, state: CellState) -> CellState:
 def _soc_std(state: CellState, forecast: Forecast, closed: Array) -> Array:
     memory, variance = state.memory, bank.soc_error(state.bank)
     variance += closed * trust.extra_variance(state.trust, forecast.terms, bank.variance(state.bank, SOC), memory.slope)
-    variance += memory.moved_chance * (ANYWHERE_VARIANCE + (bank.mean(state.bank)[SOC] - 0.5) ** 2)
+    early_jump = closed & (state.voltmeter.doubted > 0) & memory.is_early()
+    variance += jnp.maximum(memory.moved_chance, early_jump / 2) * (
+        ANYWHERE_VARIANCE + (bank.mean(state.bank)[SOC] - 0.5) ** 2
+    )
     distrusted = trust.is_mismatch(state.trust) | _current_is_suspect(state)
     return jnp.clip(jnp.sqrt(variance), distrusted * DISTRUSTED_SOC_STD, 0.5)
 
@@ -165,7 +178,7 @@ def _current_is_suspect(state: CellState) -> Array:
 
 
 def _flags(
-    settings: Settings, state: CellState, forecast: Forecast, measured: Measured, outcome: Outcome, warmer: Array
+    settings: Settings, state: CellState, forecast: Forecast, measured: Measured, verdict: Verdict, warmer: Array
 ) -> Array:
     bounds, reading, judged, volts = settings.bounds, forecast.reading, forecast.judged, measured.voltage_v
     sensed, predicted = judged.present & ~judged.stuck, forecast.voltage_v
@@ -178,7 +191,7 @@ def _flags(
         | (modelled & (predicted > bounds.voltage_max_v + VOLTAGE_SLACK_V)),
         Flag.VOLTAGE_IMPLAUSIBLE: ~judged.present & ~jnp.isnan(volts),
         Flag.VOLTAGE_STUCK: judged.stuck,
-        Flag.VOLTAGE_JUMPED: outcome.jumped,
+        Flag.VOLTAGE_JUMPED: verdict.jumped,
         Flag.TEMPERATURE_IMPLAUSIBLE: ~forecast.has_temperature & ~jnp.isnan(measured.temperature_c),
         Flag.TEMPERATURE_LOW: jnp.minimum(celsius, reading.temperature_c + warmer) < bounds.temperature_min_c,
         Flag.TEMPERATURE_HIGH: jnp.maximum(celsius, reading.temperature_max_c + warmer) > bounds.temperature_max_c,
@@ -187,6 +200,5 @@ def _flags(
         Flag.CURRENT_HELD: (state.hold.caught > 0) & (forecast.terms.hidden > 0),
         Flag.CURRENT_NOISY: state.response.is_noisy(),
         Flag.SOC_UNKNOWN: state.memory.unknown > 0,
-        Flag.SOC_REVISED: outcome.revised,
     }
     return bits(raised) + (reading.flags.astype(jnp.int32) & _MODEL_FLAGS)

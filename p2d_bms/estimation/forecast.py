@@ -23,7 +23,6 @@ from p2d_bms.model.step import advance
 SLOW_S = 40.0  # over which the slow polarisation is averaged
 _LOST_PROBE = 0.02
 _AGEING_SPAN = 1.0  # SOC travelled
-_HELD_RESISTANCE = 1.5  # to a current that lasts, over that to a pulse
 
 
 class Step(NamedTuple):
@@ -33,6 +32,7 @@ class Step(NamedTuple):
     current_a: Array  # as read
     watched: Array  # false for a silence, which is taken as rest
     unseen_soc: Array  # the deviation of charge that went unmeasured
+    unseen_rate: Array  # and of the C-rate towards the end of that time
     dropout_s: Array  # by which the interval is longer than usual
     offset: Array  # the current sensor's, as a C-rate
     ambient_k: Array
@@ -96,22 +96,33 @@ def forecast(
         ageing=old.ageing / (1 + jnp.abs(travel) / _AGEING_SPAN),
     )
     interval = Interval(
-        hours, rate / window, offset_applies, held, travel, step.unseen_soc, memory.recent, memory.ageing
+        hours=hours,
+        rate=rate / window,
+        offset_applies=offset_applies,
+        hidden_applies=held,
+        travel=travel,
+        unseen_soc=step.unseen_soc,
+        unseen_v=step.unseen_rate * design.lasting_v,
+        hidden_swing=held * hold.swing(),
+        recent_v=memory.recent,
+        ageing=memory.ageing,
     )
     filters = bank.mapped(filters, lambda x: process.predict(x, interval, design.usual_variances(), design.tuning))
     learned = bank.mean(filters)
 
     # The swings of a noisy current would teach that the cell has no resistance, so its mean stands in.
     noisy, ohmic = state.response.is_noisy(), drive.current_a * design.resistance
+    below, above = steepness(model, stepped)
     terms = Terms(
         ohmic=jnp.where(noisy, state.response.mean_ohmic_v, ohmic),
         polarisation=jnp.where(noisy, memory.slow, polarisation),
         slow=memory.slow,
         recent=memory.recent,
         lost=(aged - rest) / _LOST_PROBE,
-        hidden=held * (_HELD_RESISTANCE * design.resistance * cell.capacity_ah),
+        hidden=held * design.lasting_v,
         history=history.voltage(model, stepped, trace),
-        steepness=steepness(model, stepped),
+        slope_below=below,
+        slope_above=above,
         error=accuracy.error_v(cell, reading.soc / window, drive.current_a, reading.temperature_c + ZERO_CELSIUS),
     )
     added = polarisation - terms.hidden * hidden - terms.history * trace.applied
@@ -132,7 +143,8 @@ def forecast(
         thermal=heat,
         voltmeter=meter,
         hold=hold,
-        trust=trust.fade(state.trust, step.dt, jnp.abs(travel), learned, noisy),
+        response=ammeter.fade(state.response, step.dt),
+        trust=trust.fade(state.trust, step.dt, jnp.abs(travel), terms, learned, noisy),
         memory=memory,
     )
     return state, Forecast(drive, reading, terms, added, voltage, judged, has_temperature)
@@ -152,7 +164,9 @@ def _adopt_offset(filters: bank.Bank, offset: Array) -> bank.Bank:
     change = offset - bank.mean(filters)[OFFSET]
 
     def moved(member: Gaussian) -> Gaussian:
-        return member._replace(mean=member.mean + member.covariance[OFFSET] * (change / member.covariance[OFFSET, OFFSET]))
+        return member._replace(
+            mean=member.mean + member.covariance[OFFSET] * (change / member.covariance[OFFSET, OFFSET])
+        )
 
     return bank.mapped(filters, moved)
 

@@ -43,4 +43,6 @@ def merge(stack: Gaussian, weights: Array) -> Gaussian:
     """The one Gaussian with the mean and covariance of a mixture."""
     mean = (weights[:, None] * stack.mean).sum(axis=0)
     apart = stack.mean - mean
-    return Gaussian(mean, (weights[:, None, None] * (stack.covariance + apart[:, :, None] * apart[:, None])).sum(axis=0))
+    return Gaussian(
+        mean, (weights[:, None, None] * (stack.covariance + apart[:, :, None] * apart[:, None])).sum(axis=0)
+    )

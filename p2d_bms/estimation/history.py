@@ -27,6 +27,7 @@ _DURATION_S = (20.0, 7200.0)  # the time constant over which the past load is we
 _IDLE_RATE = 0.1  # a cell that is found at this C-rate is as likely to have rested as not
 _LASTING_S = 300.0  # a faster relaxation follows the last few seconds, not the history
 _SLOWEST_MODE = 20.2  # of diffusion in a sphere, in D / R²
+_SWING_S = 100.0
 _PROBE = 0.5
 _STEEPEST_V = 3.0  # for each unit of stoichiometry. A cliff nearby says nothing of the trace
 _ON_ITS_BRANCH = 0.8
@@ -61,7 +62,9 @@ def begin(model: Equations, state: State, rate: Array, unwatched_s: Array) -> Hi
     trace = blank(model)._replace(room=jnp.where(rate > 0, soc, 1 - soc), unwatched_s=unwatched_s)
     duration_s = _duration_s(trace, _TYPICAL_RATE)
     filled = [e.material.window * _TYPICAL_RATE * duration_s / HOUR for e in cell.electrodes]
-    particles = tuple(x - mean for x, mean in zip(_diffuse(model, state, blank(model), duration_s, filled), filled))
+    particles = tuple(
+        x - mean for x, mean in zip(_diffuse(model, state, blank(model), duration_s, filled), filled, strict=True)
+    )
     relaxations = tuple(
         r.steady_voltage(_TYPICAL_RATE * cell.capacity_ah, soc, kelvin)
         * (duration_s / (duration_s + r.time_constant(soc, kelvin)))
@@ -74,7 +77,7 @@ def begin(model: Equations, state: State, rate: Array, unwatched_s: Array) -> Hi
         diffusion_s=jnp.maximum(*(m.radius_m**2 / (_SLOWEST_MODE * m.diffusivity(x, kelvin)) for m, x in pairs)),
         loaded=loaded(rate),
         mean_rate=jnp.sign(rate) * _TYPICAL_RATE,
-        mean_square=1.0,
+        mean_square=(1 + (rate / _TYPICAL_RATE) ** 2) / 2,
     )
     return trace._replace(diffusion_v=jnp.maximum(_diffusion_v(model, state, trace), 1e-3))
 
@@ -136,15 +139,21 @@ def as_multiple(
     trace = trace._replace(mean_rate=trace.mean_rate + renewed * (current_a / cell.capacity_ah - trace.mean_rate))
     typical_a, typical_s = _TYPICAL_RATE * cell.capacity_ah, _duration_s(trace, _TYPICAL_RATE)
 
-    def left_v(amperes: Array, seconds: Array) -> Array:
-        built = seconds / (seconds + trace.diffusion_s) * (typical_s + trace.diffusion_s) / (typical_s + 1e-9)
-        volts = trace.diffusion_v * amperes / typical_a * built
-        for relaxation in cell.relaxations:
-            tau = relaxation.time_constant(soc, kelvin)
-            volts += seconds / (seconds + tau) * tau / (tau + _LASTING_S) * relaxation.steady_voltage(amperes, soc, kelvin)
-        return volts
+    seconds = _duration_s(trace, trace.mean_rate)
 
-    return trace, left_v(current_a, _duration_s(trace, trace.mean_rate)) / (left_v(typical_a, typical_s) + 1e-12)
+    # The trace was made by one backward-Euler step, which builds less than the exponential does.
+    built = (1 - jnp.exp(-seconds / (trace.diffusion_s + 1e-9))) * (typical_s + trace.diffusion_s) / (typical_s + 1e-9)
+    left_v, typical_v = trace.diffusion_v * built * current_a / typical_a, trace.diffusion_v
+    for relaxation in cell.relaxations:
+        tau = relaxation.time_constant(soc, kelvin)
+        lasting = tau / (tau + _LASTING_S)
+        left_v += lasting * (1 - jnp.exp(-seconds / tau)) * relaxation.steady_voltage(current_a, soc, kelvin)
+        typical_v += lasting * typical_s / (typical_s + tau) * relaxation.steady_voltage(typical_a, soc, kelvin)
+    return trace, left_v / (typical_v + 1e-12)
+
+
+def prior_variance(trace: History, t: Tuning) -> Array:
+    return t.rested**2 + trace.loaded * t.loaded**2 * trace.mean_square
 
 
 def likeness(trace: History, multiple: Array, since_s: Array, t: Tuning) -> tuple[History, Array]:
@@ -152,6 +161,7 @@ def likeness(trace: History, multiple: Array, since_s: Array, t: Tuning) -> tupl
     share = jnp.minimum(since_s / t.likeness_s, 1.0)
     mean_square = trace.mean_square + share / (1 + share) * (multiple**2 - trace.mean_square)
     relevance = trace.loaded * jnp.exp(-trace.age_s / t.likeness_fades_s)
+    relevance *= (trace.age_s + _SWING_S / 6) / (trace.age_s + _SWING_S)  # the first may be a mere swing
     return trace._replace(mean_square=mean_square), share * relevance / (t.likeness**2 * mean_square + t.rested**2)
 
 

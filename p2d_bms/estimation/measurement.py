@@ -42,8 +42,16 @@ class Terms(NamedTuple):
     lost: Array  # for each unit of that state, as are the next two
     hidden: Array
     history: Array
-    steepness: Array  # of the rest voltage near the particles' surfaces, for each unit of SOC
+    slope_below: Array  # of the rest voltage next to the particles' surfaces, for each unit of SOC
+    slope_above: Array
     error: Array  # to be expected of the cell's file here
+
+    def is_beside_cliff(self) -> Array:
+        return self.steepness() > 2 * _GENTLE_SLOPE
+
+    def steepness(self, way: Array = 0.0) -> Array:
+        """Towards higher voltages if `way` is positive, lower ones if it is negative, and else the steeper."""
+        return jnp.maximum(self.slope_below * (way <= 0), self.slope_above * (way >= 0))
 
 
 class Measurement(NamedTuple):
@@ -65,7 +73,7 @@ def slopes(terms: Terms, usual_error_v: float) -> Array:
 def model_noise(terms: Terms, t: Tuning) -> Array:
     """The variance of what no state accounts for."""
     load = terms.polarisation**2 + terms.recent**2
-    cliff = (t.noise_cliff * jnp.maximum(terms.steepness - _GENTLE_SLOPE, 0.0)) ** 2
+    cliff = (t.noise_cliff * jnp.maximum(terms.steepness() - _GENTLE_SLOPE, 0.0)) ** 2
     cliff = 1 / (1 / (cliff + 1e-12) + 1 / (t.most_cliff**2 * load + 1e-12))  # only a load drives a surface over one
     return (t.noise * terms.error) ** 2 + t.noise_load**2 * load + cliff
 

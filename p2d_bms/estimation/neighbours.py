@@ -42,12 +42,11 @@ def _median(values: Array, counted: Array) -> Array:
 def interpolate(values: Array, known: Array) -> Array:
     """Along the string, between the nearest cells whose value is known. NaN if none is."""
 
-    def nearest(last: tuple[Array, Array], cell: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
-        value, is_known = cell
-        found = jnp.where(is_known, value, last[0]), jnp.where(is_known, 1e-9, last[1] + 1)
+    def nearest(last: Array, cell: Array) -> tuple[Array, Array]:
+        (value, distance), (own, is_known) = last, cell
+        found = jnp.where(is_known, own, value), jnp.where(is_known, 1e-9, distance + 1)
         return found, found
 
-    (left, to_left), (right, to_right) = (
-        jax.lax.scan(nearest, (0.0, jnp.inf), (values, known), reverse=reverse)[1] for reverse in (False, True)
-    )
+    left, to_left = jax.lax.scan(nearest, (0.0, jnp.inf), (values, known))[1]
+    right, to_right = jax.lax.scan(nearest, (0.0, jnp.inf), (values, known), reverse=True)[1]
     return jnp.where(known, values, (left / to_left + right / to_right) / (1 / to_left + 1 / to_right))

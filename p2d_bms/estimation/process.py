@@ -38,7 +38,7 @@ def chosen(*states: int) -> Array:
 
 
 def usual_variances(error_v: float, t: Tuning) -> Array:
-    """Of the errors that are forgotten and renewed at a steady level. `error_v` is the typical one of the cell's file."""
+    """Of the errors that are forgotten and renewed at a steady level. `error_v` is that of the cell's file."""
     sensors = {OFFSET: t.offset, HIDDEN: t.hidden, VOLTMETER: t.voltmeter_v}
     cell = {GAIN: t.gain, LOST: t.lost, CURVE: t.curve * error_v}
     resistances = {OHMIC: t.ohmic, POLARISATION: t.polarisation, SLOW: t.slow}
@@ -54,6 +54,8 @@ class Interval(NamedTuple):
     hidden_applies: Array
     travel: Array  # the SOC that is believed to have passed, with its sign
     unseen_soc: Array  # the deviation of charge that went unmeasured
+    unseen_v: Array  # and of the polarisation that it left
+    hidden_swing: Array  # how far the C-rate behind a held reading may wander in an hour
     recent_v: Array  # the recent magnitude of the polarisation
     ageing: Array  # capacity found missing of late
 
@@ -76,15 +78,20 @@ def predict(old: Gaussian, interval: Interval, usual: Array, t: Tuning) -> Gauss
         HIDDEN: hours / t.hidden_hours,
         VOLTMETER: hours / t.offset_hours,
         CURVE: distance / t.curve_span + hours / t.curve_hours,
+        OHMIC: distance / t.ohmic_span,
         TRANSIENT: hours * HOUR / t.transient_s,
     }
     ages |= dict.fromkeys((GAIN, LOST), distance / t.ageing_span)
-    ages |= dict.fromkeys((OHMIC, POLARISATION, SLOW), distance / t.resistance_span)
+    ages |= dict.fromkeys((POLARISATION, SLOW), distance / t.polarisation_span)
     kept = jnp.exp(-by_state(ages))
     noise = (usual + by_state({TRANSIENT: (t.transient * interval.recent_v) ** 2})) * (1 - kept**2)
     further = (t.further_ageing * interval.ageing) ** 2 * distance
-    noise += by_state({SOC: t.drift**2 * hours + t.miscount**2 * distance + interval.unseen_soc**2, GAIN: further, LOST: further})
+    noise += by_state(
+        {SOC: t.drift**2 * hours + t.miscount**2 * distance + interval.unseen_soc**2, GAIN: further, LOST: further}
+    )
+    offset = (t.further_offset * old.mean[OFFSET]) ** 2 * hours
+    noise += by_state({OFFSET: offset, HIDDEN: interval.hidden_swing**2 * hours, TRANSIENT: interval.unseen_v**2})
 
     # What has been learned of ageing grows less sure, but a cell does not heal.
-    mean *= jnp.maximum(kept, chosen(GAIN, LOST, OHMIC, POLARISATION))
+    mean *= jnp.maximum(kept, chosen(GAIN, LOST, OHMIC))
     return widened(Gaussian(mean, covariance * outer(kept, kept)), noise)

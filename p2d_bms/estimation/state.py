@@ -28,6 +28,7 @@ from p2d_bms.model.step import rested
 
 ANYWHERE_VARIANCE = 1 / 12  # of an even spread from 0 to 1
 _MOVED_CHANCE, _MOVED_S = 0.2, 60.0  # that SOC is somewhere else after a long silence, and what is long
+_EARLY_S, _EARLY_READINGS = 30.0, 10
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,11 @@ class Design:
     @cached_property
     def resistance(self) -> float:
         return typical_resistance(self.model.cell)
+
+    @cached_property
+    def lasting_v(self) -> float:
+        """The typical polarisation of a 1C current that lasts: half as much again as that of a pulse."""
+        return 1.5 * self.resistance * self.model.cell.capacity_ah
 
     @cached_property
     def usual_error_v(self) -> float:
@@ -69,12 +75,17 @@ class Settings(NamedTuple):
     bounds: Bounds
 
 
+BLANK_SETTINGS = Settings(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, Bounds(*[0.0] * len(Bounds._fields)))
+
+
 class Memory(NamedTuple):
     unknown: Array = 0.0  # SOC is only a place to begin, until a voltage sets it
     starting: Array = 0.0  # no voltage has been used yet
     moved_chance: Array = 0.0  # that SOC went elsewhere unseen. The next voltage decides
     unwatched_s: Array = 0.0  # just before this sample
     watched_s: Array = 0.0  # since then
+    readings: Array = 0.0  # and the voltages since then
+    revised: Array = 0.0  # a distant rival has taken over since the last was drawn
     since_voltage_s: Array = 0.0
     since_challenge_s: Array = 0.0
     rest_v: Array = 0.0  # the model's, at the last sample
@@ -84,6 +95,10 @@ class Memory(NamedTuple):
     slope: Array = 0.0  # of the rest voltage
     lost: Array = 0.0  # lithium that has been taken out of the model, as a share of the new capacity
     ageing: Array = 0.0  # capacity found missing of late
+
+    def is_early(self) -> Array:
+        """So soon after a start or a silence that the readings so far may have been a sensor's defaults."""
+        return (self.watched_s < _EARLY_S) | (self.readings < _EARLY_READINGS)
 
     def awaits_voltage(self) -> Array:
         """The next voltage will count in full, and may move SOC far."""
@@ -127,5 +142,5 @@ def lose_sight(state: CellState, seconds: Array) -> CellState:
     chance = jnp.maximum(state.memory.moved_chance, _MOVED_CHANCE * seconds / (seconds + _MOVED_S))
     return state._replace(
         history=state.history._replace(applied=0.0),  # what the model has of an earlier one stays there
-        memory=state.memory._replace(moved_chance=chance, unwatched_s=seconds, watched_s=0.0),
+        memory=state.memory._replace(moved_chance=chance, unwatched_s=seconds, watched_s=0.0, readings=0.0),
     )

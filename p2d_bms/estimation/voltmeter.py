@@ -21,6 +21,7 @@ _STEP_READINGS = 3  # in a row, that make a step of what could have been a spike
 _STIR_S = 4.0  # for so long after the load has changed, the model may be out of step with the cell
 _LOADED_SHARE = 0.04  # of the recent polarisation, by which it may be at any time
 _WANDER_V2_S, _MOST_WANDER_V = 7e-8, 0.02  # of the model's error at rest
+_LINGERS_S = 60.0
 _LEARNING = 0.05  # of the noise, from each reading
 _LEAST_NOISE_V, _LEAST_SHARE = 5e-4, 0.25
 
@@ -54,6 +55,7 @@ class Voltmeter(NamedTuple):
     share2: Array = 0.5**2  # and its further share of the squared change of polarisation
     doubted: Array = 0.0  # readings in a row that have jumped
     doubted_s: Array = 0.0
+    doubted_v: Array = 0.0  # the first one's jump
 
 
 def wait(old: Voltmeter, moved: Since) -> Voltmeter:
@@ -68,6 +70,11 @@ def wait(old: Voltmeter, moved: Since) -> Voltmeter:
         stir_v=jnp.hypot(old.stir_v * jnp.exp(-moved.seconds / _STIR_S), moved.polarisation_v),
         doubted_s=(old.doubted_s + moved.seconds) * (old.doubted > 0),
     )
+
+
+def lingering_v(meter: Voltmeter) -> Array:
+    """What is still to be expected of the last residual. No state takes it up, but it is part of a prediction."""
+    return meter.residual_v * jnp.exp(-meter.since_belief.seconds / _LINGERS_S)
 
 
 class Judged(NamedTuple):
@@ -99,7 +106,7 @@ def judge(old: Voltmeter, volts: Array, present: Array, residual_v: Array, terms
 
     since = old.since_belief
     wander = jnp.minimum(_WANDER_V2_S * since.seconds, _MOST_WANDER_V**2) + (drift_v_s * since.seconds / 3) ** 2
-    wander += (terms.steepness * jnp.minimum(since.travel, 0.02)) ** 2
+    wander += (terms.steepness(volts - old.believed_v) * jnp.minimum(since.travel, 0.02)) ** 2
     wander += (_LOADED_SHARE * terms.recent) ** 2 * (1 + jnp.minimum(since.seconds / _STIR_S, 10.0))
     deviation = jnp.sqrt(sum(_variances(old)) + wander + resolution_v**2 / 6)
     own_v = 1.5 * (volts - old.believed_v)
@@ -108,8 +115,12 @@ def judge(old: Voltmeter, volts: Array, present: Array, residual_v: Array, terms
         changed=changed,
         stale=stale,
         stuck=stuck,
-        jump_v=jnp.where(present, jnp.clip(residual_v - old.residual_v, jnp.minimum(own_v, 0), jnp.maximum(own_v, 0)), 0.0),
-        tolerance_v=jnp.maximum(_STEP_SIGMAS * deviation, _LEAST_STEP_V),
+        jump_v=jnp.where(
+            present, jnp.clip(residual_v - old.residual_v, jnp.minimum(own_v, 0), jnp.maximum(own_v, 0)), 0.0
+        ),
+        tolerance_v=jnp.where(
+            old.doubted > 0, jnp.abs(old.doubted_v) / 2, jnp.maximum(_STEP_SIGMAS * deviation, _LEAST_STEP_V)
+        ),
         noise=behind_v**2 + (old.repeats > _STUCK_REPEATS) * resolution_v**2 / 12,
     )
 
@@ -123,12 +134,18 @@ def jump_has_lasted(old: Voltmeter) -> Array:
     return old.doubted + 1 >= _STEP_READINGS
 
 
-def record(old: Voltmeter, volts: Array, judged: Judged, jumped: Array, believed: Array, residual_v: Array) -> Voltmeter:
+def record(
+    old: Voltmeter, volts: Array, judged: Judged, jumped: Array, believed: Array, residual_v: Array
+) -> Voltmeter:
     """`residual_v` is that of the last believed reading, which may be this one, after the filter's correction."""
     # Each variance is scaled in proportion to its part in the surprise.
     noise, load = _variances(old)
     total = (judged.tolerance_v / _STEP_SIGMAS) ** 2
-    excess = _LEARNING * (judged.changed & ~jumped) * jnp.minimum(judged.jump_v**2 / (noise + load) - 1, 25.0)
+    excess = (
+        _LEARNING
+        * (judged.changed & ~jumped & (old.doubted == 0))
+        * jnp.minimum(judged.jump_v**2 / (noise + load) - 1, 25.0)
+    )
     excess = jnp.where(excess > 0, excess * (noise + load) / total, excess) / (noise + load)
     held_s = old.since_change.seconds
     new = old._replace(
@@ -136,13 +153,17 @@ def record(old: Voltmeter, volts: Array, judged: Judged, jumped: Array, believed
         repeats=jnp.where(judged.changed, 0.0, old.repeats + 1),
         stale=judged.stale * 1.0,
         since_change=select(judged.changed, Since(), old.since_change),
-        usual_hold_s=old.usual_hold_s + (judged.changed & (old.stale > 0)) * 0.2 * (jnp.minimum(held_s, 60.0) - old.usual_hold_s),
-        resolution_v=jnp.where(judged.changed, jnp.minimum(old.resolution_v, jnp.abs(volts - old.last_v)), old.resolution_v),
+        usual_hold_s=old.usual_hold_s
+        + (judged.changed & (old.stale > 0)) * 0.2 * (jnp.minimum(held_s, 60.0) - old.usual_hold_s),
+        resolution_v=jnp.where(
+            judged.changed, jnp.minimum(old.resolution_v, jnp.abs(volts - old.last_v)), old.resolution_v
+        ),
         believed_v=jnp.where(believed, volts, old.believed_v),
         residual_v=residual_v,
         since_belief=select(believed, Since(), old.since_belief),
         noise_v2=jnp.maximum(old.noise_v2 * (1 + excess * noise), _LEAST_NOISE_V**2),
         share2=jnp.maximum(old.share2 * (1 + excess * load), _LEAST_SHARE**2),
+        doubted_v=jnp.where(old.doubted > 0, old.doubted_v, judged.jump_v),
         doubted=jnp.where(judged.stale, old.doubted, (old.doubted + 1) * (jumped & ~believed)),
     )
     return select(judged.present, new, old)

@@ -17,7 +17,6 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from p2d_bms.backends.packing import Packing, flatten
 from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.fitting import data
 from p2d_bms.fitting.candidate import Candidates
@@ -27,6 +26,7 @@ from p2d_bms.fitting.parameters import CellValues, Space, Values
 from p2d_bms.fitting.runs import Run, anchored
 from p2d_bms.fitting.simulation import VOLTAGE, Setting, Simulation
 from p2d_bms.model.mesh import Mesh
+from p2d_bms.packing import Packing, flatten
 
 T = TypeVar("T")
 

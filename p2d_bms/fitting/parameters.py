@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy.linalg import block_diag
 
-from p2d_bms.backends.packing import Packing, flatten
+from p2d_bms.packing import Packing, flatten
 
 T = TypeVar("T")
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from p2d_bms.arrays import Array
-from p2d_bms.backends.packing import Packing
 from p2d_bms.backends.xla import compile_vector_function
 from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.fitting.candidate import Candidates, Tables
@@ -18,6 +17,7 @@ from p2d_bms.model.equations import Equations
 from p2d_bms.model.mesh import Mesh
 from p2d_bms.model.state import Drive, State
 from p2d_bms.model.step import Decoupled, advance, read, rested
+from p2d_bms.packing import Packing
 from p2d_bms.solver import banded, tridiagonal
 
 OUTPUTS = VOLTAGE, TEMPERATURE, ANODE = range(3)

@@ -29,7 +29,7 @@ def estimate_of(answer: np.ndarray, sample: Sample, cells: int, is_string: bool,
         raise events.refusal(int(refusal), sample, last_s)
     *values, raised, energy_wh = whole[: _RESULTS + 1]
     times = (None if seconds != seconds else seconds for seconds in (to_empty_s, to_full_s))
-    estimate = Estimate(sample.time_s, sample.current_a, *values, energy_wh, *times, list(flags.names(int(raised))))  # type: ignore[call-arg, arg-type]
+    estimate = Estimate(sample.time_s, sample.current_a, *values, energy_wh, *times, list(flags.names(int(raised))))  # type: ignore[call-arg]
     if has_limits:
         *amounts, charge_by, discharge_by = whole[-_LIMITS:]
         limits = *amounts, BOUND_NAMES[int(charge_by)], BOUND_NAMES[int(discharge_by)]

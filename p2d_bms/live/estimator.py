@@ -11,7 +11,6 @@ import numpy as np
 
 from p2d_bms.arrays import row
 from p2d_bms.backends.kernel import Kernel, kernel
-from p2d_bms.backends.packing import flatten
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError, SampleRefused, number
 from p2d_bms.estimation.state import Design, Settings
@@ -22,6 +21,7 @@ from p2d_bms.live.surroundings import surroundings
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.inside import inside
 from p2d_bms.model.mesh import Mesh
+from p2d_bms.packing import flatten
 from p2d_bms.storage import states
 from p2d_bms.storage.checkpoints import StateFolder
 from p2d_bms.storage.states import Snapshot
@@ -56,7 +56,7 @@ class Estimator:
             start = number("soc", soc, 0, 1), number("soc_std", DEFAULT_SOC_STD if soc_std is None else soc_std, 0, 1)
         around = surroundings(cell, ambient_c, heat_transfer, isothermal)
         given = ambient_c is not None
-        settings = Settings(*start, around.ambient_k, given, *around[1:], not open_loop, bounds(cell, limits))  # type: ignore[call-arg]
+        settings = Settings(*start, around.ambient_k, given, *around[1:], not open_loop, bounds(cell, limits))
         self._settings: list[float] = flatten(settings).tolist()
         self._has_limits = settings.bounds.horizon_s > 0
         self._design = Design(Equations(cell, mesh or Mesh()))
@@ -134,7 +134,7 @@ class Estimator:
             raise
         self._held, self.latest = Snapshot(compiled, cells, is_string, state), estimate
         if sample.inside:
-            models = compiled.state.unpack(state).now.cells.model
+            models = self._held.track().cells.model
             estimate.inside = inside(self._design.model, row(models, estimate.weakest_cell or 0))
         return estimate
 
@@ -146,6 +146,8 @@ class Estimator:
         (cells,) = sizes
         if cells == held.cells:
             return held if held.is_string else held._replace(is_string=True)
-        if held.is_string or held.kernel.state.unpack(held.state).now.cells.voltmeter.last_v.any():
-            raise SampleRefused("wrong_size", f"this id has {held.cells} cells, not {cells}; reset it, or use another id")
+        if held.is_string or held.track().cells.voltmeter.last_v.any():
+            raise SampleRefused(
+                "wrong_size", f"this id has {held.cells} cells, not {cells}; reset it, or use another id"
+            )
         return states.as_string(held, self.prepare(cells), cells)

@@ -41,14 +41,18 @@ _MESSAGES = {
 
 def refusal(code: int, sample: Sample, last_s: float) -> SampleRefused:
     jump_s = sample.time_s - last_s
-    stamp = f"time_s {sample.time_s:.15g} is {abs(jump_s):.6g} s {'after' if jump_s > 0 else 'before'} the last sample's"
+    stamp = (
+        f"time_s {sample.time_s:.15g} is {abs(jump_s):.6g} s {'after' if jump_s > 0 else 'before'} the last sample's"
+    )
     if code == Refusal.LATE:
         return SampleRefused("late", f"{stamp}: it came late, or was sent again")
     if code == Refusal.STRAY:
         message = f"{stamp}; if {CONFIRMATIONS} samples in a row agree, the new clock is followed"
         return SampleRefused("future" if jump_s > 0 else "late", message)
     if code == Refusal.ABSURD_CURRENT:
-        message = f"{sample.current_a:g} A is over {MAX_C_RATE}C for this cell; is the current in mA, or a whole pack's?"
+        message = (
+            f"{sample.current_a:g} A is over {MAX_C_RATE}C for this cell; is the current in mA, or a whole pack's?"
+        )
         return SampleRefused("absurd_current", message)
     return SampleRefused("no_solution", "the model has no finite state after this sample")
 

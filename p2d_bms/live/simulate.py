@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from p2d_bms.arrays import Array, select
-from p2d_bms.backends.packing import Packing, flatten
 from p2d_bms.backends.xla import compile_vector_function
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError, number
@@ -21,6 +20,7 @@ from p2d_bms.model.equations import Equations
 from p2d_bms.model.inside import Inside, inside
 from p2d_bms.model.state import Drive, Reading, State
 from p2d_bms.model.step import advance, rested, surfaces
+from p2d_bms.packing import Packing, flatten
 
 _MAX_STEPS = 2_000_000
 _CHUNK = 512  # rows that one compiled call can return

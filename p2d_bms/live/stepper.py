@@ -11,7 +11,6 @@ import numpy as np
 
 from p2d_bms import flags
 from p2d_bms.arrays import Array
-from p2d_bms.backends.packing import Packing, flatten
 from p2d_bms.backends.xla import compile_vector_function
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError, number
@@ -21,6 +20,7 @@ from p2d_bms.model.inside import Inside, inside
 from p2d_bms.model.mesh import Mesh
 from p2d_bms.model.state import Drive, Reading, State
 from p2d_bms.model.step import advance, rested
+from p2d_bms.packing import Packing, flatten
 
 _MAX_C_RATE = 1000
 _MAX_STEP_S = 1e9

@@ -64,11 +64,11 @@ def cell_kelvin(model: Equations, state: State) -> Array:
     return state.temperature[model.mesh.negative]
 
 
-def steepness(model: Equations, state: State) -> Array:
-    """Volts for each unit of SOC, on the steeper side of where the particles' surfaces are."""
+def steepness(model: Equations, state: State) -> tuple[Array, Array]:
+    """Volts for each unit of SOC, just below and just above where the particles' surfaces are."""
     negative, positive = open_circuit(model, state, typical_surfaces(model, state), jnp.arange(-1.0, 2.0) * _NEARBY_SOC)
     below, here, above = positive - negative
-    return jnp.maximum(jnp.abs(here - below), jnp.abs(above - here)) / _NEARBY_SOC
+    return jnp.abs(here - below) / _NEARBY_SOC, jnp.abs(above - here) / _NEARBY_SOC
 
 
 def open_circuit(

@@ -6,10 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from p2d_bms.estimation import process
 from p2d_bms.estimation.clock import INTERVALS, Undo
 from p2d_bms.estimation.notices import QUIET_S
-from p2d_bms.estimation.process import HIDDEN, HISTORY, STATES, VOLTMETER
+from p2d_bms.estimation.process import (
+    CURVE,
+    GAIN,
+    HIDDEN,
+    HISTORY,
+    LOST,
+    OFFSET,
+    OHMIC,
+    POLARISATION,
+    SLOW,
+    SOC,
+    STATES,
+    TRANSIENT,
+    VOLTMETER,
+)
 from p2d_bms.estimation.state import Design
 from p2d_bms.estimation.thermal import NEVER_S
 from p2d_bms.estimation.voltmeter import Voltmeter
@@ -20,7 +33,7 @@ from p2d_bms.live.records import epoch_number
 Arrays = dict[str, np.ndarray]
 
 # Its filters had these nine states. Its eight members become six.
-_STATES = [getattr(process, name) for name in "SOC OFFSET GAIN LOST CURVE OHMIC POLARISATION SLOW TRANSIENT".split()]
+_STATES = [SOC, OFFSET, GAIN, LOST, CURVE, OHMIC, POLARISATION, SLOW, TRANSIENT]
 _MEMBERS = ([0, 1], [2], [3], [4], [5], [6, 7])
 _RESTARTS, _STARTS_UNKNOWN = 1, 2  # what its next voltage would have done
 _RENAMED = {
@@ -98,6 +111,9 @@ def _cells(old: Arrays, design: Design) -> dict[str, Any]:
         "memory.unknown": mode == _STARTS_UNKNOWN,
         "memory.starting": mode == _RESTARTS,
         "memory.watched_s": NEVER_S,
+        "trust.proven": 1.0,
+        "memory.readings": NEVER_S,
+        "voltmeter.believed_v": old["watch.measured"],
         "thermal.since_own_s": np.where(old["memory.since_temperature_s"] == 0, 0.0, NEVER_S),
         "response.persisted": old["watch.expected"],
         # The last residual was not kept, so the next reading can't be called a jump.
@@ -110,7 +126,7 @@ def _bank(old: Arrays, design: Design) -> Arrays:
     weights, t = old["bank.weight"], design.tuning
     means, covariances = np.zeros((*weights.shape, STATES)), np.zeros((*weights.shape, STATES, STATES))
     means[..., _STATES] = np.moveaxis(old["bank.mean"], -1, 1)
-    covariances[(..., *np.ix_(_STATES, _STATES))] = np.moveaxis(old["bank.covariance"], -1, 1)
+    covariances[..., np.array(_STATES)[:, None], _STATES] = np.moveaxis(old["bank.covariance"], -1, 1)
     for state, deviation in ((HIDDEN, t.hidden), (VOLTMETER, t.voltmeter_v), (HISTORY, t.rested)):
         covariances[..., state, state] = deviation**2
 
@@ -123,4 +139,6 @@ def _bank(old: Arrays, design: Design) -> Arrays:
         spread = covariances[:, group] + apart[..., None] * apart[..., None, :]
         merged.append((mean, np.einsum("cm,cmij->cij", shares, spread), total))
     names = "bank.members.mean", "bank.members.covariance", "bank.weights"
-    return {name: np.stack(parts, axis=1)[:, None] for name, parts in zip(names, zip(*merged, strict=True), strict=True)}
+    return {
+        name: np.stack(parts, axis=1)[:, None] for name, parts in zip(names, zip(*merged, strict=True), strict=True)
+    }

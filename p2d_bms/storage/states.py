@@ -10,6 +10,7 @@ from p2d_bms.backends.kernel import Kernel, kernel
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError
 from p2d_bms.estimation.state import Design
+from p2d_bms.estimation.stream import Track
 from p2d_bms.model.mesh import Grid, Mesh, Shells
 from p2d_bms.storage import format1
 
@@ -28,11 +29,19 @@ class Snapshot(NamedTuple):
     is_string: bool
     state: np.ndarray
 
+    def track(self) -> Track:
+        """Views of the state's arrays."""
+        return self.kernel.track.unpack(self.kernel.state.unpack(self.state).now)
+
 
 def _in_use(snapshot: Snapshot) -> Arrays:
     """Views of the state's arrays, without the room for further cells."""
-    named = snapshot.kernel.state.named(snapshot.state)
-    return {name: x if name == "undo" or ".common." in name else x[: snapshot.cells] for name, x in named.items()}
+    stream = snapshot.kernel.state.unpack(snapshot.state)
+    arrays = {"undo": stream.undo}
+    for when, packed in (("now", stream.now), ("before", stream.before)):
+        for name, array in snapshot.kernel.track.named(packed).items():
+            arrays[f"{when}.{name}"] = array if name.startswith("common.") else array[: snapshot.cells]
+    return arrays
 
 
 def store(snapshot: Snapshot) -> dict[str, Any]:

@@ -61,7 +61,7 @@ def test_one_failed_step_leaves_the_others_alone(m50, cells):
     follow_string(estimator, cells[:, :50])
     held = estimator.snapshot()
     estimator._held = held = held._replace(state=held.state.copy())
-    held.kernel.state.named(held.state)["now.cells.model.particles.0"][0, 0, 0] = np.nan  # a shell of the first cell
+    held.track().cells.model.particles[0][0, 0, 0] = np.nan  # a shell of the first cell
     last, clean = (
         follow_string(estimator, cells[:, 50:100])[-1],
         follow_string(Estimator(m50, horizon_s=0), cells[:, :100])[-1],

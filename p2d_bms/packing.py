@@ -1,4 +1,4 @@
-"""Trees of arrays as one vector of float64, since each array that enters or leaves compiled code costs time."""
+"""Trees of arrays as one vector of float64, which can be passed, kept and stored whole."""
 
 from __future__ import annotations
 
