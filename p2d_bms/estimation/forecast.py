@@ -153,6 +153,7 @@ def forecast(
 def _with_new_history(design: Design, state: CellState, rate: Array) -> CellState:
     """A trial moves the model, and the trace depends on where it is. So each trial gets its own."""
     model, seconds = design.model, state.memory.unwatched_s
+    rate = jnp.where(jnp.abs(rate) > jnp.abs(state.memory.unwatched_rate), rate, state.memory.unwatched_rate)
     bare = history.apply(model, state.model, state.history, 0.0)[0]
     bare = select(seconds >= NEVER_S, relaxed(model, bare), bare)
     found, trace = history.apply(model, bare, history.begin(model, bare, rate, seconds), state.history.applied)

@@ -27,7 +27,7 @@ _DURATION_S = (20.0, 7200.0)  # the time constant over which the past load is we
 _IDLE_RATE = 0.1  # a cell that is found at this C-rate is as likely to have rested as not
 _LASTING_S = 300.0  # a faster relaxation follows the last few seconds, not the history
 _SLOWEST_MODE = 20.2  # of diffusion in a sphere, in D / R²
-_SWING_S = 100.0
+_SWING_S = 120.0
 _PROBE = 0.5
 _STEEPEST_V = 3.0  # for each unit of stoichiometry. A cliff nearby says nothing of the trace
 _ON_ITS_BRANCH = 0.8
@@ -161,7 +161,9 @@ def likeness(trace: History, multiple: Array, since_s: Array, t: Tuning) -> tupl
     share = jnp.minimum(since_s / t.likeness_s, 1.0)
     mean_square = trace.mean_square + share / (1 + share) * (multiple**2 - trace.mean_square)
     relevance = trace.loaded * jnp.exp(-trace.age_s / t.likeness_fades_s)
-    relevance *= (trace.age_s + _SWING_S / 6) / (trace.age_s + _SWING_S)  # the first may be a mere swing
+    relevance *= (trace.age_s**2 + (_SWING_S / 6) ** 2) / (
+        trace.age_s**2 + _SWING_S**2
+    )  # the first may be a mere swing
     return trace._replace(mean_square=mean_square), share * relevance / (t.likeness**2 * mean_square + t.rested**2)
 
 

@@ -76,7 +76,7 @@ def predict(old: Gaussian, interval: Interval, usual: Array, t: Tuning) -> Gauss
     ages = {
         OFFSET: hours / t.offset_hours,
         HIDDEN: hours / t.hidden_hours,
-        VOLTMETER: hours / t.offset_hours,
+        VOLTMETER: hours / t.voltmeter_hours,
         CURVE: distance / t.curve_span + hours / t.curve_hours,
         OHMIC: distance / t.ohmic_span,
         TRANSIENT: hours * HOUR / t.transient_s,
@@ -85,12 +85,15 @@ def predict(old: Gaussian, interval: Interval, usual: Array, t: Tuning) -> Gauss
     ages |= dict.fromkeys((POLARISATION, SLOW), distance / t.polarisation_span)
     kept = jnp.exp(-by_state(ages))
     noise = (usual + by_state({TRANSIENT: (t.transient * interval.recent_v) ** 2})) * (1 - kept**2)
-    further = (t.further_ageing * interval.ageing) ** 2 * distance
-    noise += by_state(
-        {SOC: t.drift**2 * hours + t.miscount**2 * distance + interval.unseen_soc**2, GAIN: further, LOST: further}
-    )
-    offset = (t.further_offset * old.mean[OFFSET]) ** 2 * hours
-    noise += by_state({OFFSET: offset, HIDDEN: interval.hidden_swing**2 * hours, TRANSIENT: interval.unseen_v**2})
+    ageing = (t.further_ageing * interval.ageing) ** 2 * distance
+    by_hour = {
+        SOC: t.drift,
+        OFFSET: t.further_offset * old.mean[OFFSET],
+        HIDDEN: interval.hidden_swing,
+        VOLTMETER: t.voltmeter_drift_v,
+    }
+    noise += by_state(by_hour) ** 2 * hours + by_state({SOC: t.miscount**2 * distance, GAIN: ageing, LOST: ageing})
+    noise += by_state({SOC: interval.unseen_soc, TRANSIENT: interval.unseen_v}) ** 2
 
     # What has been learned of ageing grows less sure, but a cell does not heal.
     mean *= jnp.maximum(kept, chosen(GAIN, LOST, OHMIC))

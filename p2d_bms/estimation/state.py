@@ -83,6 +83,7 @@ class Memory(NamedTuple):
     starting: Array = 0.0  # no voltage has been used yet
     moved_chance: Array = 0.0  # that SOC went elsewhere unseen. The next voltage decides
     unwatched_s: Array = 0.0  # just before this sample
+    unwatched_rate: Array = 0.0  # the C-rate that may have gone on meanwhile
     watched_s: Array = 0.0  # since then
     readings: Array = 0.0  # and the voltages since then
     revised: Array = 0.0  # a distant rival has taken over since the last was drawn
@@ -137,10 +138,12 @@ def start(design: Design, settings: Settings, measured_k: Array, ambient_k: Arra
     )
 
 
-def lose_sight(state: CellState, seconds: Array) -> CellState:
+def lose_sight(state: CellState, seconds: Array, rate: Array = 0.0) -> CellState:
     """Nobody saw the last so many seconds. `NEVER_S` says that nobody knows how many."""
     chance = jnp.maximum(state.memory.moved_chance, _MOVED_CHANCE * seconds / (seconds + _MOVED_S))
     return state._replace(
         history=state.history._replace(applied=0.0),  # what the model has of an earlier one stays there
-        memory=state.memory._replace(moved_chance=chance, unwatched_s=seconds, watched_s=0.0, readings=0.0),
+        memory=state.memory._replace(
+            moved_chance=chance, unwatched_s=seconds, unwatched_rate=rate, watched_s=0.0, readings=0.0
+        ),
     )

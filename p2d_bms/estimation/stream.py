@@ -241,7 +241,8 @@ def _advance(
     was_unknown = cells.memory.unknown > 0
 
     def out_of_sight(state: CellState) -> CellState:
-        return lose_sight(state, unwatched_s)._replace(
+        rate = last.current_a / cell.capacity_ah * jnp.exp(-unwatched_s / _LOAD_OUTLASTS_S)
+        return lose_sight(state, unwatched_s, rate)._replace(
             thermal=thermal.unwatched(state.thermal, unwatched_s, ambient_known)
         )
 

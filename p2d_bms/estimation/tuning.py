@@ -25,7 +25,9 @@ class Tuning(NamedTuple):
     miscount: float = 0.007  # and in one whole discharge
 
     # Errors of the voltage that last
-    voltmeter_v: float = 0.0055
+    voltmeter_v: float = 0.004
+    voltmeter_drift_v: float = 0.001  # in an hour
+    voltmeter_hours: float = 100.0
     curve: float = 0.56  # times e
     curve_span: float = 0.013
     curve_hours: float = 5.0
@@ -39,7 +41,7 @@ class Tuning(NamedTuple):
 
     # What is left of the voltage's error
     noise: float = 0.2  # times e
-    noise_load: float = 0.081  # times the polarisation
+    noise_load: float = 0.075  # times the polarisation
     noise_soc: float = 0.001  # times the slope of the rest voltage
     noise_cliff: float = 0.05  # times the slope near the particles' surfaces, where that is steep
     most_cliff: float = 1.7  # but at most this, times the polarisation
@@ -53,10 +55,10 @@ class Tuning(NamedTuple):
 
     # After time that nobody watched
     start_v: float = 0.0035  # the transient's deviation, and its further share of the polarisation
-    start_load: float = 0.15
+    start_load: float = 0.145
     start_noise: float = 0.8  # of the first voltage, times the polarisation of a load
     rested: float = 0.1  # the history of a cell that is found at rest
-    loaded: float = 0.8  # and under load
+    loaded: float = 1.2  # and under load
     likeness: float = 0.33  # the error of a present load, as a measurement of the history
     likeness_s: float = 60.0  # loads within this time count as one
     likeness_fades_s: float = 900.0
