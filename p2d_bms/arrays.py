@@ -12,7 +12,7 @@ import numpy as np
 
 Array: TypeAlias = Any  # a float, a NumPy array or a JAX tracer
 T = TypeVar("T")
-_MANY = 12
+_MANY = 12  # arrays
 
 
 def namespace(*values: Array) -> Any:
@@ -27,19 +27,16 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     """`where` for whole trees."""
     import jax
 
+    jnp = jax.numpy
     (firsts, structure), seconds = jax.tree.flatten(if_true), jax.tree.leaves(if_false)
     pairs = {k: pair for k, pair in enumerate(zip(firsts, seconds, strict=True)) if pair[0] is not pair[1]}
     if len(pairs) > _MANY and np.ndim(condition) == 0:
         # XLA would work the condition out anew for each array, and take minutes to compile that.
-        both = {
-            k: jax.numpy.broadcast_arrays(*(jax.numpy.asarray(x, jax.numpy.result_type(*p)) for x in p))
-            for k, p in pairs.items()
-        }
-        chosen = jax.lax.cond(
-            condition, lambda: {k: p[0] for k, p in both.items()}, lambda: {k: p[1] for k, p in both.items()}
-        )
+        typed = {k: [jnp.asarray(x, jnp.result_type(*pair)) for x in pair] for k, pair in pairs.items()}
+        sides = zip(*(jnp.broadcast_arrays(*pair) for pair in typed.values()), strict=True)
+        chosen = dict(zip(pairs, jax.lax.cond(condition, lambda a, _: a, lambda _, b: b, *sides), strict=True))
     else:
-        chosen = {k: jax.numpy.where(condition, *pair) for k, pair in pairs.items()}
+        chosen = {k: jnp.where(condition, *pair) for k, pair in pairs.items()}
     return jax.tree.unflatten(structure, [chosen.get(k, leaf) for k, leaf in enumerate(firsts)])
 
 

@@ -3,6 +3,7 @@ import os
 import pytest
 
 from p2d_bms import load_cell
+from p2d_bms.backends import xla
 
 
 @pytest.fixture(scope="session")
@@ -22,3 +23,9 @@ def kernel_cache(tmp_path_factory):
     os.environ.setdefault(
         "P2D_BMS_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels")
     )
+
+
+@pytest.fixture
+def quick_compile(monkeypatch):
+    """For a cell that only one test takes a few steps with: half the time to compile, and slower steps."""
+    monkeypatch.setitem(xla._OPTIONS, "xla_backend_optimization_level", 0)

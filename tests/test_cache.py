@@ -1,7 +1,10 @@
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
 
+import p2d_bms
 from p2d_bms import Mesh, load_cell
 from p2d_bms.backends import cache
 from p2d_bms.backends.xla import compile_vector_function
@@ -32,6 +35,10 @@ def test_a_doubtful_file_is_replaced(traces, spoil, tmp_path):
     traces()
     spoil(next(tmp_path.iterdir()))
     assert (traces(), traces()) == (2, 2)
+
+
+def test_all_of_the_source_is_in_the_key():
+    assert Path(p2d_bms.__file__).with_name("model") / "equations.py" in cache.sources()
 
 
 def test_every_parameter_and_the_mesh_are_in_the_key(m50, han, tmp_path):

@@ -73,12 +73,14 @@ def test_another_cell_is_refused_and_left_untouched(saved, tmp_path):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_a_cell_with_more_salt_is_refused_by_old_and_new_checkpoints(saved, tmp_path):
     for folder in (tmp_path, ROOT / "tests/stored/v1/state"):
         with pytest.raises(InputError, match="another cell: its electrolyte holds 1000 mol"):
             restored(load_cell(CELLS / "lg_m50_more_salt.json"), folder)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_a_stored_hysteresis_state_of_a_whole_electrode_is_taken_over():
     estimator = restored(load_cell(CELLS / "si_graphite.json"), ROOT / "tests/stored/v1-cells/si_graphite_state")
     before = estimator.latest
@@ -95,6 +97,7 @@ def test_a_later_format_is_refused(m50, saved, tmp_path):
         restored(m50, tmp_path)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_another_mesh_keeps_soc_and_what_was_learned(m50, saved, rows, tmp_path):
     other = restored(m50, tmp_path, mesh=Mesh(4, 2, 5, 6))
     ours, expected = other.step(*rows[1000, :2]), saved.step(*rows[1000, :2])
@@ -103,9 +106,21 @@ def test_another_mesh_keeps_soc_and_what_was_learned(m50, saved, rows, tmp_path)
     assert follow(other, rows[1001:])[-1].soc == pytest.approx(rows[-1, 4], abs=0.015)
 
 
-def test_the_version_1_files_open(m50, tmp_path):
-    """These were written by the first release, and must never be made anew."""
-    shutil.copytree(ROOT / "tests/stored/v1", tmp_path, dirs_exist_ok=True)
+def test_format_1_keeps_health_the_offset_and_the_epoch(m50):
+    estimator = restored(m50, ROOT / "tests/stored/v1-aged")
+    before = estimator.latest
+    assert (before.soh, before.current_offset_a) == pytest.approx((0.9, 0.05), abs=0.02)
+    rest = [estimator.step(before.time_s + 5 * k, 0.05, before.voltage_v, epoch="boot 7") for k in range(1, 20)]
+    assert not {flag for estimate in rest for flag in estimate.flags}
+    for key in ("soc", "soh", "soh_std", "capacity_ah", "current_offset_a", "resistance_growth"):
+        assert getattr(rest[-1], key) == pytest.approx(getattr(before, key), abs=2e-3)
+    assert estimator.step(0, 0, epoch="boot 8").flags == ["clock_restart"]
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_the_files_of_each_format_open(m50, tmp_path, version):
+    """Each folder was written when its format was new, and must never be made anew."""
+    shutil.copytree(ROOT / "tests/stored" / version, tmp_path, dirs_exist_ok=True)
     for stream_id, cells in (("cell", 1), ("string", 6)):
         estimator = restored(m50, tmp_path / "state", stream_id)
         before = estimator.latest

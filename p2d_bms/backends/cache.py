@@ -27,11 +27,15 @@ def use_default_folder() -> None:
     os.environ.setdefault(VARIABLE, os.environ.get("CACHE_DIRECTORY") or os.path.join(home, "p2d-bms"))
 
 
+def sources() -> list[Path]:
+    return sorted(Path(__file__).parents[1].rglob("*.py"))
+
+
 @cache
 def _environment() -> bytes:
     """Everything but the cell and the mesh that the machine code depends on."""
     digest = hashlib.sha256()
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for source in sources():
         digest.update(source.read_bytes())
     processor = platform.machine()
     with suppress(OSError):

@@ -12,7 +12,8 @@ from p2d_bms.backends.xla import compile_vector_function
 from p2d_bms.estimation import stream
 from p2d_bms.estimation.forecast import Measured
 from p2d_bms.estimation.state import BLANK_SETTINGS, Design
-from p2d_bms.estimation.stream import Sample, Stream
+from p2d_bms.estimation.stream import Stream
+from p2d_bms.estimation.track import Sample, track_packing
 from p2d_bms.packing import Packing, flatten
 
 _SMALLEST_STRING = 8
@@ -23,7 +24,7 @@ class Kernel:
 
     def __init__(self, design: Design, room: int) -> None:
         self.room = room
-        self.track = stream.track_packing(design, room)
+        self.track = track_packing(design, room)
         state = Stream(np.zeros(self.track.size), 0.0, np.zeros(self.track.size))
         self.state = Packing(state)
         sample = Sample(0.0, 0.0, 0.0, 0.0, Measured(np.zeros(room), np.zeros(room)))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from p2d_bms.arrays import Array
 from p2d_bms.cells.curves import Curve, Held, Range, Table
 from p2d_bms.cells.sections import Section, as_field
 from p2d_bms.errors import InputError
@@ -24,13 +23,6 @@ class FitRecord:
     errors: tuple[Curve, ...]  # by SOC, by the magnitude of the C-rate, and by kelvin
     covered: tuple[Range, ...]  # SOC, amperes and kelvin
     thermometer_offset: Curve | None  # the resting cell's reading less the ambient's, by ambient kelvin
-
-    def error_v(self, soc: Array, c_rate: Array, kelvin: Array) -> Array:
-        """The RMS error on the fitted logs. Each curve scales the overall figure; beyond the logs it is held."""
-        error = self.rmse_v
-        for curve, x in zip(self.errors, (soc, abs(c_rate), kelvin), strict=True):
-            error = error * curve(x) / self.rmse_v
-        return error
 
     def fields(self) -> dict[str, Any]:
         """For `User-defined`."""

@@ -57,7 +57,7 @@ def run(arguments: Namespace) -> None:
             f"--soc-std={_WRONG_BY}",
         ]
         command += [f"--{name}={endpoint}" for name, endpoint in vars(endpoints).items()]
-        with subprocess.Popen(command, stderr=daemon_log) as daemon, Client(endpoints, timeout_s=60) as client:
+        with subprocess.Popen(command, stderr=daemon_log) as daemon, Client(endpoints, timeout_s=300) as client:
             try:
                 client.subscribe(DEFAULT_ID)
                 status = _await_start(client, daemon)

@@ -155,7 +155,7 @@ def _build() -> argparse.ArgumentParser:
         replay, "write the estimates as CSV; with several logs, this and --report name folders", report=True
     )
     results.add_argument("--true-soc", type=float, metavar="X", help="the log's true starting SOC, to score against")
-    daemon = _client(replay, timeout_s=60)
+    daemon = _client(replay, timeout_s=300)
     _flag(daemon, "--connect", "feed a running daemon; its own model options apply")
     daemon.add_argument("--speed", type=float, metavar="X", help="times real time (default, or 0: flat out)")
     daemon.add_argument("--id", help=f"send as this id, or take it from a recording (default: {DEFAULT_ID})")

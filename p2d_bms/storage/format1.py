@@ -41,7 +41,6 @@ _RENAMED = {
     "memory.temperature_jumps": "thermal.jumps",
     "memory.doubt": "trust.misfit",
     "memory.strikes": "trust.upsets",
-    "watch.measured": "voltmeter.last_v",
     "watch.mean_ohmic": "response.mean_ohmic_v",
     "watch.mean_measured": "response.mean_v",
     "watch.expected": "response.expected",
@@ -113,10 +112,10 @@ def _cells(old: Arrays, design: Design) -> dict[str, Any]:
         "memory.watched_s": NEVER_S,
         "trust.proven": 1.0,
         "memory.readings": NEVER_S,
-        "voltmeter.believed_v": old["watch.measured"],
         "thermal.since_own_s": np.where(old["memory.since_temperature_s"] == 0, 0.0, NEVER_S),
         "response.persisted": old["watch.expected"],
-        # The last residual was not kept, so the next reading can't be called a jump.
+        # What the model made of the last reading was not kept, so the next can't be called a repeat or a jump.
+        "voltmeter.last_v": np.sign(old["watch.measured"]) * 1e-9,
         "voltmeter.since_belief.polarisation_v": 10.0,
     }
 

@@ -10,7 +10,7 @@ from p2d_bms.backends.kernel import Kernel, kernel
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError
 from p2d_bms.estimation.state import Design
-from p2d_bms.estimation.stream import Track
+from p2d_bms.estimation.track import Track
 from p2d_bms.model.mesh import Grid, Mesh, Shells
 from p2d_bms.storage import format1
 

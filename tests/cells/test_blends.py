@@ -27,6 +27,7 @@ def test_a_blend_of_one_material_is_that_material(m50, tmp_path):
         assert blend.step(current, 5)[:-1] == pytest.approx(single.step(current, 5)[:-1], abs=1e-6)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_a_blend_of_unlike_materials_counts_charge_and_is_estimated(tmp_path):
     silicon = {"OCP [V]": "0.04 + 0.5 * (1 - x) ** 2 + 1.5 * exp(-40 * x)", "Maximum stoichiometry": 0.68}
     cell = load_cell(save(blended([0.85, 0.15], **silicon), tmp_path))

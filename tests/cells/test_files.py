@@ -75,10 +75,11 @@ def test_a_rate_factor_scales_the_rate_at_its_stoichiometry(m50, tmp_path):
     assert rates[0] / rates[1] == pytest.approx([0.7, 0.2])
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_the_limits_see_what_is_in_series_and_an_uncertain_anode(m50, tmp_path):
     def first(fields):
         cell = with_user_defined(tmp_path, fields) if fields else m50
-        return Estimator(cell, 0.5, COARSE, ambient_c=10, open_loop=True, voltage_min_v=3.2).step(0, 0)
+        return Estimator(cell, 0.5, ambient_c=10, open_loop=True, voltage_min_v=3.2).step(0, 0)
 
     plain, slower = first({}), first(RELAXATION | {CONTACT: 0.01})
     unsure = first({"Anode potential uncertainty [V]": 0.01, "Anode polarisation uncertainty": 0.5})
@@ -88,6 +89,7 @@ def test_the_limits_see_what_is_in_series_and_an_uncertain_anode(m50, tmp_path):
     assert unsure.discharge_limit_a == plain.discharge_limit_a
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_a_start_under_load_allows_for_a_relaxation_that_nobody_saw(tmp_path):
     cell = with_user_defined(tmp_path, {"Relaxation 1 resistance [Ohm]": 0.06, "Relaxation 1 time constant [s]": 60})
     real = Stepper(cell, 0.8, COARSE).step(-3, 900)

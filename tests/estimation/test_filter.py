@@ -168,6 +168,7 @@ def with_branches(folder, spelling):
     return load_cell(save(document, folder))
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_hysteresis_remembers_the_direction(m50, tmp_path):
     cell = with_branches(tmp_path, "1.1")
     assert with_branches(tmp_path, "user") == cell

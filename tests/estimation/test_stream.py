@@ -1,5 +1,6 @@
 """Time stamps and readings that go wrong."""
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -62,6 +63,27 @@ def test_a_resend_counts_nothing_twice(m50, log, clean, epoch, back):
             refused += 1
     assert refused == back - 1
     assert last.soc == pytest.approx(clean[-1].soc, abs=1e-9)
+
+
+@pytest.mark.parametrize(("again", "is_backlog"), [(100, True), (0, False)])
+def test_a_backlog_without_an_epoch_is_undone_but_a_new_clock_is_not(m50, log, clean, again, is_backlog):
+    estimator, told = Estimator(m50, 0.8), []
+    for row in np.vstack([log[:300], log[again:]]).tolist():
+        with suppress(SampleRefused):
+            told += kinds([estimator.step(*row[:4])])
+    assert "clock_restart" in told
+    assert ("resend" in told) == (estimator.latest.soc == pytest.approx(clean[-1].soc, abs=1e-9)) == is_backlog
+
+
+def test_a_sample_is_a_pure_function_of_the_state(m50, log):
+    estimator = Estimator(m50, 0.8)
+    follow(estimator, log[:100])
+    held = estimator.snapshot()
+    untouched, first = held.state.copy(), follow(estimator, log[100:200])
+    np.testing.assert_array_equal(held.state, untouched)
+    other = Estimator(m50, 0.8)
+    other._held = held
+    assert follow(other, log[100:200]) == first
 
 
 def test_a_new_epoch_is_followed_at_once(m50):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from p2d_bms import Estimator, Stepper, load_cell
+from p2d_bms.estimation.accuracy import error_v
 from tests.estimation.plant import column, drive, follow, play
 from tests.fitting import simulated
 from tests.support import ROOT, bpx_document, cli, cli_json, rms, save
@@ -114,11 +115,19 @@ def test_the_file_records_its_errors_and_range(fitted):
     assert soc == pytest.approx((0, 1), abs=0.01)
     assert amperes == pytest.approx((-3 * cell.capacity_ah, cell.capacity_ah), rel=0.1)
     assert kelvin[0] == pytest.approx(274.15, abs=0.3)
-    warm, cold = (cell.fit_record.error_v(0.7, 1.0, np.float64(k)) for k in (303, 278))
+    warm, cold = (cell.fit_record.errors[2](np.float64(k)) for k in (303, 278))
     assert warm > 2 * cold  # only warm logs are of another age
     text = cli("cells", folder / "fit.json").stdout
     assert "Logs covered" in text
     assert "Anode polarisation uncertainty" in text
+
+
+def test_the_error_to_expect_grows_beyond_the_logs(fitted):
+    cell = load_cell(fitted[1] / "fit.json")
+    _, (lowest_a, _), (coldest_k, _) = np.array(cell.fit_record.covered)
+    at_the_edge = error_v(cell, np.float64(0.5), lowest_a, coldest_k)
+    assert error_v(cell, np.float64(0.5), lowest_a, coldest_k - 21) > 3 * at_the_edge
+    assert error_v(cell, np.float64(0.5), 2 * lowest_a, coldest_k) > 2 * at_the_edge
 
 
 def test_the_thermometers_offset_serves_only_the_same_rig(fitted):

@@ -1,0 +1,101 @@
+"""Taking every cell of a string through one sample: the start, and the steps of the model that it calls for."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from p2d_bms.arrays import Array, each, select
+from p2d_bms.constants import HOUR, ZERO_CELSIUS
+from p2d_bms.estimation import neighbours, thermal, voltmeter
+from p2d_bms.estimation.clock import Stamp, Tick
+from p2d_bms.estimation.correction import Result, correct, offset_vote
+from p2d_bms.estimation.forecast import Measured, Step, forecast
+from p2d_bms.estimation.state import CellState, Design, Settings, lose_sight, start
+from p2d_bms.estimation.thermal import NEVER_S
+from p2d_bms.estimation.track import LOAD_S, Common, Sample
+from p2d_bms.estimation.trust import DISTRUSTED_SOC_STD
+
+_TRIALS = 3  # of a voltage that may move SOC far, since the polarisation that is taken off it depends on SOC
+_SILENCE, _MISSED, _OWN = range(3)  # the steps of one sample. Trials follow its own
+# A short silence is a lost connection, and the load goes on; a long one is a stop. With a load at both ends, longer.
+_LOAD_OUTLASTS_S, _BOTH_OUTLAST_S = 1800.0, 7200.0
+_STANDBY_RATE = 3e-4  # what a parked cell may lose, as a C-rate
+
+
+def start_cells(
+    design: Design, settings: Settings, present: Array, common: Common, sample: Sample
+) -> tuple[Common, CellState]:
+    celsius = sample.cells.temperature_c
+    measured = present & thermal.in_range(celsius) & (settings.isothermal == 0)
+    kelvin = neighbours.interpolate(celsius + ZERO_CELSIUS, measured)
+    mean_k = jnp.where(measured, kelvin, 0.0).sum() / jnp.maximum(measured.sum(), 1)
+    common = common._replace(ambient_k=jnp.where(common.ambient_measured > 0, common.ambient_k, mean_k))
+    return common, jax.vmap(lambda own_k: start(design, settings, own_k, *common.ambient(settings)))(kelvin)
+
+
+def advance_cells(
+    design: Design,
+    settings: Settings,
+    present: Array,
+    count: Array,
+    common: Common,
+    cells: CellState,
+    sample: Sample,
+    tick: Tick,
+    last: Stamp,
+) -> tuple[CellState, Result, Array]:
+    """Take the cells through a silence, a missed interval and the sample's own. Also return the sensor's offset."""
+    cell, (ambient_k, ambient_known) = design.model.cell, common.ambient(settings)
+    unwatched_s = jnp.where(tick.restarted, NEVER_S, tick.silence_s)
+    ends = jnp.abs(last.current_a) / cell.capacity_ah, jnp.abs(sample.current_a) / cell.capacity_ah
+    silent_rate = jnp.maximum(*ends) / 2 * jnp.exp(-tick.silence_s / _LOAD_OUTLASTS_S) + _STANDBY_RATE
+    silent_rate += jnp.minimum(*ends) * jnp.exp(-tick.silence_s / _BOTH_OUTLAST_S)
+    in_silence = silent_rate * tick.silence_s / HOUR
+    # A reading stands for a whole dropout only as well as the load is steady.
+    missed_rate = jnp.sqrt((sample.current_a - last.current_a) ** 2 / 4 + common.swing_a2) / cell.capacity_ah
+    in_dropout = missed_rate * tick.dropout_s / HOUR
+    awaited = (cells.memory.awaits_voltage() | (unwatched_s > 0)) & voltmeter.in_range(cell, sample.cells.voltage_v)
+    may_use = (settings.closed_loop > 0) | (cells.memory.unknown > 0)
+    final = _OWN + _TRIALS * (present & awaited & may_use).any()
+    was_unknown = cells.memory.unknown > 0
+
+    def out_of_sight(state: CellState) -> CellState:
+        rate = last.current_a / cell.capacity_ah * jnp.exp(-unwatched_s / _LOAD_OUTLASTS_S)
+        return lose_sight(state, unwatched_s, rate)._replace(
+            thermal=thermal.unwatched(state.thermal, unwatched_s, ambient_known)
+        )
+
+    def turn(stage: Array, carry: tuple[CellState, Result, Array]) -> tuple[CellState, Result, Array]:
+        cells, earlier, offset = carry
+        silent, missed, own = stage == _SILENCE, stage == _MISSED, stage == _OWN
+        step = Step(
+            dt=silent * tick.silence_s + missed * tick.missed_s + own * tick.dt,
+            current_a=jnp.where(stage >= _OWN, sample.current_a, missed * tick.missed_a),
+            watched=~silent,
+            unseen_soc=jnp.minimum(silent * in_silence + own * in_dropout, DISTRUSTED_SOC_STD),
+            unseen_rate=own * missed_rate * tick.dropout_s / (tick.dropout_s + LOAD_S),
+            dropout_s=own * tick.dropout_s,
+            offset=offset,
+            ambient_k=ambient_k,
+            ambient_known=ambient_known,
+            trial=(stage >= _OWN) & (stage < final),
+        )
+        measured = select(stage >= _OWN, sample.cells, Measured(jnp.nan, jnp.nan))
+        cells = select(own & (unwatched_s > 0), jax.vmap(out_of_sight)(cells), cells)
+        cells, forecasts = each(partial(forecast, design, settings, step), count, cells, measured)
+        others = neighbours.compare(cells, forecasts, measured, present)
+        cells, results = each(partial(correct, design, settings, step), count, cells, forecasts, measured, others)
+        # The cells' model errors are much the same, so their views of the offset are averaged, not added up.
+        moves, weights = (
+            jnp.where(present, x, 0.0) for x in jax.vmap(offset_vote, (0, 0, None))(cells, results, offset)
+        )
+        # A trial has used the voltage, so what follows one is no prediction. But a guess at SOC is none either.
+        predicted = jnp.where((stage > _OWN) & ~was_unknown, earlier.voltage_v, results.voltage_v)
+        return cells, results._replace(voltage_v=predicted), offset + moves.sum() / (weights.sum() + 1e-300)
+
+    begin = jnp.where(tick.silence_s > 0, _SILENCE, jnp.where(tick.missed_s > 0, _MISSED, _OWN))
+    blank = Result(*[jnp.zeros(len(present))] * len(Result._fields))
+    return jax.lax.fori_loop(begin, jnp.where(count > 0, final + 1, begin), turn, (cells, blank, common.offset))
