@@ -18,7 +18,7 @@ from tests.estimation.mixtures import life
 from tests.estimation.situations import SITUATIONS, missed
 
 _SIZES, _SEEDS = (0.7, 1.0, 1.5), (0, 1, 2)
-_FIRST_LIFE = 10_000  # no life from here on was looked at while the filter was tuned
+_FIRST_LIFE = 20_000  # no life from here on was looked at while the filter was tuned
 
 
 def situations(cells: dict[str, Cell]) -> None:

@@ -17,7 +17,7 @@ _LEAST_RAIL = 0.2
 _IDLE_S = 1800.0  # at zero, after which the dead band matters more than a rail
 _CATCH_MEMORY_S = 600.0
 _HIDDEN_SWING = 2.0
-_DEAD_CATCHES, _DEAD_S = 2.5, 120.0
+_DEAD_CATCHES, _DEAD_S, _RESTLESS_V = 1.5, 120.0, 0.008
 
 # The voltage should swing about its running mean as the ohmic drop does. Swings, unlike steps from one
 # sample to the next, survive sensors that are read at different moments.
@@ -46,10 +46,20 @@ class Hold(NamedTuple):
         """How far the current behind the reading may wander in an hour."""
         return _HIDDEN_SWING * jnp.minimum(self.catches, 1.0)
 
-    def is_dead(self) -> Array:
-        """A saturated sensor leaves its rail again, and a dead or stuck one does not."""
+    def is_caught_now(self) -> Array:
+        return (self.caught > 0) & self.holds(self.steady_rate)
+
+    def is_at_zero(self) -> Array:
+        return jnp.abs(self.rate) < _STEADY
+
+    def is_dead(self, voltage_noise_v2: Array) -> Array:
+        """A saturated sensor leaves its rail again, and a dead or stuck one does not.
+
+        A load that changes at every sample shows as noise of the voltage, not as steps.
+        """
         lasting = (jnp.abs(self.rate) < _LEAST_RAIL) | (self.steady_s > _DEAD_S)
-        return self.holds(self.steady_rate) & (self.catches > _DEAD_CATCHES) & lasting
+        moving = (self.catches > _DEAD_CATCHES) | (voltage_noise_v2 > _RESTLESS_V**2)
+        return self.is_caught_now() & moving & lasting
 
 
 def follow(old: Hold, rate: Array, dt: Array) -> tuple[Hold, Array]:
@@ -62,7 +72,7 @@ def follow(old: Hold, rate: Array, dt: Array) -> tuple[Hold, Array]:
         lowest=jnp.minimum(old.lowest, rate),
         highest=jnp.maximum(old.highest, rate),
     )
-    at_zero = jnp.abs(old.rate) < _STEADY
+    at_zero = old.is_at_zero()
     beyond = jnp.where(at_zero, jnp.abs(rate - old.rate), jnp.sign(old.rate) * (rate - old.rate)) > 2 * _STEADY
     idle = ~at_zero & (jnp.abs(rate) < _DEAD_BAND) & (new.steady_s > _IDLE_S)
     cleared = (old.caught > 0) & (beyond | idle)

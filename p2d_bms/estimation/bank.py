@@ -120,6 +120,7 @@ class Challenge(NamedTuple):
     least: Array  # bounds on the logarithm of the likelihood ratio that this one voltage may give it
     most: Array
     insists: Array  # it replaces even a more probable rival
+    patient: Array  # it leaves one that agrees, since their histories may yet part them
 
 
 class Renewal(NamedTuple):
@@ -144,7 +145,7 @@ def renew(
     rival = _probability(challenge.chance / (1 - challenge.chance) * ratio) * drawn.fits[RIVAL]
 
     # A rival that has come to agree with the believed hypothesis only stands in the way of others.
-    agrees = soc_error(after._replace(rival=1.0)) < _AGREES * variance(after, SOC)
+    agrees = ~challenge.patient & (soc_error(after._replace(rival=1.0)) < _AGREES * variance(after, SOC))
     replaced = jnp.stack([renewal.wanted, challenge.insists | agrees | (rival > after.rival)])
     members, weights = jax.vmap(select)(replaced, (drawn.members, drawn.weights), (after.members, after.weights))
     return Bank(members, weights, jnp.where(replaced[RIVAL], rival, after.rival)), drawn.fits.any()

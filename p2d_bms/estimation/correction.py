@@ -174,7 +174,7 @@ def _soc_std(state: CellState, forecast: Forecast, closed: Array) -> Array:
 
 
 def _current_is_suspect(state: CellState) -> Array:
-    return state.response.is_suspect() | state.hold.is_dead()
+    return state.response.is_suspect() | state.hold.is_dead(state.voltmeter.noise_v2)
 
 
 def _flags(

@@ -86,4 +86,5 @@ def challenge(design: Design, state: CellState, occasion: Occasion) -> Challenge
         least=jnp.where(stepped, 0.0, -_UNBOUNDED),
         most=jnp.where(stepped, 0.0, jnp.where(chance == 0, jnp.log(_ROUTINE_RATIO), _UNBOUNDED)),
         insists=stepped,
+        patient=(chance == 0) & (state.history.loaded > 0.5) & (state.history.age_s < t.likeness_fades_s),
     )

@@ -13,7 +13,7 @@ from p2d_bms.estimation import accuracy, ammeter, bank, history, measurement, pr
 from p2d_bms.estimation.gaussian import Gaussian, dot, forget
 from p2d_bms.estimation.measurement import Terms
 from p2d_bms.estimation.process import HIDDEN, OFFSET, Interval, chosen
-from p2d_bms.estimation.state import CellState, Design, Settings
+from p2d_bms.estimation.state import CellState, Design, Settings, lose_sight
 from p2d_bms.estimation.thermal import NEVER_S
 from p2d_bms.estimation.voltmeter import Judged, Since
 from p2d_bms.model.equilibrium import relaxed, rest_voltage, steepness
@@ -66,9 +66,10 @@ def forecast(
 ) -> tuple[CellState, Forecast]:
     model, cell, closed = design.model, design.model.cell, settings.closed_loop > 0
     rate = step.current_a / cell.capacity_ah
-    state = jax.lax.cond(state.memory.unwatched_s > 0, lambda: _with_new_history(design, state, rate), lambda: state)
-
     hold, cleared = ammeter.follow(state.hold, rate, step.dt)
+    # The time that a sensor was dead is time that nobody watched.
+    state = select(cleared & state.hold.is_at_zero(), lose_sight(state, state.hold.steady_s + step.dt), state)
+    state = jax.lax.cond(state.memory.unwatched_s > 0, lambda: _with_new_history(design, state, rate), lambda: state)
     held, fresh = hold.holds(rate) & step.watched, cleared * chosen(HIDDEN)
     filters = state.bank._replace(members=forget(state.bank.members, fresh, design.usual_variances()))
     filters = _adopt_offset(filters, step.offset)

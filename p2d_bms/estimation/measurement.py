@@ -70,10 +70,10 @@ def slopes(terms: Terms, usual_error_v: float) -> Array:
     return by_state(errors | resistances | {LOST: terms.lost, HIDDEN: terms.hidden, HISTORY: terms.history})
 
 
-def model_noise(terms: Terms, t: Tuning) -> Array:
-    """The variance of what no state accounts for."""
+def model_noise(terms: Terms, way: Array, t: Tuning) -> Array:
+    """The variance of what no state accounts for. A cliff only excuses a residual whose sign, `way`, is towards it."""
     load = terms.polarisation**2 + terms.recent**2
-    cliff = (t.noise_cliff * jnp.maximum(terms.steepness() - _GENTLE_SLOPE, 0.0)) ** 2
+    cliff = (t.noise_cliff * jnp.maximum(terms.steepness(way) - _GENTLE_SLOPE, 0.0)) ** 2
     cliff = 1 / (1 / (cliff + 1e-12) + 1 / (t.most_cliff**2 * load + 1e-12))  # only a load drives a surface over one
     return (t.noise * terms.error) ** 2 + t.noise_load**2 * load + cliff
 

@@ -22,6 +22,7 @@ _ROUTINE_S = 30.0  # a fresh rival is tried this often
 _WIDE, _WIDE_AT_FIRST_LOOK = 0.1, 0.03  # a member's deviation of SOC, at which the members are spread anew
 _SETTLING_S = (5.0, 20.0)  # a first voltage under load says little, so those of this time count as one more
 _REVISED, _DISTANT = 0.03, 0.1  # changes of SOC by a rival: worth an event, and far enough to upset the model
+_PATIENCE = 20  # readings
 _SLOPE_REACH = 0.02
 
 
@@ -85,7 +86,7 @@ def use_voltage(
         ),
         added=forecast.added_v,
         slopes=measurement.slopes(terms, design.usual_error_v),
-        noise=measurement.model_noise(terms, t) + sensor + unsettled,
+        noise=measurement.model_noise(terms, volts - forecast.voltage_v, t) + sensor + unsettled,
     )
     occasion = Occasion(step.dropout_s, _wants_second_look(state, forecast), step_chance)
     update = _update(design, state, verdict, occasion, m, volts, share)
@@ -134,10 +135,16 @@ def use_voltage(
 
 def _verdict(step: Step, state: CellState, forecast: Forecast, closed: Array, stands_out: Array) -> Verdict:
     memory, judged = state.memory, forecast.judged
-    readable, may_use = judged.present & ~judged.stale & ~stands_out, closed | (memory.unknown > 0)
-    first_look = (memory.awaits_voltage() & may_use) | (memory.unwatched_s + step.dropout_s + memory.starting > 0)
-    jumped = (voltmeter.has_jumped(state.voltmeter, judged) & ~first_look) | stands_out
-    stepped = readable & jumped & voltmeter.jump_has_lasted(state.voltmeter)
+    # A reading that is the same as before a silence may be stuck, so it gets some time to change.
+    unproven = (memory.moved_chance > 0) & ~judged.changed & (memory.readings < _PATIENCE)
+    # So may one that repeats while the current is taken from it: the model would follow it, and never tell.
+    unproven |= state.hold.is_caught_now() & ~judged.changed & (state.voltmeter.repeats > _PATIENCE)
+    readable, may_use = judged.present & ~judged.stale & ~stands_out & ~unproven, closed | (memory.unknown > 0)
+    found = (memory.awaits_voltage() & may_use) | (memory.unwatched_s + memory.starting > 0)
+    first_look, meter = found | (step.dropout_s > 0), state.voltmeter
+    comparable = ~first_look | (~found & (memory.is_early() | (meter.doubted > 0)))
+    jumped = (voltmeter.has_jumped(meter, judged) & comparable) | stands_out
+    stepped = readable & jumped & (voltmeter.jump_has_lasted(meter) | first_look)
     return Verdict(readable, readable & may_use, first_look, jumped, stepped)
 
 
