@@ -14,7 +14,7 @@ from p2d_bms.cells.record import FitRecord
 _UNKNOWN_V = 0.011  # of a file that does not say
 _RANGE_V = (0.005, 0.04)
 _UNSEEN = 2.0  # the error on other logs, over that on a fit's own
-# A record's three curves are noisy, and count the same errors thrice, so each is taken to a power below one.
+# Other logs follow a record's three curves only in part, so each is taken to a power below one.
 _POWERS = (0.7, 0.5, 0.2)
 # Beyond the logs of a fit, each of these adds as much error again.
 _FURTHER_SOC, _FURTHER_K = 0.05, 7.0

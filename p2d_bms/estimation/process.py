@@ -86,13 +86,15 @@ def predict(old: Gaussian, interval: Interval, usual: Array, t: Tuning) -> Gauss
     kept = jnp.exp(-by_state(ages))
     noise = (usual + by_state({TRANSIENT: (t.transient * interval.recent_v) ** 2})) * (1 - kept**2)
     ageing = (t.further_ageing * interval.ageing) ** 2 * distance
+    resistance = (t.further_ohmic * jnp.maximum(old.mean[OHMIC] - t.ohmic, 0.0)) ** 2 * distance
     by_hour = {
         SOC: t.drift,
         OFFSET: t.further_offset * old.mean[OFFSET],
         HIDDEN: interval.hidden_swing,
         VOLTMETER: t.voltmeter_drift_v,
     }
-    noise += by_state(by_hour) ** 2 * hours + by_state({SOC: t.miscount**2 * distance, GAIN: ageing, LOST: ageing})
+    noise += by_state(by_hour) ** 2 * hours + by_state({SOC: t.miscount**2 * distance})
+    noise += by_state({GAIN: ageing, LOST: ageing, OHMIC: resistance})
     noise += by_state({SOC: interval.unseen_soc, TRANSIENT: interval.unseen_v}) ** 2
 
     # What has been learned of ageing grows less sure, but a cell does not heal.

@@ -33,6 +33,7 @@ class Tuning(NamedTuple):
     curve_hours: float = 5.0
     ohmic: float = 0.14
     ohmic_span: float = 0.5
+    further_ohmic: float = 4.0  # in one whole discharge, times what has been found above the usual
     polarisation: float = 0.1
     slow: float = 0.05
     polarisation_span: float = 0.031

@@ -79,7 +79,7 @@ def test_a_rate_factor_scales_the_rate_at_its_stoichiometry(m50, tmp_path):
 def test_the_limits_see_what_is_in_series_and_an_uncertain_anode(m50, tmp_path):
     def first(fields):
         cell = with_user_defined(tmp_path, fields) if fields else m50
-        return Estimator(cell, 0.5, ambient_c=10, open_loop=True, voltage_min_v=3.2).step(0, 0)
+        return Estimator(cell, 0.5, COARSE, ambient_c=10, open_loop=True, voltage_min_v=3.2).step(0, 0)
 
     plain, slower = first({}), first(RELAXATION | {CONTACT: 0.01})
     unsure = first({"Anode potential uncertainty [V]": 0.01, "Anode polarisation uncertainty": 0.5})

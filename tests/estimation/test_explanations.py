@@ -62,11 +62,9 @@ def test_a_default_voltage_at_boot_does_not_strand_a_resting_vehicle(lfp, defaul
 
 
 def test_a_wide_band_on_a_plateau_leaves_a_discharge_limit(lfp):
-    volts = float(lfp.open_circuit_voltage(np.float64(0.35)))
-    estimator, known = Estimator(lfp, limit_sigmas=4), Estimator(lfp, 0.35, soc_std=0.001).step(0, 0)
-    first = estimator.step(0, 0, volts)
-    assert first.soc - 4 * first.soc_std < 0.05
-    assert 0.5 * known.discharge_limit_a < first.discharge_limit_a <= known.discharge_limit_a
+    first = Estimator(lfp, limit_sigmas=6).step(0, 0, float(lfp.open_circuit_voltage(np.float64(0.45))))
+    told = Estimator(lfp, first.soc, soc_std=first.soc_std, limit_sigmas=6).step(0, 0)
+    assert first.discharge_limit_a > 2 * lfp.capacity_ah > 2 * told.discharge_limit_a  # the voltage says: not empty
 
 
 @pytest.mark.parametrize("reading", [{"temperature_c": -10}, {"epoch": 2}], ids=["doubted", "silent after a reboot"])
