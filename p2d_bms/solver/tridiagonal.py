@@ -23,7 +23,7 @@ def solve(equations: Sequence[Banded]) -> list[Array]:
         raise ValueError("an equation reaches beyond its node's neighbours")
 
     def eliminate(above: list[Row], node: list[tuple[Array, dict[tuple[int, int], Array]]]) -> tuple[Any, Any]:
-        rows = []
+        rows: list[list[Any]] = []
         for value, entries in node:
             row = [*(entries.get((k, 0)) for k in range(size)), value]
             for k in range(size):

@@ -1,0 +1,34 @@
+"""Any file as tables of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from p2d_bms.errors import InputError
+from p2d_bms.logs import columnar, text, workbooks
+from p2d_bms.logs.archives import Unpacked
+from p2d_bms.logs.table import Table
+
+_READERS: dict[str, Callable[[Unpacked], dict[str, Table]]] = {
+    "xlsx": workbooks.xlsx_sheets,
+    **dict.fromkeys(("xls", "xlsb", "ods"), workbooks.other_sheets),
+    "mat": columnar.matlab,
+    "hdf5": columnar.hdf5,
+    "parquet": columnar.parquet,
+    **dict.fromkeys(("nda", "ndax"), columnar.neware),
+}
+
+
+def tables(path: Path, sheet: str | None) -> dict[str, Table]:
+    """The ways to see the file as a table, by name: its sheets or structs, or one for each separator."""
+    file = Unpacked(path, sheet)
+    if file.format == "text":
+        return {separator: Table(partial(text.rows, file, separator)) for separator in text.SEPARATORS}
+    found = _READERS[file.format](file)
+    if file.sheet is None:
+        return found
+    if file.sheet not in found:
+        raise InputError(f"it has no sheet '{file.sheet}', only {', '.join(found)}")
+    return {file.sheet: found[file.sheet]}
