@@ -9,13 +9,14 @@ import jax.numpy as jnp
 
 from p2d_bms.arrays import Array, select
 from p2d_bms.constants import HOUR
-from p2d_bms.estimation import ammeter, bank, health, history, thermal, trust, voltmeter
+from p2d_bms.estimation import ammeter, bank, caution, health, history, thermal, trust, voltmeter
+from p2d_bms.estimation.explanations import SMALL_STEP_V
 from p2d_bms.estimation.forecast import Forecast, Measured, Step
 from p2d_bms.estimation.process import GAIN, HIDDEN, HISTORY, LOST, OFFSET, OHMIC, POLARISATION, SOC, by_state
 from p2d_bms.estimation.state import ANYWHERE_VARIANCE, CellState, Design, Settings, lose_sight
 from p2d_bms.estimation.thermal import NEVER_S
 from p2d_bms.estimation.trust import DISTRUSTED_SOC_STD
-from p2d_bms.estimation.voltage import Verdict, use_voltage
+from p2d_bms.estimation.voltage import Verdict, first_changes, use_voltage
 from p2d_bms.flags import Flag, bits
 from p2d_bms.model.equilibrium import shift
 from p2d_bms.model.step import VOLTAGE_SLACK_V
@@ -25,6 +26,8 @@ _MAX_OFFSET = 0.1
 _LOST_RANGE = (-0.05, 0.6)
 _INNER_SOC = (0.05, 0.95)  # a model that is empty or full says nothing of the polarisation
 _UNREAD_RATE = 1.0
+_ROUND_V = 0.05  # a sensor's default is a multiple of this, and a true reading seldom is
+_RIVAL_COUNTS, _MOST_RIVAL = 3.0, 0.25
 _MODEL_FLAGS = int(Flag.PLATING_RISK | Flag.EMPTY | Flag.FULL | Flag.SALT_DEPLETED | Flag.SOLVER_FAILED)
 
 
@@ -70,6 +73,8 @@ def correct(
     soc = learned[SOC]
     state = jax.lax.cond(closed & trust.must_start_over(state.trust), lambda: _start_over(design, state), lambda: state)
     soc_std = _soc_std(state, forecast, closed)
+    evidence = _evidence(step, prior, state, forecast, measured, verdict, soc - bank.mean(prior.bank)[SOC], soc_std)
+    state = state._replace(caution=select(closed, caution.follow(state.caution, evidence), caution.Caution()))
 
     seen = closed & verdict.used & (soc_std < DISTRUSTED_SOC_STD)
     moved = step.current_a * prior.memory.since_voltage_s / (HOUR * cell.capacity_ah)
@@ -173,6 +178,38 @@ def _soc_std(state: CellState, forecast: Forecast, closed: Array) -> Array:
     return jnp.clip(jnp.sqrt(variance), distrusted * DISTRUSTED_SOC_STD, 0.5)
 
 
+def _evidence(
+    step: Step,
+    prior: CellState,
+    state: CellState,
+    forecast: Forecast,
+    measured: Measured,
+    verdict: Verdict,
+    correction: Array,
+    soc_std: Array,
+) -> caution.Evidence:
+    last_v, rival = prior.voltmeter.last_v, state.bank.rival
+    was_round = jnp.abs(last_v - _ROUND_V * jnp.round(last_v / _ROUND_V)) < 1e-6
+    has_woken = first_changes(prior, forecast) & (jnp.abs(measured.voltage_v - last_v) > SMALL_STEP_V)
+    # Three deviations miss an unlikely rival that is far off, so it counts for more than its probability.
+    more = state.bank._replace(rival=jnp.maximum(rival, jnp.minimum(_RIVAL_COUNTS * rival, _MOST_RIVAL)))
+    is_frozen = voltmeter.is_frozen(state.voltmeter) & (state.hold.rate == 0) & (forecast.terms.hidden > 0)
+    return caution.Evidence(
+        soc_std=jnp.minimum(jnp.sqrt(soc_std**2 + bank.soc_error(more) - bank.soc_error(state.bank)), 0.5),
+        correction=correction * (prior.memory.unknown == 0),
+        was_default=was_round & has_woken,
+        frozen_s=step.dt * is_frozen,
+        read_s=prior.memory.since_voltage_s * verdict.taken(),
+        slope=state.memory.gentle_slope,
+        current_is_troubled=state.response.is_noisy() | _current_is_held(state, forecast),
+        misfit=state.trust.misfit,
+    )
+
+
+def _current_is_held(state: CellState, forecast: Forecast) -> Array:
+    return (state.hold.caught > 0) & (forecast.terms.hidden > 0)
+
+
 def _current_is_suspect(state: CellState) -> Array:
     return state.response.is_suspect() | state.hold.is_dead(state.voltmeter.noise_v2)
 
@@ -197,7 +234,7 @@ def _flags(
         Flag.TEMPERATURE_HIGH: jnp.maximum(celsius, reading.temperature_max_c + warmer) > bounds.temperature_max_c,
         Flag.MODEL_MISMATCH: trust.is_mismatch(state.trust),
         Flag.CURRENT_SUSPECT: _current_is_suspect(state),
-        Flag.CURRENT_HELD: (state.hold.caught > 0) & (forecast.terms.hidden > 0),
+        Flag.CURRENT_HELD: _current_is_held(state, forecast),
         Flag.CURRENT_NOISY: state.response.is_noisy(),
         Flag.SOC_UNKNOWN: state.memory.unknown > 0,
     }

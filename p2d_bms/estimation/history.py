@@ -161,9 +161,8 @@ def likeness(trace: History, multiple: Array, since_s: Array, t: Tuning) -> tupl
     share = jnp.minimum(since_s / t.likeness_s, 1.0)
     mean_square = trace.mean_square + share / (1 + share) * (multiple**2 - trace.mean_square)
     relevance = trace.loaded * jnp.exp(-trace.age_s / t.likeness_fades_s)
-    relevance *= (trace.age_s**2 + (_SWING_S / 6) ** 2) / (
-        trace.age_s**2 + _SWING_S**2
-    )  # the first may be a mere swing
+    # The first seconds' load may be a mere swing.
+    relevance *= (trace.age_s**2 + (_SWING_S / 6) ** 2) / (trace.age_s**2 + _SWING_S**2)
     return trace._replace(mean_square=mean_square), share * relevance / (t.likeness**2 * mean_square + t.rested**2)
 
 

@@ -12,6 +12,7 @@ from p2d_bms.arrays import Array
 from p2d_bms.estimation import accuracy, bank, history, thermal
 from p2d_bms.estimation.ammeter import Hold, Response
 from p2d_bms.estimation.bank import Bank
+from p2d_bms.estimation.caution import Caution
 from p2d_bms.estimation.gaussian import Gaussian
 from p2d_bms.estimation.health import Health
 from p2d_bms.estimation.history import History
@@ -94,6 +95,7 @@ class Memory(NamedTuple):
     slow: Array = 0.0  # its recent mean
     recent: Array = 0.0  # and its recent magnitude
     slope: Array = 0.0  # of the rest voltage
+    gentle_slope: Array = 0.0  # and further out, on its gentler side
     lost: Array = 0.0  # lithium that has been taken out of the model, as a share of the new capacity
     ageing: Array = 0.0  # capacity found missing of late
 
@@ -115,6 +117,7 @@ class CellState(NamedTuple):
     hold: Hold
     response: Response
     trust: Trust
+    caution: Caution
     health: Health
     memory: Memory
 
@@ -133,6 +136,7 @@ def start(design: Design, settings: Settings, measured_k: Array, ambient_k: Arra
         Hold(),
         Response(),
         Trust(),
+        Caution(),
         Health(),
         Memory(unknown=unknown * 1.0, starting=1.0, unwatched_s=NEVER_S),
     )

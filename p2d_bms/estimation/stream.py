@@ -129,8 +129,11 @@ def _accept(
             result.flags + raised + bits({Flag.LIMITS_FALLBACK: falls_back}), ages_s
         )
         energy_wh = jnp.maximum(result.soc - outlook.empty_soc, 0.0) * result.capacity_ah * outlook.mean_v
-        estimate = CellEstimate(result._replace(flags=flags), energy_wh, limits, announced)
+        # The limits and what is learned go by the filter's own deviation: a wider one would strand a vehicle.
+        soc_std = jnp.maximum(result.soc_std, state.caution.soc_std)
+        estimate = CellEstimate(result._replace(flags=flags, soc_std=soc_std), energy_wh, limits, announced)
         return state, result, outlook, ages_s, estimate, failed
 
-    *rows, estimates, failed = each(publish, count, cells, results, old.cells, old.results, old.outlooks, ages_s)
-    return Track(common, *rows), estimates, failed.any()
+    published = each(publish, count, cells, results, old.cells, old.results, old.outlooks, ages_s)
+    cells, results, outlooks, ages_s, estimates, failed = published
+    return Track(common, cells, results, outlooks, ages_s), estimates, failed.any()

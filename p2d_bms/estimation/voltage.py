@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from p2d_bms.arrays import Array, select
-from p2d_bms.estimation import accuracy, ammeter, bank, explanations, history, measurement, trust, voltmeter
+from p2d_bms.estimation import accuracy, ammeter, bank, caution, explanations, history, measurement, trust, voltmeter
 from p2d_bms.estimation.bank import BELIEVED, Bank, Renewal
 from p2d_bms.estimation.explanations import SMALL_STEP_V, Occasion
 from p2d_bms.estimation.forecast import Forecast, Step
@@ -92,8 +92,8 @@ def use_voltage(
     update = _update(design, state, verdict, occasion, m, volts, share)
 
     was, now = bank.mean(update.before), bank.mean(update.after)
-    socs = jnp.stack([was[SOC], now[SOC], now[SOC] - _SLOPE_REACH, now[SOC] + _SLOPE_REACH])
-    rest_was, rest_now, below, above = m.rest_voltage(socs)
+    reaches = jnp.array([0.0, -_SLOPE_REACH, _SLOPE_REACH, -caution.SLOPE_REACH, caution.SLOPE_REACH])
+    rest_was, rest_now, below, above, *further = m.rest_voltage(jnp.append(was[SOC], now[SOC] + reaches))
     residual = jnp.where(closed, volts - rest_now - m.added - dot(m.slopes, now), volts - forecast.voltage_v)
     believed = verdict.taken() & (judged.changed | (state.voltmeter.doubted > 0) | verdict.first_look)
     earlier = state.voltmeter.residual_v - (rest_now - rest_was + dot(m.slopes, now - was))
@@ -128,6 +128,7 @@ def use_voltage(
             since_challenge_s=memory.since_challenge_s * ~update.challenged,
             rest_v=rest_now,
             slope=jnp.abs(above - below) / (2 * _SLOPE_REACH),
+            gentle_slope=jnp.minimum(*(jnp.abs(x - rest_now) for x in further)) / caution.SLOPE_REACH,
         ),
     )
     return state, verdict, update.overturned_by(_REVISED) & (memory.unknown == 0)
@@ -174,11 +175,17 @@ def _learn_from_load(design: Design, state: CellState, forecast: Forecast, count
     return state._replace(history=trace, bank=filters)
 
 
+def first_changes(state: CellState, forecast: Forecast) -> Array:
+    """The readings have all been alike since a recent start or silence, and this one differs."""
+    memory = state.memory
+    all_alike = (memory.readings > 0) & (state.voltmeter.repeats + 1 >= memory.readings)
+    return memory.is_early() & all_alike & forecast.judged.changed
+
+
 def _wants_second_look(state: CellState, forecast: Forecast) -> Array:
     """When a reading that may have been a default first changes, and when the model has settled after a long move."""
     memory, judged = state.memory, forecast.judged
-    all_alike = (memory.readings > 1) & (state.voltmeter.repeats + 1 >= memory.readings)
-    woken = memory.is_early() & all_alike & judged.changed & (jnp.abs(judged.jump_v) > SMALL_STEP_V)
+    woken = first_changes(state, forecast) & (memory.readings > 1) & (jnp.abs(judged.jump_v) > SMALL_STEP_V)
     return woken | ((memory.revised > 0) & (memory.since_challenge_s >= _ROUTINE_S))
 
 

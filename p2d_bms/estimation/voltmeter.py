@@ -130,6 +130,10 @@ def has_jumped(old: Voltmeter, judged: Judged) -> Array:
     return is_news & (jnp.abs(judged.jump_v) > judged.tolerance_v)
 
 
+def is_frozen(meter: Voltmeter) -> Array:
+    return (meter.stale > 0) & (meter.repeats >= _STUCK_REPEATS)
+
+
 def jump_has_lasted(old: Voltmeter) -> Array:
     return old.doubted + 1 >= _STEP_READINGS
 

@@ -25,3 +25,14 @@ def test_random_faults_are_seldom_silent_and_leave_the_estimate_usable(cells):
     assert np.concatenate([run.trusted for run in both]).mean() > 0.97
     for kind, most in (("nmc", 0.025), ("lfp", 0.06)):
         assert np.median([estimate.soc_std for run in runs[kind] for estimate in run.estimates]) < most
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [("lfp", 20158), ("lfp", 20171), ("nmc", 20200), ("nmc", 20548)],
+    ids=["dropout on a plateau", "default voltage, then a load", "spike after a stuck voltage", "both sensors frozen"],
+)
+def test_the_band_stays_wide_where_the_filter_is_misled(cells, kind, seed):
+    run = life(cells[kind], seed)[0]
+    assert run.error.max() > 8
+    assert run.silent.sum() < 15
