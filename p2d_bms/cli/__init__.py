@@ -15,6 +15,7 @@ from p2d_bms.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    logs.tolerate_any_encoding()
     logger = logs.start()
     cache.use_default_folder()
     try:

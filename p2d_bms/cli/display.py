@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import json
+import shutil
+import sys
+import textwrap
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,9 +14,8 @@ from typing import Any
 from rich.console import Console, Group
 from rich.live import Live
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
-from rich.table import Table
-from rich.text import Text
 
+from p2d_bms.cli.estimates import estimate_table
 from p2d_bms.cli.logs import printable
 from p2d_bms.constants import ZERO_CELSIUS
 
@@ -27,8 +29,10 @@ def print_result(as_json: bool | None, summary: dict[str, Any], facts: Facts) ->
         print(json.dumps(summary, allow_nan=False))
         return
     width = max(len(name) for name, _ in facts)
+    room = max(shutil.get_terminal_size().columns - width - 2, 30) if sys.stdout.isatty() else sys.maxsize
     for name, value in facts:
-        print(printable(f"{name:<{width}}  {value}"))
+        lines = textwrap.wrap(printable(value), room, break_long_words=False, break_on_hyphens=False)
+        print(printable(f"{name:<{width}}  ") + f"\n{'':{width}}  ".join(lines))
 
 
 def print_table(heading: list[str], rows: list[list[str]]) -> None:
@@ -48,42 +52,15 @@ def coverage(ranges: Sequence[Sequence[float]]) -> str:
     )
 
 
+def duration(seconds: float) -> str:
+    longer = [
+        f" ({seconds / unit_s:.3g} {name})" for unit_s, name in ((86400, "days"), (3600, "h")) if seconds > 2 * unit_s
+    ]
+    return f"{seconds:.8g} s" + "".join(longer[:1])
+
+
 def counted(counts: dict[str, int]) -> str:
     return ", ".join(f"{name} ({count})" for name, count in counts.items()) or "none"
-
-
-def estimate_table(estimates: Sequence[dict[str, Any]]) -> Table:
-    table = Table(box=None, header_style="bold", pad_edge=False)
-    table.add_column("id", no_wrap=True)
-    for heading in ("time s", "A", "V", "SOC %", "°C", "anode mV", "limits A"):
-        table.add_column(heading, justify="right", no_wrap=True)
-    table.add_column("flags", style="yellow")
-    for e in estimates:
-        table.add_row(
-            Text(e["id"]),
-            f"{e['time_s']:.1f}",
-            f"{e['current_a']:.2f}",
-            f"{e['voltage_v']:.3f}",
-            f"{e['soc'] * 100:.1f} ±{e['soc_std'] * 100:.1f}",
-            f"{e['temperature_c']:.1f}",
-            f"{e['anode_potential_v'] * 1e3:.0f}",
-            f"-{e['discharge_limit_a']:.1f} +{e['charge_limit_a']:.1f}" if "charge_limit_a" in e else "",
-            " ".join(e["flags"]),
-        )
-        if cells := e.get("cells"):
-            for title, k in (("weakest", e["weakest_cell"]), ("hottest", e["hottest_cell"])):
-                table.add_row(
-                    f" {title}: {k}",
-                    "",
-                    "",
-                    f"{cells['voltage_v'][k]:.3f}",
-                    f"{cells['soc'][k] * 100:.1f} ±{cells['soc_std'][k] * 100:.1f}",
-                    f"{cells['temperature_max_c'][k]:.1f}",
-                    f"{cells['anode_potential_v'][k] * 1e3:.0f}",
-                    style="dim",
-                )
-            table.add_row(f" {len(cells['soc'])} cells", "", "", "", f"spread {e['imbalance'] * 100:.1f}", style="dim")
-    return table
 
 
 @contextmanager
@@ -111,7 +88,7 @@ def progress(
 
     def view() -> Group:
         bar.update(task, completed=done)
-        return Group(*([estimate_table(latest)] if latest else []), bar)
+        return Group(*([estimate_table(latest, console.height - 2)] if latest else []), bar)
 
     if not console.is_terminal:
         yield advance

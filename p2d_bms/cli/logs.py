@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import codecs
+import io
 import logging
 import os
 import re
@@ -10,12 +12,25 @@ import time
 from contextlib import suppress
 
 _PRIORITIES = {logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
+_PLAIN = {"°": "deg ", "±": "+-", "µ": "u", "σ": "sigma", "²": "2", "³": "3", "…": "..."}
 _BURST, _WINDOW_S = 5, 60.0
 
 
 def printable(text: str) -> str:
     """Text from a file must not steer the terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", " ", text)
+
+
+def _spelled_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return "".join(_PLAIN.get(sign, "?") for sign in error.object[error.start : error.end]), error.end
+
+
+def tolerate_any_encoding() -> None:
+    codecs.register_error("p2d_bms.plain", _spelled_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="p2d_bms.plain")
 
 
 class _Handler(logging.Handler):

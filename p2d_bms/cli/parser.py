@@ -12,7 +12,7 @@ from p2d_bms.cli import config
 from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.limits.bounds import OPTIONS
 from p2d_bms.live.records import CHARGE_POSITIVE, DEFAULT_ID, DISCHARGE_POSITIVE
-from p2d_bms.logs.options import UNITS
+from p2d_bms.logs.options import ROLES, UNITS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,16 +57,18 @@ def _current_sign(group: Any) -> None:
 
 def _reading(parser: argparse.ArgumentParser) -> None:
     add = (group := parser.add_argument_group("reading a log, where the file leaves a doubt")).add_argument
-    for role in ("time", "current", "voltage", "temperature", "ambient", "mode"):
+    for role in ROLES:
         add(
             f"--{role}-column", metavar="COLUMN", help="a heading, a number from 1, or none" if role == "time" else None
         )
+    add("--counter-column", metavar="COLUMN", help="the file's own count of charge")
     for quantity, units in UNITS.items():
         add(f"--{quantity}-unit", choices=units)
     _current_sign(group)
     add("--decimal", choices=(".", ","), metavar="MARK", help="point or comma: . or ,")
     add("--date-order", choices=("day-first", "month-first"))
-    add("--sheet", metavar="NAME", help="of a workbook, or a MATLAB struct")
+    add("--sheet", metavar="NAME", help="of a workbook; or a MATLAB struct, or a file in a zip archive")
+    add("--string", type=int, metavar="N", help="of a pack whose strings are in parallel")
     add("--start", type=float, metavar="SECONDS", help="leave out what comes before, counted from the first row")
     add("--end", type=float, metavar="SECONDS")
     add("--series", type=int, metavar="N", help="the voltage is that of N cells in series")
@@ -136,7 +138,7 @@ def _build() -> argparse.ArgumentParser:
     demo = command("demo", "start a daemon, stream a bundled drive cycle through it, and write a report")
     demo.add_argument("log", nargs="?", default="us06", metavar="LOG", help="a bundled log (default: us06)")
     demo.add_argument("--speed", type=float, default=400.0, metavar="X", help="times real time (default: 400)")
-    _results(demo, "write the estimates as CSV", report=True)
+    _results(demo, "write the estimates as CSV or .parquet", report=True)
     demo.set_defaults(report=Path("p2d-bms-demo.html"), true_soc=None)
 
     _serve(command("serve", "run the daemon"))
@@ -152,7 +154,7 @@ def _build() -> argparse.ArgumentParser:
     _estimator(replay)
     _reading(replay)
     results = _results(
-        replay, "write the estimates as CSV; with several logs, this and --report name folders", report=True
+        replay, "write the estimates as CSV or .parquet; with several logs, this and --report name folders", report=True
     )
     results.add_argument("--true-soc", type=float, metavar="X", help="the log's true starting SOC, to score against")
     daemon = _client(replay, timeout_s=300)
@@ -180,12 +182,12 @@ def _build() -> argparse.ArgumentParser:
     _flag(stepping, "--adaptive", "choose each step from its error")
     _flag(simulate, "--as-published", "keep the two terms of Han et al. that break conservation")
     _model(simulate, "full for a discharge, empty for a charge")
-    _results(simulate, "write each step as CSV", report=True)
+    _results(simulate, "write each step as CSV or .parquet", report=True)
 
     inspect = command("inspect", "show how a log is read")
     inspect.add_argument("log", metavar="LOG")
     _reading(inspect)
-    _results(inspect, "write the log as BDF CSV")
+    _results(inspect, "write the log in the Battery Data Format, as CSV or .parquet", report=True)
 
     fit = command("fit", "fit a cell to measured logs")
     fit.add_argument(

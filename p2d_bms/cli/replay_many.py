@@ -32,7 +32,7 @@ def replay_many(arguments: Namespace) -> None:
         raise InputError("--connect takes one log at a time")
     options.cell(arguments, assumed_quietly=True)  # a bad cell is one error, not one for each log
     for folder in filter(None, (arguments.out, arguments.report)):
-        if folder.suffix in (".csv", ".html"):
+        if folder.suffix in (".csv", ".parquet", ".html"):
             raise InputError(f"with several logs, --out and --report name folders, not '{folder}'")
         try:
             folder.mkdir(exist_ok=True)

@@ -78,7 +78,7 @@ def replay_into(
     arguments: Namespace,
 ) -> dict[str, Any]:
     if status["current_sign"] == DISCHARGE_POSITIVE:
-        if source.bundled or isinstance(source, Recording) or source.options.current_sign is not None:
+        if source.bundled or isinstance(source, Recording) or source.options.current_sign or source.sign_column:
             raise InputError("the daemon takes discharge as positive, but this log would be sent with charge positive")
         log.warning("the daemon takes discharge as positive, and the log's current is sent as it stands")
     answers = sources.through_daemon(client, status, samples, stream_id, options.speed(arguments))
@@ -91,6 +91,8 @@ def _finish(
     true_soc = None if arguments.true_soc is None else number("--true-soc", arguments.true_soc, 0, 1)
     if true_soc is None and source.bundled and model["cell"] == bundled.CELL and not getattr(arguments, "start", None):
         true_soc = source.bundled.soc
+    if isinstance(source, Log):
+        source.check_capacity(model["capacity_ah"])
     score, trace = Score(true_soc, model["capacity_ah"]), Trace(source.rows) if arguments.report else None
     with display.progress(source.name, source.rows, show_estimates=live, quiet=quiet) as advance:
         summary = {"log": source.name, "cell": model["cell"]}
@@ -117,6 +119,7 @@ def print_summary(summary: dict[str, Any], arguments: Namespace) -> None:
 def _facts(summary: dict[str, Any]) -> display.Facts:
     facts = [
         ("Samples", f"{summary['samples']}"),
+        ("Net charge", f"{summary['net_ah']:.4g} Ah"),
         ("SOC", f"{summary['start_soc']:.3f} to {summary['end_soc']:.3f} ± {summary['end_soc_std']:.3f}"),
     ]
     if summary["cells"] > 1:

@@ -63,6 +63,8 @@ def run(arguments: Namespace) -> None:
         metrics = Metrics(*metrics_at, streams.status())
     sockets = Sockets(endpoints, keys)
     Server(sockets, streams, keeper, checkpoint_period_s, silence_s, metrics).run()
+    if streams.backlog.is_compiling():  # that can't be interrupted, and Python would wait for it
+        os._exit(0)
 
 
 def refuse_exposure(endpoints: Endpoints, has_keys: bool, metrics_at: tuple[str, int] | None) -> None:

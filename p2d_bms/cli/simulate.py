@@ -19,7 +19,7 @@ from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError, number
 from p2d_bms.live.simulate import Run, simulate
 from p2d_bms.live.surroundings import surroundings
-from p2d_bms.logs.output import EstimateTable, check_outputs, open_output
+from p2d_bms.logs.output import EstimateTable, check_outputs
 from p2d_bms.model.equations import Equations
 from p2d_bms.report.trace import Trace
 
@@ -43,7 +43,7 @@ def run(arguments: Namespace) -> None:
     result = at_current(rate * one_c, insides=bool(arguments.report))
     if not result.reached_cut_off:
         log.warning("the cell ran far out of its SOC window without reaching the cut-off voltage")
-    summary = _summary(result) | {"cell": cell.name}
+    summary: dict[str, Any] = _summary(result) | {"cell": cell.name}
     facts = [
         ("Current", f"{result.current_a:g} A ({rate:.3g}C)"),
         ("End", f"{summary['end_time_s']:.1f} s, {summary['end_voltage_v']:.3f} V, SOC {summary['end_soc']:.3f}"),
@@ -53,8 +53,7 @@ def run(arguments: Namespace) -> None:
         ("Flags", display.counted(summary["flags"])),
     ]
     if arguments.out:
-        with open_output(arguments.out) as file:
-            table = EstimateTable(file)
+        with EstimateTable(arguments.out) as table:
             for row in _rows(result):
                 table.write(row)
     if arguments.report:

@@ -13,11 +13,12 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any
 
-from rich.console import Group
+from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
-from p2d_bms.cli import display, options
+from p2d_bms.cli import options
+from p2d_bms.cli.estimates import estimate_table
 from p2d_bms.daemon.client import Client
 from p2d_bms.daemon.protocol import read_id
 from p2d_bms.errors import number
@@ -25,6 +26,7 @@ from p2d_bms.errors import number
 log = logging.getLogger(__name__)
 
 _GONE_S = 3.5  # three missed status messages
+_LEGEND = "± is one deviation. Limits: discharge, charge. Lithium plates below 0 mV."
 
 
 class _Feed:
@@ -60,7 +62,7 @@ def run(arguments: Namespace) -> None:
         number("--count", arguments.count, 1, 1e18)
     endpoints = options.endpoints(arguments)
     with options.client(arguments, _GONE_S) as client, suppress(KeyboardInterrupt):
-        client.subscribe(None if arguments.id is None else read_id({"id": arguments.id}))
+        client.subscribe(None if arguments.id is None else read_id({"id": arguments.id}), heartbeats=True)
         feed = _Feed(client, endpoints.estimates)
         estimates = islice(feed, arguments.count)
         if arguments.json or not sys.stdout.isatty():
@@ -69,13 +71,16 @@ def run(arguments: Namespace) -> None:
             return
 
         latest: dict[str, dict[str, Any]] = {}
+        console = Console()
 
         def view() -> Group:
-            stale = [Text("The daemon is gone: these values are old.", "bold red")] * (
-                feed.connected is False and bool(latest)
-            )
-            return Group(display.estimate_table([e for _, e in sorted(latest.copy().items())]), *stale)
+            table = estimate_table([e for _, e in sorted(latest.copy().items())], console.height - 3)
+            if not latest:
+                return Group(table, Text("No estimate yet: the next sample brings one.", "dim"))
+            if feed.connected is False:
+                return Group(table, Text("The daemon is gone: these values are old.", "bold red"))
+            return Group(table, Text(_LEGEND, "dim"))
 
-        with Live(get_renderable=view, refresh_per_second=5):
+        with Live(console=console, get_renderable=view, refresh_per_second=5):
             for estimate in estimates:
                 latest[estimate["id"]] = estimate

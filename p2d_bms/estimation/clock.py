@@ -7,16 +7,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from p2d_bms import gaps
 from p2d_bms.arrays import Array, select
+from p2d_bms.gaps import MAX_INTERVAL_S
 
-MAX_INTERVAL_S = 86400.0
 RESEND_S = 60.0
 CONFIRMATIONS = 3  # samples in a row that make a new clock
-INTERVALS = 4  # that are remembered
 _STRAY_INTERVAL_S = 3600.0
-_NEVER_A_GAP_S = 15.0
-_GAP_INTERVALS, _STEADY_GAP_INTERVALS = 100, 1000  # the second if the current is the same on both sides
-_LEAP_INTERVALS = 3
 _SAME_ORIGIN_S = 10.0
 
 
@@ -77,11 +74,11 @@ def tick(clock: Clock, stamp: Stamp, one_c_a: float) -> Tick:
     confirmed, late = strays >= CONFIRMATIONS, ~astray & (jump < 0)
     refusal = late * Refusal.LATE + (astray & ~confirmed) * Refusal.STRAY
 
-    usual = clock.intervals.max()
-    leap = ~astray & (jump > _LEAP_INTERVALS * usual)
-    steady = jnp.abs(stamp.current_a - last.current_a) <= 0.05 * jnp.abs(stamp.current_a) + 1e-3 * one_c_a
-    longest = jnp.maximum(_NEVER_A_GAP_S, jnp.where(steady, _STEADY_GAP_INTERVALS, _GAP_INTERVALS) * usual)
-    gap = leap & (usual > 0) & (jump > longest)
+    steady, longest = gaps.is_steady(stamp.current_a, last.current_a, one_c_a), clock.intervals.max()
+    second = jnp.where(jnp.arange(gaps.INTERVALS) == clock.intervals.argmax(), 0.0, clock.intervals).max()
+    usual = gaps.usual_interval(longest, second, jump, steady)
+    leap = ~astray & (jump > gaps.LEAP_INTERVALS * usual)
+    gap = leap & gaps.is_gap(jump, usual, steady)
     back = confirmed & (jump < 0)
 
     interval = jnp.where(confirmed, stray_dt, jump)

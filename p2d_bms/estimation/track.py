@@ -8,8 +8,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from p2d_bms import gaps
 from p2d_bms.arrays import Array
-from p2d_bms.estimation import clock, notices
+from p2d_bms.estimation import notices
 from p2d_bms.estimation.clock import Clock, Stamp
 from p2d_bms.estimation.correction import Result
 from p2d_bms.estimation.forecast import Measured
@@ -62,7 +63,7 @@ def track_packing(design: Design, room: int) -> Packing[Track]:
     def example(settings: Settings) -> Track:
         stamp, zeros = Stamp(*[0.0] * len(Stamp._fields)), jnp.zeros(room)
         common = Common(
-            Clock(0.0, 0.0, stamp, jnp.zeros(clock.INTERVALS), 0.0, stamp, 0.0), *[0.0] * (len(Common._fields) - 1)
+            Clock(0.0, 0.0, stamp, jnp.zeros(gaps.INTERVALS), 0.0, stamp, 0.0), *[0.0] * (len(Common._fields) - 1)
         )
         cells = jax.vmap(lambda kelvin: start(design, settings, kelvin, kelvin, kelvin > 0))(zeros)
         results, outlooks = Result(*[zeros] * len(Result._fields)), Outlook(*[zeros] * len(Outlook._fields))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import NamedTuple
 
 _SPELLINGS = {
@@ -23,6 +24,9 @@ _UNITS = {
     word: (kind, unit) for kind, units in _SPELLINGS.items() for unit, words in units.items() for word in words.split()
 }
 _OTHER_UNITS = re.compile(r"m?ah(r|g)?|amphr|m?whr?|[mk]?w|m?ohms?|hz|[vack]s|m?acm|percent|kmh|ms2")
+_LEADING_UNITS = ("ms", "us", "millis", "milliseconds", "sec", "secs", "seconds")  # as in ms_today
+_LONGEST = 300  # characters of a heading
+_HIGHEST_RANK = 8
 
 
 def _words(text: str) -> frozenset[str]:
@@ -31,36 +35,51 @@ def _words(text: str) -> frozenset[str]:
 
 _NAMES = {
     "time": _words(
-        "time t zeit temps tiempo tijd timestamp datetime date datum elapsed runtime testtime totaltime 时间"
+        "time t zeit temps tiempo tijd timestamp datetime date datum elapsed runtime testtime totaltime uptime 时间"
     ),
-    "current": _words("current i cur curr strom courant corriente stroom ibat ibatt icell ipack 电流"),
+    "current": _words("current i cur curr strom courant corriente stroom ibat ibatt icell ipack im 电流"),
     "voltage": _words(
-        "voltage u v e ecell ewe potential spannung tension voltaje vbat vbatt ubat vcell ucell vpack 电压"
+        "voltage u v e ecell ewe potential spannung tension voltaje vbat vbatt ubat vcell ucell vpack vol vf vfas 电压"
     ),
     "temperature": _words("temperature temp t temperatur temperatura tcell tbat tamb tenv thermocouple 温度"),
     "mode": _words("mode md state status type"),
 }
-_OF_THE_CELL = _words("battery batt bat cell pack terminal measured meas actual surface skin can case dut string total")
-_PLAIN = _words("in of log value deg data")
+_OF_THE_CELL = _words(
+    "battery batt bat cell pack terminal measured meas actual surface skin can case dut string total bms monitor shunt "
+    "probe"
+)
+_PLAIN = _words("in of log value deg data vec vector")
+_PLACES = _words("p s m mod module")  # of a cell in a pack, as in P1S12
 _TOTAL_TIME = _words("test total prog program elapsed run runtime testtime totaltime relative rel passed")
 _CALENDAR = _words("date datum datetime timestamp stamp unix epoch utc dpt real absolute abs system")
 _STEP = _words("step")
 _AMBIENT = _words("ambient amb tamb tenv env environment chamber oven room umgebung")
-_NOT_OURS = _words(
-    "heater coolant cabin cpu board limit set setpoint requested control range max min maximum minimum ave avg "
+_HIGHEST = _words("max maximum highest")
+_NOT_OURS = _HIGHEST | _words(
+    "heater coolant cabin cpu board limit set setpoint requested control range min minimum ave avg "
     "average density oneset onset end start ocv open reference anode cathode motor inverter exchanger delta dv dt "
-    "chg dchg charge discharge load cycle offset"
+    "chg dchg charge discharge load cycle offset solar pv mppt grid tx mos fet mosfet"
 )
+_NAMES_A_COUNTER = re.compile(r"\b(m?ah(r|rs)?|cap|capa|capa ?city|kapazität|q|qo|amp ?(hr|hour)s?|coulombs?)\b|容量")
+_NO_COUNTER = re.compile(
+    r"\b(rated|nominal|design|full|prev|limit|specific|retention|loss|dq|dv|g|kg|cm|efficiency|percent|m?wh|m?w h)\b|%"
+)
+_DRAWN = re.compile(r"\b(dis|dchg|dsg|dch|discharg\w*|used|consumed|drawn)\b")
+_CHARGED = re.compile(r"\b(chg|charge|charged|charging)\b")
 
 
 class Heading(NamedTuple):
     text: str
-    role: str | None  # time, calendar, current, voltage, temperature, ambient or mode
+    # time, calendar, current, voltage, temperature, ambient, mode or counter. Two more help to choose among those:
+    # hottest, the highest of a pack's temperatures, and counter electrode, its potential in a three-electrode cell.
+    role: str | None
     unit: str | None
     rank: int = 0  # among the columns of one role, the highest is taken
-    number: int | None = None  # as in "Cell 12 voltage"
+    numbers: tuple[int, ...] = ()  # as in "Cell 12 voltage"
     of_cell: bool = False
     unknown_unit: str | None = None
+    may_be: str | None = None  # the role that its unit allows, where its name says nothing
+    way: int = 0  # of a counter: 1 if it is named for charging, and -1 for discharging
 
 
 def _plain(text: str) -> str:
@@ -75,35 +94,51 @@ def unit_of(text: str) -> tuple[str, str] | None:
     return _UNITS.get(letters)
 
 
+@lru_cache(maxsize=4096)
 def read_heading(text: str, unit_below: str = "") -> Heading:
+    if len(text) > _LONGEST or len(unit_below) > _LONGEST:
+        return Heading(text, None, None)
     name, unit_text = text.strip(), unit_below.strip()
     if split := re.fullmatch(r"(.*\S)\s*[\[({]([^\[({]*)[\])}]\W*|([^/]+)/(.+)", name):
         inner = split[2] if split[1] else split[4]
         if not re.fullmatch(r"\s*\d+\s*|time", inner, re.IGNORECASE):
             name, unit_text = split[1] or split[3], inner
-    words = re.findall(r"\d+|[^\W\d_]+", _plain(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)))
-    words = [part for word in words for part in _unglue(word)]
-    unit = unit_of(unit_text)
-    if (
-        unit is None
-        and words
-        and words[-1] in _UNITS
-        and (len(words) > 1 or len(words[0]) > 3 or words[0] in ("ma", "mv"))
-    ):
-        unit = _UNITS[words.pop()]
+    words, unit = _split(name), unit_of(unit_text)
+    if unit is None and words:
+        if words[-1] in _UNITS and (len(words) > 1 or len(words[0]) > 3 or words[0] in ("ma", "mv")):
+            unit = _UNITS[words.pop()]
+        elif words[0] in _LEADING_UNITS:
+            unit = _UNITS[words.pop(0)]
+    if counter := _as_counter(text, unit_below, unit):
+        return counter
     unit_letters = re.sub(r"[^a-z]", "", _plain(unit_text))
     if unit is None and (
         _OTHER_UNITS.fullmatch(unit_letters) or "%" in unit_text or _OTHER_UNITS.fullmatch("".join(words[-1:]))
     ):
         return Heading(text, None, None)
-    numbers = [int(word) for word in words if word.isdecimal()]
+    numbers = tuple(int(word) for word in words if word.isdecimal())
     said = frozenset(word for word in words if not word.isdecimal()) - _PLAIN
-    kind, rank = _role(said, unit[0] if unit else None, bool(numbers))
-    odd = unit is None and kind in ("current", "voltage") and unit_letters and not numbers
+    said -= _PLACES if numbers and "cell" in said else set()
+    role, rank = _role(said, unit[0] if unit else None, bool(numbers))
+    odd = unit is None and role in ("current", "voltage") and unit_letters and not numbers
     of_cell = bool(said & {"cell", "vcell", "ucell", "tcell"})
-    return Heading(
-        text, kind, unit and unit[1], rank, numbers[-1] if numbers else None, of_cell, unit_text if odd else None
-    )
+    may_be = unit[0] if unit and not role and not said & _NOT_OURS else None
+    return Heading(text, role, unit and unit[1], rank, numbers, of_cell, unit_text if odd else None, may_be)
+
+
+def _split(name: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})|(?<=Tx)(?=[A-Z])", " ", name)
+    return [part for word in re.findall(r"\d+|[^\W\d_]+", _plain(spaced)) for part in _unglue(word)]
+
+
+def _as_counter(text: str, unit_below: str, unit: tuple[str, str] | None) -> Heading | None:
+    """The data decide whether it is one, so this may say yes too often."""
+    both = re.sub(r"(?<=A)[.·*\- ]h\b", "h", f"{text} {unit_below}")
+    said = " ".join(_split(both)) + "%" * ("%" in both)
+    if not _NAMES_A_COUNTER.search(said) or _NO_COUNTER.search(said) or (unit and unit[1] != "h"):
+        return None
+    stated = "mAh" if re.search(r"\bmah", said) else "Ah" if re.search(r"\bah|\bamp", said) else None
+    return Heading(text, "counter", stated, way=bool(_CHARGED.search(said)) - bool(_DRAWN.search(said)))
 
 
 def _unglue(word: str) -> list[str]:
@@ -118,12 +153,20 @@ def _role(said: frozenset[str], measures: str | None, numbered: bool) -> tuple[s
         kinds = ["temperature" if numbered else "time"]
     if (said & _NAMES["mode"] and said <= _NAMES["mode"] | _STEP) or said == {"step", "name"}:
         return "mode", 0
+    if said == {"ece"}:
+        return "counter electrode", 0
+    if said == {"ewe", "ece"} or said == {"ecell"}:
+        return "voltage", _HIGHEST_RANK
+    if said == {"duration"} and measures in (None, "time"):
+        return "time", 0
     # A unit alone can name a column: Amps, Test (Sec), Chamber / degC.
     context = _OF_THE_CELL | _TOTAL_TIME | _STEP | _AMBIENT
     kind = kinds[0] if kinds else measures if said <= context else None
     if kind is None or kind == "mode":
         return None, 0
     rest = said - _NAMES[kind]
+    if kind == "temperature" and rest & _HIGHEST and rest <= _HIGHEST | _OF_THE_CELL:
+        return "hottest", 0
     if rest & _NOT_OURS and not (kind == "time" and rest & _CALENDAR):
         return None, 0
     if kind == "time":
@@ -131,10 +174,10 @@ def _role(said: frozenset[str], measures: str | None, numbered: bool) -> tuple[s
             return "calendar", len(said & {"time", "datetime", "timestamp"})
         return kind, 0 if said & _STEP else 3 if said & _TOTAL_TIME else 1 if rest else 2
     if kind == "temperature" and said & _AMBIENT:
-        return "ambient", 0
+        return "ambient", -len(rest - _AMBIENT - _OF_THE_CELL)
     if kind != "temperature" and len(said - rest) == 1 and len(min(said - rest)) == 1 and rest - _OF_THE_CELL:
         return None, 0  # a lone I or V among unknown words is anything
     rank = 0 if rest - _OF_THE_CELL else 2 if rest else 1
-    return kind, 2 * rank + (not numbered) if kind == "temperature" else 2 * min(rank, 1) + 4 * (not numbered) + (
-        rank == 2
-    )
+    if kind == "temperature":
+        return kind, 2 * rank + (not numbered)
+    return kind, 4 * (not numbered) + 2 * min(rank, 1) + (rank == 2)

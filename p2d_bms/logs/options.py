@@ -10,6 +10,7 @@ UNITS = {
     "voltage": {"V": 1.0, "mV": 1e-3},
     "temperature": {"C": 1.0, "K": 1.0, "F": 5 / 9},
 }
+ROLES = ("time", "current", "voltage", "temperature", "ambient", "mode")  # a log has one column of each, at most
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class LogOptions:
     temperature_column: str | None = None
     ambient_column: str | None = None
     mode_column: str | None = None
+    counter_column: str | None = None
+    string: int | None = None  # of several in parallel
     time_unit: str | None = None
     current_unit: str | None = None
     voltage_unit: str | None = None

@@ -5,14 +5,16 @@ from __future__ import annotations
 import csv
 import os
 import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
 from p2d_bms.errors import InputError
+from p2d_bms.logs.extras import library
 
 _NOT_COLUMNS = {"version", "id", "seq", "inside", "events", "cells"}
+_GROUP_VALUES = 1 << 20  # of a Parquet file
 _OF_EACH_CELL = ("voltage_v", "soc", "soc_std", "temperature_c", "anode_potential_v", "soh", "flags")
 
 
@@ -26,18 +28,25 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | str] =
             raise InputError(f"cannot write {path}: " + ("it is a folder" if path.is_dir() else "no such folder"))
         if not os.access(path if path.exists() else path.parent, os.W_OK):
             raise InputError(f"cannot write {path}: permission denied")
+        if _is_parquet(path):
+            library("pyarrow", "Parquet")
         taken.add(path.resolve())
 
 
 @contextmanager
-def open_output(path: Path) -> Iterator[TextIO]:
+def _writing(path: Path) -> Iterator[None]:
     try:
-        with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
-            yield file
+        yield
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+@contextmanager
+def open_output(path: Path) -> Iterator[TextIO]:
+    with _writing(path), path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        yield file
 
 
 def write_whole(path: Path, text: str) -> None:
@@ -59,19 +68,59 @@ def write_whole(path: Path, text: str) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-class EstimateTable:
-    """Estimates as CSV, under their field names and at full precision. Flags are separated by spaces."""
+def _is_parquet(path: Path) -> bool:
+    return path.suffix.lower() in (".parquet", ".pq")
 
-    def __init__(self, file: TextIO) -> None:
-        self._writer = csv.writer(file, lineterminator="\n")
-        self._columns: list[str] = []
+
+@contextmanager
+def open_table(path: Path, columns: dict[str, type]) -> Iterator[Callable[[list[Any]], object]]:
+    """Yield a function that writes a row: as Parquet if the suffix says so, and else as CSV. None is an empty cell."""
+    if not _is_parquet(path):
+        with open_output(path) as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(columns)
+            yield writer.writerow
+        return
+    arrow, parquet = (library(module, "Parquet") for module in ("pyarrow", "pyarrow.parquet"))
+    types = {float: arrow.float64(), int: arrow.int64(), str: arrow.string()}
+    schema = arrow.schema([(name, types[kind]) for name, kind in columns.items()])
+    rows: list[list[Any]] = []
+
+    def flush() -> None:
+        if rows:
+            group.write_table(arrow.table([list(column) for column in zip(*rows, strict=True)], schema=schema))
+            rows.clear()
+
+    def write(row: list[Any]) -> None:
+        rows.append(row)
+        if len(rows) * len(row) >= _GROUP_VALUES:
+            flush()
+
+    with _writing(path), path.open("wb") as binary, parquet.ParquetWriter(binary, schema) as group:
+        try:
+            yield write
+        finally:  # a run that fails keeps its rows
+            flush()
+
+
+class EstimateTable(ExitStack):
+    """Estimates under their field names, at full precision. Flags are separated by spaces."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self._path = path
+        self._columns: dict[str, type] = {}
 
     def write(self, estimate: dict[str, Any]) -> None:
         if cells := estimate.get("cells"):
             estimate = estimate | {f"cell_{k}_{key}": x for key in _OF_EACH_CELL for k, x in enumerate(cells[key])}
         if not self._columns:
-            self._columns = [key for key in estimate if key not in _NOT_COLUMNS]
-            self._writer.writerow(self._columns)
-        self._writer.writerow(
+            self._columns = {key: _type_of(key) for key in estimate if key not in _NOT_COLUMNS}
+            self._write = self.enter_context(open_table(self._path, self._columns))
+        self._write(
             [" ".join(estimate.get(key, ())) if key.endswith("flags") else estimate.get(key) for key in self._columns]
         )
+
+
+def _type_of(field: str) -> type:
+    return str if field.endswith(("flags", "_by")) else int if field.endswith("_cell") else float

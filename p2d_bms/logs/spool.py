@@ -1,4 +1,4 @@
-"""A log's text, read once into numbers on disk, so that a log of any length takes little memory."""
+"""A log's columns, read once into numbers on disk, so that a log of any length takes little memory."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 import re
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from statistics import mode
 
 import numpy as np
@@ -15,29 +15,33 @@ from p2d_bms.errors import InputError
 from p2d_bms.logs import values
 from p2d_bms.logs.layout import Layout
 from p2d_bms.logs.options import LogOptions
-from p2d_bms.logs.tables import Row
+from p2d_bms.logs.table import Cells, Row, filled_length
 
-# A time has two readings, since a date may have its day or its month first. The cells' columns follow these.
+# A time has two readings, since a date may have its day or its month first.
 TIME, TIME_MONTH_FIRST, CALENDAR, CALENDAR_MONTH_FIRST, CURRENT, VOLTAGE, TEMPERATURE, AMBIENT, MODE = range(9)
-FIXED = 9
+FIXED = 9  # then come the cells' voltages, their temperatures, and the counters
+READINGS = {"current": CURRENT, "voltage": VOLTAGE, "temperature": TEMPERATURE, "ambient": AMBIENT}
 _CHUNK_VALUES = 1 << 16
-_MOST_DROPPED = 0.2
+_MOST_DROPPED, _FEW = 0.2, 20
+_HOPELESS = 100_000  # rows with faults, if they are most of those so far
 
-_Time = Callable[[Row], tuple[float, float]]
+_Run = dict[int, Cells]  # by column of the file
+_Time = Callable[[_Run], np.ndarray]  # gives one or two readings for each row
 
 
 class Spool:
     def __init__(self, layout: Layout, options: LogOptions) -> None:
-        self.warnings: list[str] = []
         self.rows = 0
         self._layout, self._options = layout, options
-        self._mark = options.decimal or values.decimal_mark(cell for row in layout.sample[:300] for cell in row[:60])
-        self._width = FIXED + len(layout.cell_voltages) + len(layout.cell_temperatures)
-        self._chunk_rows = max(_CHUNK_VALUES // self._width, 16)
+        self.places = [*layout.cell_voltages, *layout.cell_temperatures, *layout.counters]  # of those after FIXED
+        self.width = FIXED + len(self.places)
+        self._chunk_rows = max(_CHUNK_VALUES // self.width, 16)
+        self._faults: Counter[str] = Counter()
+        self._first_faults: dict[str, tuple[int, str]] = {}  # the line and its text
+        self.time_kind, self._time = self._time_reader("time")
+        self.calendar_kind, self._calendar = self._time_reader("calendar")
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the log
-        self.time_kind, time = self._time_reader("time")
-        self.calendar_kind, calendar = self._time_reader("calendar")
-        self._fill(time, calendar)
+        self._fill()
 
     def __del__(self) -> None:
         if hasattr(self, "_file"):
@@ -46,98 +50,125 @@ class Spool:
     def chunks(self, backwards: bool = False) -> Iterator[np.ndarray]:
         starts = range(0, self.rows, self._chunk_rows)
         for start in reversed(starts) if backwards else starts:
-            self._file.seek(start * self._width * 8)
-            chunk = np.frombuffer(self._file.read(self._chunk_rows * self._width * 8)).reshape(-1, self._width)
+            self._file.seek(start * self.width * 8)
+            chunk = np.frombuffer(self._file.read(self._chunk_rows * self.width * 8)).reshape(-1, self.width)
             yield (chunk[::-1] if backwards else chunk).copy()
 
-    def _time_reader(self, role: str) -> tuple[str | None, _Time]:
+    def _time_reader(self, role: str) -> tuple[str | None, _Time | None]:
         """The kind of time (number, duration or date) that most of the column's first cells are, and its reader."""
         layout, at = self._layout, self._layout.columns.get(role)
         if at is None:
-            return None, lambda row: (math.nan, math.nan)
-        number = values.number_reader(self._mark, layout.headings[at].unit)
-        two_parts_s = 60.0 if (self._options.time_unit or layout.headings[at].unit) == "h" else 1.0
+            return None, None
+        unit, day_at = layout.headings[at].unit, layout.columns.get("calendar")
+        two_parts_s = 60.0 if (self._options.time_unit or unit) == "h" else 1.0
         readers: dict[str, _Time] = {
-            "number": lambda row: (x := number(row[at]), x),
-            "duration": lambda row: (x := values.duration_s(row[at], two_parts_s), x),
-            "date": lambda row: values.stamp_s(row[at]),
+            "number": lambda run: values.numbers(run[at], layout.mark, unit)[:, None],
+            "duration": lambda run: np.array([[values.duration_s(str(x), two_parts_s)] for x in run[at]]),
+            "date": lambda run: np.array([values.stamp_s(str(x)) for x in run[at]]),
         }
-        sample = [row for row in layout.sample[:300] if len(row) > at]
-        kind = max(readers, key=lambda kind: sum(np.isfinite(readers[kind](row)).any() for row in sample))
-        day_at = layout.columns.get("calendar")
+        sample: _Run = {k: layout.texts(k)[:300] for k in layout.columns.values()}
+        readable = {kind: np.isfinite(read(sample)).any(axis=1).sum() for kind, read in readers.items()}
+        kind, texts = max(readers, key=readable.__getitem__), [text for text in sample[at] if text.strip()]
         if role == "time" and kind == "duration":
-            if day_at is not None and sample and ":" not in "".join(sample[-1][day_at : day_at + 1]):
-                joined: _Time = lambda row: values.stamp_s(f"{row[day_at].strip()} {row[at].strip()}")  # noqa: E731
-                if layout.headings[at].rank == 2 and np.isfinite(joined(sample[-1])).any():
+            if day_at is not None and layout.headings[at].rank == 2 and ":" not in sample[day_at][-1]:
+
+                def joined(run: _Run) -> np.ndarray:
+                    pairs = zip(run[day_at], run[at], strict=True)
+                    return np.array([values.stamp_s(f"{str(day).strip()} {time.strip()}") for day, time in pairs])
+
+                if np.isfinite(joined(sample)).any(axis=1).sum() > readable[kind] / 2:
                     return "date", joined
-            if not self._options.time_unit and all(re.fullmatch(r"\s*\d+:\d\d\s*", row[at]) for row in sample):
+            if not self._options.time_unit and all(re.fullmatch(r"\s*\d+:\d\d\s*", text) for text in texts):
                 raise InputError(
-                    f"'{sample[-1][at]}' in '{layout.name(role)}' may be h:mm or mm:ss; give --time-unit h or min"
+                    f"'{texts[-1]}' in '{layout.name(role)}' may be h:mm or mm:ss; give --time-unit h or min"
                 )
-        if role == "calendar" and kind == "date" and sample and ":" not in sample[-1][at]:
-            return None, lambda row: (math.nan, math.nan)  # days alone can't check a clock
+        if role == "calendar" and kind == "date" and ":" not in texts[-1]:
+            return None, None  # days alone can't check a clock
         return kind, readers[kind]
 
-    def _fill(self, time: _Time, calendar: _Time) -> None:
-        layout, columns = self._layout, self._layout.columns
-        places = [columns.get(role) for role in ("current", "voltage", "temperature", "ambient")]
-        places += layout.cell_voltages + layout.cell_temperatures
-        numbers = [
-            (at, values.number_reader(self._mark, (at is not None and layout.headings[at].unit) or None))
-            for at in places
+    def _fill(self) -> None:
+        layout = self._layout
+        wanted = sorted({*layout.columns.values(), *self.places})
+        for lines, cells in self._stored_runs(wanted) if layout.parts[0].runs else self._text_runs(wanted):
+            table = self._convert(lines, dict(zip(wanted, cells, strict=True)))
+            try:
+                self._file.write(table.tobytes())
+                self._file.flush()
+            except OSError as error:
+                raise InputError(f"cannot write a temporary file: {error.strerror}. Set TMPDIR") from None
+            self.rows += len(table)
+            if self._faults.total() > max(self.rows, _HOPELESS):
+                break
+        self.warnings = [
+            f"{self._faults[kind]} row(s) {kind}; the first is line {line}: {text!r}"
+            for kind, (line, text) in sorted(self._first_faults.items(), key=lambda item: item[1])
         ]
-        mode_at, width = columns.get("mode"), mode(map(_length, layout.sample))
-        needed = 1 + max(*columns.values(), *layout.cell_voltages, *layout.cell_temperatures)
+        if not self.rows or self._faults.total() > max(_MOST_DROPPED * self.rows, _FEW):
+            cure = "Check --time-column, --current-column and --decimal"
+            raise InputError(f"too little of it is readable: {'; '.join(self.warnings) or 'it has no rows'}. {cure}")
+
+    def _stored_runs(self, wanted: list[int]) -> Iterator[tuple[Sequence[int], list[Cells]]]:
+        done = 1
+        for part in self._layout.parts:
+            assert part.runs
+            for cells in part.runs(wanted):
+                yield range(done + 1, done + 1 + len(cells[0])), cells
+                done += len(cells[0])
+
+    def _text_runs(self, wanted: list[int]) -> Iterator[tuple[Sequence[int], list[Cells]]]:
+        layout = self._layout
+        width = mode(map(filled_length, layout.sample))
         if width > len(layout.header) and any(layout.header):
             raise InputError(
                 f"its rows have {width} fields under {len(layout.header)} headings. If commas both separate "
                 "and mark decimals, export it with another separator"
             )
-        faults: Counter[str] = Counter()
-        first: dict[str, str] = {}
-        batch: list[list[float]] = []
-
-        def fault(kind: str, line: int, text: str) -> None:
-            faults[kind] += 1
-            first.setdefault(kind, f"line {line}: {text.strip()[:40]!r}")
-
-        rows = layout.rows()
+        most, needed, rows = max(width, len(layout.header)), wanted[-1] + 1, layout.rows()
+        lines: list[int] = []
+        batch: list[Row] = []
         following = next(rows, None)
         while following:
             (line, row), following = following, next(rows, None)
-            if len(row) != width and (
-                _length(row) > max(width, len(layout.header)) or (not following and len(row) < width)
-            ):
-                fault("cut short, or with too many fields, were dropped", line, " ".join(row))
-                continue
-            row += [""] * (needed - len(row))
-            read = [math.nan if at is None else number(row[at]) for at, number in numbers]
-            first_reading, second_reading = time(row)
-            if not math.isfinite(read[0]) or not (math.isfinite(first_reading) or math.isfinite(second_reading)):
-                fault("without a readable time and current were dropped", line, " ".join(row))
-                continue
-            for (at, _), value in zip(numbers, read, strict=True):
-                if value != value and at is not None and not values.is_missing(row[at]):
-                    fault("with an unreadable voltage or temperature go without it", line, row[at])
-            way = 0.0 if mode_at is None else values.direction(row[mode_at])
-            batch.append([first_reading, second_reading, *calendar(row), *read[:4], way, *read[4:]])
-            if len(batch) == self._chunk_rows:
-                self._write(batch)
-        self._write(batch)
-        self.warnings = [f"{count} row(s) {kind}; the first is {first[kind]}" for kind, count in faults.items()]
-        if not self.rows or faults.total() > max(_MOST_DROPPED * self.rows, 20):
-            cure = "Check --time-column, --current-column and --decimal"
-            raise InputError(f"too little of it is readable: {'; '.join(self.warnings) or 'it has no rows'}. {cure}")
+            if len(row) != width and (filled_length(row) > most or (not following and len(row) < width)):
+                self._fault("cut short, or with too many fields, were dropped", 1, line, " ".join(row))
+            else:
+                row += [""] * (needed - len(row))
+                lines.append(line)
+                batch.append([row[k] for k in wanted])
+            if batch and (len(batch) == self._chunk_rows or not following):
+                yield lines, list(zip(*batch, strict=True))
+                lines, batch = [], []
 
-    def _write(self, batch: list[list[float]]) -> None:
-        self._file.write(np.array(batch, dtype=float).tobytes())
-        self.rows += len(batch)
-        batch.clear()
+    def _fault(self, kind: str, count: int, line: int, text: str) -> None:
+        self._faults[kind] += count
+        self._first_faults.setdefault(kind, (line, text.strip()[:40]))
 
+    def _convert(self, lines: Sequence[int], run: _Run) -> np.ndarray:
+        layout, columns = self._layout, self._layout.columns
+        table = np.full((len(lines), self.width), math.nan)
+        places = {at: columns[role] for role, at in READINGS.items() if role in columns}
+        places |= dict(enumerate(self.places, FIXED))
+        for at, column in places.items():
+            table[:, at] = values.numbers(run[column], layout.mark, layout.headings[column].unit)
+        for at, read in ((TIME, self._time), (CALENDAR, self._calendar)):
+            table[:, at : at + 2] = read(run) if read else math.nan
+        table[:, MODE] = [values.direction(str(x)) for x in run[columns["mode"]]] if "mode" in columns else 0.0
+        table[~(np.abs(table) < values.LARGEST)] = math.nan
 
-def _length(row: Row) -> int:
-    """Without the empty cells at its end."""
-    length = len(row)
-    while length and not row[length - 1].strip():
-        length -= 1
-    return length
+        kept = np.isfinite(table[:, CURRENT]) & np.isfinite(table[:, TIME : TIME + 2]).any(axis=1)
+        if not kept.all():
+            first = int(np.argmin(kept))
+            text = " ".join(str(cells[first]) for cells in run.values())
+            self._fault("without a readable time and current were dropped", int((~kept).sum()), lines[first], text)
+        unreadable: dict[int, str] = {}
+        for at, column in places.items():
+            if column not in layout.counters and not isinstance(texts := run[column], np.ndarray):
+                rows = np.flatnonzero(kept & np.isnan(table[:, at])).tolist()
+                unreadable |= {k: texts[k] for k in rows if not values.is_missing(texts[k])}
+        if unreadable:
+            first = min(unreadable)
+            kind = "with an unreadable voltage or temperature go without it"
+            self._fault(kind, len(unreadable), lines[first], unreadable[first])
+        if "counter electrode" in columns:
+            table[:, VOLTAGE] -= values.numbers(run[columns["counter electrode"]], layout.mark)
+        return table[kept]

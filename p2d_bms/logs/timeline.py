@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import datetime
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError
 from p2d_bms.logs.layout import Layout
+from p2d_bms.logs.marks import Marks
 from p2d_bms.logs.options import UNITS, LogOptions
-from p2d_bms.logs.spool import CALENDAR, TIME, Spool
+from p2d_bms.logs.spool import CALENDAR, CURRENT, TIME, Spool
 
 _DAY_S = 86400.0
 _RESET_S = 1800.0  # a lasting step back of this much is a new clock, such as the end of summer time
 _LOOK_AHEAD = 4  # rows within which a stray stamp must be over
+_MOST_BACKWARD = 0.15  # of a clock's steps
+_LONGEST_LOG_S = 100 * 365 * _DAY_S
+_COARSE_S, _COARSE_SHARE = 10.0, 0.6  # stamps that tick this seldom, and the share of rows that repeat one
 
 
 class _Survey:
     """The steps of one reading of one time column."""
 
     def __init__(self, spool: Spool, column: int) -> None:
-        self.unreadable = self.forward = self.backward = 0
+        self.unreadable = self.forward = self.backward = self.with_new_current = self.repeated = 0
         self.first = last = np.nan
         self.longest = self.elapsed = 0.0
+        self.shortest = np.inf
         for chunk in spool.chunks():
             times = chunk[np.isfinite(chunk[:, column]), column]
             self.unreadable += len(chunk) - len(times)
@@ -32,6 +38,9 @@ class _Survey:
                 steps, last = np.diff(times, prepend=times[0] if np.isnan(last) else last), times[-1]
                 self.forward, self.backward = self.forward + (steps > 0).sum(), self.backward + (steps < 0).sum()
                 self.longest, self.elapsed = max(self.longest, np.abs(steps).max()), abs(last - self.first)
+                self.shortest = np.abs(steps[steps != 0]).min(initial=self.shortest)
+                self.with_new_current += int(np.count_nonzero(np.diff(chunk[:, CURRENT])))
+                self.repeated += ((steps[1:] == 0) & (steps[:-1] != 0)).sum()
 
 
 def _day_or_month_first(spool: Spool, column: int, order: str | None, name: str | None) -> tuple[int, _Survey]:
@@ -56,17 +65,55 @@ class Timeline:
         name, stated = layout.name("time"), options.time_unit or layout.headings[layout.columns["time"]].unit
         self.warnings: list[str] = []
         self.notes: list[str] = []
-        self.repairs: Counter[str] = Counter()
-        self._column, survey = _day_or_month_first(spool, TIME, options.date_order, name)
+        self.repairs = Marks()
+        self._name, self._rows = name, spool.rows
+        self._column, self._survey = _, survey = _day_or_month_first(spool, TIME, options.date_order, name)
+        self._is_date = spool.time_kind == "date"
+        self._require_a_clock(spool.rows, name)
         self.backwards = survey.backward > 4 * survey.forward
         if self.backwards:
             self.notes.append("the rows run from the newest to the oldest, and are read in reverse")
-        self._origin = 0.0
-        if spool.time_kind == "date":
-            self._origin = survey.first - survey.elapsed * self.backwards
+        self._origin = (survey.first - survey.elapsed * self.backwards) * self._is_date
         self.unit = stated if spool.time_kind == "number" and stated in UNITS["time"] else "s"
-        if spool.time_kind == "number" and not options.time_unit:
+        self.is_assumed = False  # the unit: nothing states or shows it
+        self.is_certain = spool.time_kind != "number" or bool(options.time_unit)
+        if not self.is_certain:
             self._check_unit(spool, layout, survey, stated)
+
+    def _require_a_clock(self, rows: int, name: str) -> None:
+        """A step's own clock starts again too, but the current doesn't change in nearly every row then."""
+        survey = self._survey
+        turns = min(survey.forward, survey.backward)
+        if rows > 2 and not survey.forward + survey.backward:
+            fault = "is the same in every row"
+        elif turns >= max(_MOST_BACKWARD * rows, 2) and survey.with_new_current > 0.8 * (rows - 1):
+            fault = f"steps back in {survey.backward} of {rows} rows"
+        else:
+            return
+        raise InputError(
+            f"'{name}' {fault}, so it is no clock. If it holds the steps' durations, add them up into a column of "
+            "elapsed time; or name the clock with --time-column"
+        )
+
+    def adopt(self, unit: str, witness: str) -> None:
+        self.unit, self.is_assumed, self.is_certain = unit, False, True
+        self.notes.append(f"'{self._name}' names no unit; '{witness}' shows that it is in {unit}")
+
+    def doubts(self) -> list[str]:
+        """Once the unit is settled."""
+        survey, unit_s = self._survey, UNITS["time"][self.unit]
+        if survey.elapsed * unit_s > _LONGEST_LOG_S:
+            raise InputError(f"'{self._name}' spans over a century, in {self.unit}; give --time-unit, or mend its ends")
+        found = list(self.warnings)
+        if self.is_assumed:
+            found.append(f"'{self._name}' names no unit, and is read in {self.unit}; --time-unit says otherwise")
+        repeats = self._rows - survey.forward - survey.backward
+        if repeats > _COARSE_SHARE * self._rows and survey.repeated > 1 and survey.shortest * unit_s >= _COARSE_S:
+            found.append(
+                f"'{self._name}' ticks only every {survey.shortest * unit_s:g} s, as after a spreadsheet or a float32 "
+                "has cut it short. One row's current stands for each tick; export finer stamps, or use --time-column"
+            )
+        return found
 
     def _check_unit(self, spool: Spool, layout: Layout, survey: _Survey, stated: str | None) -> None:
         name, shown = layout.name("time"), None
@@ -83,9 +130,10 @@ class Timeline:
                 f"If so, give --time-unit {shown}"
             )
         elif not stated and shown:
-            self.unit = shown
-            self.notes.append(f"'{name}' names no unit; '{layout.name('calendar')}' shows that it is in {shown}")
-        elif not stated:
+            self.adopt(shown, layout.name("calendar"))
+        elif stated:
+            self.is_certain = shown is not None
+        else:
             since_1970 = next(
                 (unit for unit in ("s", "ms", "us", "ns") if 5e8 < survey.first * UNITS["time"][unit] < 5e9), None
             )
@@ -95,13 +143,12 @@ class Timeline:
                 and survey.longest < 1
             ):
                 since_1970 = "d"  # a spreadsheet's or MATLAB's day number
-            self.unit = since_1970 or "s"
-            self.warnings.append(f"'{name}' names no unit, and is read in {self.unit}; --time-unit says otherwise")
+            self.unit, self.is_assumed, self.is_certain = since_1970 or "s", True, since_1970 is not None
 
     def seconds(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """The chunks with their TIME in seconds and in order. A few rows are held back, to see what follows them."""
-        self.repairs.clear()
-        self._offset, self._last_raw = 0.0, None
+        self.repairs = Marks()
+        self._offset, self._last_raw, self._usual_s = 0.0, None, 0.0
         held = None
         for chunk in chunks:
             chunk[:, TIME] = (chunk[:, self._column] - self._origin) * UNITS["time"][self.unit]
@@ -115,37 +162,61 @@ class Timeline:
     def _repaired(self, rows: np.ndarray, count: int) -> np.ndarray:
         raw, done = rows[:, TIME], rows[:count].copy()
         last = raw[0] if self._last_raw is None else self._last_raw
-        if (np.diff(raw, prepend=last) >= 0).all():
+        steps = np.diff(raw, prepend=last)
+        self._usual_s = float(np.median(np.abs(steps)))
+        if (steps >= 0).all() and not (self._is_date and (steps >= HOUR).any()):
             done[:, TIME] += self._offset
             self._last_raw = raw[count - 1]
             return done
         stamps = raw.tolist()
         for k, stamp in enumerate(stamps[:count]):
-            ahead = stamps[k + 1 : k + 1 + _LOOK_AHEAD]
-            if (
-                stamp > last
-                and len(ahead) > 1
-                and last <= min(ahead)
-                and max(ahead) < stamp
-                and ahead[0] - last < (stamp - last) / 10
-            ):
-                self.repairs["had a time far ahead of their neighbours', and were put in line"] += 1
+            ahead, repair = stamps[k + 1 : k + 1 + _LOOK_AHEAD], None
+            if _is_stray(last, stamp, ahead):
+                repair = "had a time far ahead of their neighbours', and were put in line"
+            elif hours := self._clocks_changed(last, stamp):
+                repair = "followed a change of the clocks by an hour, which was taken out. Stamps in UTC avoid that"
+                self._offset, last = self._offset - hours * HOUR, stamp
             elif stamp >= last:
                 last = stamp
-            elif (
-                ahead
-                and ahead[0] < last
-                and (stamp < last / 2 or last - stamp >= _RESET_S)
-                and not (
-                    max(ahead) >= last > 100 * (ahead[0] - stamp) and max(ahead) - stamp > 100 * (ahead[0] - stamp)
-                )
-            ):
-                self.repairs["started the clock again, and were joined on"] += 1
+            elif _starts_again(last, stamp, ahead):
+                repair = "started the clock again, and were joined on"
                 past_midnight = 0 < _DAY_S - last + stamp < 1200
                 self._offset += _DAY_S if past_midnight else last - stamp * (not 0 <= stamp <= 600)
                 last = stamp
             else:
-                self.repairs["stepped back in time, and were given the time before them"] += 1
+                repair = "stepped back in time, and were given the time before them"
             done[k, TIME] = last + self._offset
+            if repair:
+                self.repairs.add(repair, done[k, TIME])
         self._last_raw = last
         return done
+
+    def _clocks_changed(self, last: float, stamp: float) -> int:
+        """1 or -1 where local stamps skip or repeat an hour, in a weekend's night of spring or autumn."""
+        hours = 1 if stamp > last else -1
+        if not (self._is_date and 0 <= stamp - last - hours * HOUR <= min(2 * self._usual_s + 1, HOUR / 2)):
+            return 0
+        if not 0 <= last + self._origin < _LONGEST_LOG_S:
+            return 0
+        before, after = (
+            datetime.datetime(2000, 1, 1) + datetime.timedelta(seconds=x + self._origin)
+            for x in (last, stamp - hours * HOUR)
+        )
+        in_season = after.month in (3, 4, 9, 10, 11) and after.weekday() >= 4
+        return hours * (in_season and after.hour <= 4 and after.hour != before.hour)
+
+
+def _is_stray(last: float, stamp: float, ahead: list[float]) -> bool:
+    """Far ahead of the stamps before and after it."""
+    if stamp <= last or len(ahead) < 2:
+        return False
+    return last <= min(ahead) and max(ahead) < stamp and ahead[0] - last < (stamp - last) / 10
+
+
+def _starts_again(last: float, stamp: float, ahead: list[float]) -> bool:
+    """Far behind the last stamp, and the next ones go on from it."""
+    if not ahead or ahead[0] >= last or (stamp >= last / 2 and last - stamp < _RESET_S):
+        return False
+    step = ahead[0] - stamp
+    returns = max(ahead) >= last > 100 * step and max(ahead) - stamp > 100 * step
+    return not returns

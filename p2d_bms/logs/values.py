@@ -6,9 +6,13 @@ import datetime
 import math
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import lru_cache
 
+import numpy as np
+
 from p2d_bms.logs.headings import unit_of
+from p2d_bms.logs.table import UNCALCULATED, Cells
 
 _SPACING = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \xa0\u202f\u2009'’\"=\t"))
 _GROUPED = r"[-+]?(\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+|)(\{point}\d*)?([eE][-+]?\d+)?"
@@ -16,7 +20,9 @@ _SPELLING = {
     ".": re.compile(_GROUPED.format(group=",", point=".")),
     ",": re.compile(_GROUPED.format(group=".", point=",")),
 }
-_MISSING = frozenset(("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "?"))
+_MISSING = frozenset(("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "?", UNCALCULATED.lower()))
+LARGEST = 1e19  # beyond nanoseconds since 1970, a number is a filler
+_LONGEST = 64  # characters of a number or a date
 
 _DURATION = re.compile(
     r"(?:(\d+)(?:\s*d(?:ays?)?,?\s*|[.:\- ]\s*(?=\d+:\d+:)))?(?:(\d+):)?(\d+):(\d+(?:[.,]\d*)?)\s*([ap]m)?"
@@ -42,6 +48,7 @@ def is_missing(text: str) -> bool:
     return text.strip().lower() in _MISSING
 
 
+@lru_cache(maxsize=64)
 def number_reader(mark: str, unit: str | None = None) -> Callable[[str], float]:
     spelling, group = _SPELLING[mark], "," if mark == "." else "."
 
@@ -51,6 +58,8 @@ def number_reader(mark: str, unit: str | None = None) -> Callable[[str], float]:
                 return float(text if mark == "." else text.replace(",", "."))
         except ValueError:
             pass
+        if len(text.strip()) > _LONGEST:
+            return math.nan
         text = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", text.translate(_SPACING))  # an accountant's minus
         if (suffixed := re.fullmatch(r"(.*\d)(\D+)", text)) and (own := unit_of(suffixed[2])) and own[1] == unit:
             text = suffixed[1]
@@ -63,9 +72,40 @@ def number_reader(mark: str, unit: str | None = None) -> Callable[[str], float]:
     return read
 
 
+def numbers(cells: Cells, mark: str, unit: str | None = None) -> np.ndarray:
+    if isinstance(cells, np.ndarray):
+        return cells
+    joined = "".join(cells)
+    if "_" not in joined and (mark == "." or "." not in joined):
+        with suppress(ValueError):
+            return np.array(cells if mark == "." else [text.replace(",", ".") for text in cells], dtype=float)
+    read = number_reader(mark, unit)
+    return np.array([read(text) if text else math.nan for text in cells])
+
+
+def is_value(text: str) -> bool:
+    """A number, a duration or a date, however it is spelled."""
+    with suppress(ValueError):
+        return math.isfinite(float(text))
+    return text == UNCALCULATED or (
+        len(text) <= 2 * _LONGEST
+        and any(map(str.isdigit, text))
+        and (
+            any(math.isfinite(read(text)) for read in (number_reader("."), number_reader(","), duration_s))
+            or any(map(math.isfinite, stamp_s(text)))
+            or (text.strip()[:1] in "+-0123456789" and unit_of(text) is not None)
+        )
+    )
+
+
+def _bare(text: str) -> str:
+    text = text.strip().strip("\"'=").lower()
+    return text if len(text) <= _LONGEST else ""
+
+
 def duration_s(text: str, two_parts_s: float = 1.0) -> float:
     """Of h:mm:ss, with days before it or am/pm after. In a:b, b counts `two_parts_s`."""
-    match = _DURATION.fullmatch(text.strip().strip("\"'=").lower())
+    match = _DURATION.fullmatch(_bare(text))
     if not match:
         return math.nan
     days, hours, minutes, seconds, half = match.groups()
@@ -75,9 +115,10 @@ def duration_s(text: str, two_parts_s: float = 1.0) -> float:
     return 86400 * int(days or 0) + (total % 43200 + 43200 * (half == "pm") if half else total)
 
 
+@lru_cache(maxsize=16)
 def stamp_s(text: str) -> tuple[float, float]:
     """Seconds since 2000, read with the day first and with the month first."""
-    match = _STAMP.fullmatch(text.strip().strip("\"'=").lower())
+    match = _STAMP.fullmatch(_bare(text))
     if not match:
         return math.nan, math.nan
     seconds = duration_s(re.sub(r"^(\d+:\d\d:\d\d):", r"\1.", match[2]), 60) if match[2] else 0.0

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from typing import Any
 
+import numpy as np
+
+from p2d_bms import gaps
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import reading
 from p2d_bms.live.records import Sample
@@ -33,19 +36,36 @@ class Score:
 
     def __init__(self, true_soc: float | None, capacity_ah: float) -> None:
         self.refusals: Counter[str] = Counter()
-        self.reference_soc = true_soc
-        self._capacity_ah = capacity_ah
+        self._true_soc, self._capacity_ah = true_soc, capacity_ah
         self._flags: Counter[str] = Counter()
         self._voltage, self._temperature, self._soc = _Error(), _Error(), _Error()
         self._accepted = self._covered = 0
-        self._elapsed_s = 0.0
+        self._elapsed_s = self._net_ah = 0.0
+        self._intervals = deque([0.0] * gaps.INTERVALS, gaps.INTERVALS)
+        self._counted: dict[str, Any] = {}
         self._first: dict[str, Any] = {}
         self._last: dict[str, Any] = {}
 
-    def add(self, estimate: dict[str, Any], voltage_v: float | None, temperature_c: float | None) -> None:
-        dt = max(estimate["time_s"] - self._last["time_s"], 0.0) if self._last else 0.0
-        self._accepted += 1
+    def count_charge(self, estimate: dict[str, Any]) -> None:
+        """As the estimator did: none flows in a gap's silence, or across a new clock's start."""
+        last, self._counted = self._counted or estimate, estimate
+        flowed_s = dt = 0.0 if "clock_restart" in estimate["flags"] else max(estimate["time_s"] - last["time_s"], 0.0)
+        if "gap" in estimate["flags"]:
+            *_, second_s, longest_s = sorted(self._intervals)
+            steady = np.bool_(gaps.is_steady(estimate["current_a"], last["current_a"], self._capacity_ah))
+            flowed_s = float(gaps.usual_interval(longest_s, second_s, dt, steady))
+        if dt:
+            self._intervals.append(dt)
         self._elapsed_s += dt
+        self._net_ah += estimate["current_a"] * flowed_s / HOUR
+
+    @property
+    def reference_soc(self) -> float | None:
+        return None if self._true_soc is None else self._true_soc + self._net_ah / self._capacity_ah
+
+    def add(self, estimate: dict[str, Any], voltage_v: float | None, temperature_c: float | None) -> None:
+        """After `count_charge`."""
+        self._accepted += 1
         self._first, self._last = self._first or estimate, estimate
         if estimate["flags"]:
             self._flags.update(estimate["flags"])
@@ -53,16 +73,15 @@ class Score:
             self._voltage.add(estimate["voltage_v"] - voltage_v)
         if temperature_c is not None:
             self._temperature.add(estimate["temperature_c"] - temperature_c)
-        if self.reference_soc is not None:
-            self.reference_soc += estimate["current_a"] * dt / (HOUR * self._capacity_ah)
-            if self._elapsed_s >= SETTLING_S:
-                self._soc.add(estimate["soc"] - self.reference_soc)
-                self._covered += abs(estimate["soc"] - self.reference_soc) <= 3 * estimate["soc_std"]
+        if (reference := self.reference_soc) is not None and self._elapsed_s >= SETTLING_S:
+            self._soc.add(estimate["soc"] - reference)
+            self._covered += abs(estimate["soc"] - reference) <= 3 * estimate["soc_std"]
 
     def summary(self) -> dict[str, Any]:
         return {
             "samples": self._accepted,
             "refused": self.refusals.total(),
+            "net_ah": self._net_ah,
             "start_soc": self._first.get("soc"),
             "end_soc": self._last.get("soc"),
             "end_soc_std": self._last.get("soc_std"),

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs.output import EstimateTable, open_output
+from p2d_bms.logs.output import EstimateTable
+from p2d_bms.logs.reader import Bridge
 from p2d_bms.replay.score import Score, believed
 from p2d_bms.replay.sources import Answers
 from p2d_bms.report.trace import Trace
@@ -26,19 +27,27 @@ def consume(
     progress: Callable[[dict[str, Any]], None],
 ) -> dict[str, Any]:
     """Take every answer and return the summary. Rows reach `out` as they come, so a failure keeps them."""
-    told = set()
+    told, across_gap = set(), False
     with ExitStack() as stack:
-        table = EstimateTable(stack.enter_context(open_output(out))) if out else None
+        table = stack.enter_context(EstimateTable(out)) if out else None
         for sample, answer in answers:
             refused = answer.get("refused", False)
             for kind, message in [(answer["kind"], answer["message"])] if refused else answer["events"]:
                 if kind not in told:  # the summary has the counts
                     told.add(kind)
                     log.warning("%s at %g s: %s%s", name, sample.time_s, "refused: " * refused, message)
+            if not refused:
+                score.count_charge(answer)
+            if isinstance(sample, Bridge):  # no row of the log, so the next one gets its flag
+                across_gap |= not refused and "gap" in answer["flags"]
+                continue
             progress(answer)
             if refused:
                 score.refusals[answer["kind"]] += 1
                 continue
+            if across_gap and "gap" not in answer["flags"]:
+                answer = answer | {"flags": [*answer["flags"], "gap"]}
+            across_gap = False
             voltage_v, temperature_c = believed(sample, answer["flags"])
             score.add(answer, voltage_v, temperature_c)
             if table:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from p2d_bms.daemon.client import Client
 from p2d_bms.errors import SampleRefused
 from p2d_bms.live.records import Sample
+from p2d_bms.logs.reader import Bridge
 
 if TYPE_CHECKING:
     from p2d_bms.live.estimator import Estimator
@@ -23,8 +24,13 @@ _INSIDES = 300  # pictures of the inside of the cell in a report
 
 def with_insides(samples: Iterable[Sample], rows: int) -> Iterator[Sample]:
     stride = -(-rows // _INSIDES)
-    for row, sample in enumerate(samples):
+    row = 0
+    for sample in samples:
+        if isinstance(sample, Bridge):
+            yield sample
+            continue
         yield sample._replace(inside=True) if row % stride == 0 or row == rows - 1 else sample
+        row += 1
 
 
 def in_process(estimator: Estimator, samples: Iterable[Sample]) -> Answers:

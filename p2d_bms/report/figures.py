@@ -12,15 +12,16 @@ from matplotlib.figure import Figure
 from p2d_bms.report.page import Section
 from p2d_bms.report.trace import Trace
 
-MODEL, MEASURED, ALARM = "#1565c0", "#e8871e", "#c62828"
+MODEL, MEASURED, ALARM, CURRENT = "#1565c0", "#e8871e", "#c62828", "#455a64"
 
 
-def panels(*labels: str, xlabel: str, height: float = 2.3) -> tuple[Figure, list[Axes]]:
-    """Axes one above the other, with margins that line up from figure to figure."""
-    total = height * len(labels) + 0.6
+def panels(*labels: str, xlabel: str, height: float = 2.3, legend: bool = False) -> tuple[Figure, list[Axes]]:
+    """Axes one above the other, with margins that line up from figure to figure. `legend` leaves room above."""
+    above = 0.6 if legend else 0.1
+    total = height * len(labels) + 0.5 + above
     figure = Figure(figsize=(10, total))
     axes = list(figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0])
-    figure.subplots_adjust(left=0.085, right=0.9, top=1 - 0.1 / total, bottom=0.5 / total, hspace=0.12)
+    figure.subplots_adjust(left=0.085, right=0.9, top=1 - above / total, bottom=0.5 / total, hspace=0.12)
     for panel, label in zip(axes, labels, strict=True):
         panel.set_ylabel(label)
         panel.grid(alpha=0.25)
@@ -34,7 +35,8 @@ def panels(*labels: str, xlabel: str, height: float = 2.3) -> tuple[Figure, list
 def time_unit(seconds: np.ndarray) -> tuple[int, str]:
     """Its length, and the axis's label."""
     span_s = np.ptp(seconds)
-    return (3600, "Time / h") if span_s > 5 * 3600 else (60, "Time / min") if span_s > 300 else (1, "Time / s")
+    units = ((86400, "days"), (3600, "h"), (60, "min"))
+    return next(((unit_s, f"Time / {name}") for unit_s, name in units if span_s > 5 * unit_s), (1, "Time / s"))
 
 
 class RunFigures:
@@ -61,7 +63,8 @@ class RunFigures:
         column = self._trace.column(values) if isinstance(values, str) else values
         if column is not None:
             known = ~np.isnan(column)
-            panel.plot(self._time[known], column[known], color=color, **({"linewidth": 0.9} | style))
+            style.setdefault("linewidth", 0.9)
+            panel.plot(self._time[known], column[known], color=color, **style)
 
     def _voltage(self) -> Section:
         measured, predicted = self._trace.column("measured_voltage_v"), self._trace.column("voltage_v")
@@ -73,7 +76,7 @@ class RunFigures:
             self._line(axes[1], (predicted - measured) * 1e3)
             text = f"Each voltage is predicted before its measurement is used; the residual is their difference. {text}"
         self._line(axes[0], "voltage_v", label="predicted")
-        self._line(axes[-1], "current_a", "#455a64")
+        self._line(axes[-1], "current_a", CURRENT)
         axes[0].legend()
         return Section("Voltage", text, figure)
 
@@ -114,7 +117,7 @@ class RunFigures:
         figure, (panel,) = panels("Current / A", xlabel=self._xlabel)
         discharge = self._trace.column("discharge_limit_a")
         assert discharge is not None
-        self._line(panel, "current_a", "#455a64", label="current")
+        self._line(panel, "current_a", CURRENT, label="current")
         self._line(panel, "charge_limit_a", MEASURED, label="charge limit")
         self._line(panel, -discharge, label="discharge limit")
         panel.legend(ncols=3)

@@ -23,6 +23,7 @@ dl { display: flex; flex-wrap: wrap; gap: .6rem; margin: 1rem 0; }
 dl div { background: #f1f4f7; border-radius: 6px; padding: .5rem .9rem; }
 dt { color: #55616d; font-size: .8rem; }
 dd { margin: 0; font-weight: 600; }
+ul { margin: 0; padding-left: 1.2rem; overflow-wrap: anywhere; }
 img { width: 100%; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
 th, td { padding: .15rem .6rem; border-bottom: 1px solid #e3e8ed; text-align: right; }
@@ -36,6 +37,7 @@ class Section(NamedTuple):
     text: str
     figure: Figure | None = None
     table: Sequence[Sequence[str]] = ()  # its heading, then its rows
+    items: Sequence[tuple[str, str]] = ()  # each a label and its text
 
 
 def _row(tag: str, cells: Sequence[str]) -> str:
@@ -53,7 +55,7 @@ def write_page(
         *(f"<div><dt>{escape(name)}</dt><dd>{escape(value)}</dd></div>" for name, value in facts),
         "</dl>",
     ]
-    for heading, text, figure, table in sections:
+    for heading, text, figure, table, items in sections:
         parts.append(f"<h2>{escape(heading)}</h2><p>{escape(text)}</p>")
         if figure:
             image = io.BytesIO()
@@ -62,6 +64,8 @@ def write_page(
             parts.append(f'<img alt="{escape(heading)}" src="{source}">')
         if table:
             parts += ["<table>", _row("th", table[0]), *(_row("td", row) for row in table[1:]), "</table>"]
+        if items:
+            parts += ["<ul>", *(f"<li><b>{escape(name)}:</b> {escape(x)}</li>" for name, x in items), "</ul>"]
     parts.append("<footer>Made by p2d-bms, which is not a certified safety device.</footer></body></html>\n")
     with open_output(path) as file:
         file.write("\n".join(parts))

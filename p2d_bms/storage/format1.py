@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from p2d_bms.estimation.clock import INTERVALS, Undo
+from p2d_bms.estimation.clock import Undo
 from p2d_bms.estimation.notices import QUIET_S
 from p2d_bms.estimation.process import (
     CURVE,
@@ -27,6 +27,7 @@ from p2d_bms.estimation.state import Design
 from p2d_bms.estimation.thermal import NEVER_S
 from p2d_bms.estimation.voltmeter import Voltmeter
 from p2d_bms.flags import Flag
+from p2d_bms.gaps import INTERVALS
 from p2d_bms.limits.bounds import BOUND_NAMES
 from p2d_bms.live.records import epoch_number
 

@@ -61,3 +61,34 @@ def test_expression_follows_python_precedence():
 def test_anything_but_mathematics_is_refused(text):
     with pytest.raises(InputError):
         Expression(text)
+
+
+@pytest.mark.filterwarnings("ignore::SyntaxWarning")
+def test_random_text_is_an_expression_or_a_message():
+    tokens = ["x", "x", "2", "0", "1e308", "9" * 400, "-", "+", "*", "**", "/", "(", ")", "exp(", "log(", ",", ".", " "]
+    tokens += [
+        "[",
+        "'",
+        "\0",
+        "\ud800",
+        "lambda:",
+        "if",
+        "1j",
+        "True",
+        "(" * 300,
+        "-" * 3000,
+        "+x" * 3000,
+        "f'{x}'",
+        ".a" * 3000,
+    ]
+    random, valid = np.random.default_rng(0), 0
+    for _ in range(4000):
+        text = "".join(tokens[k] for k in random.integers(random.choice([15, len(tokens)]), size=random.integers(1, 7)))
+        try:
+            expression = Expression(text)
+        except InputError:
+            continue
+        with np.errstate(all="ignore"):
+            assert expression(np.linspace(0, 1, 3)).dtype == float
+        valid += 1
+    assert valid > 200

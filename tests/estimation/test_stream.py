@@ -115,6 +115,13 @@ def test_a_silence_is_not_charged(m50, current_before):
     assert after.soc_std > 5 * before.soc_std
 
 
+def test_one_stop_does_not_make_the_next_usual(m50):
+    estimator = Estimator(m50, 0.8)
+    estimates = [estimator.step(*x) for x in [(0, -1), (5, -1), (10, -1), (30_000, -3), (60_000, -5)]]
+    assert [estimate.flags for estimate in estimates[-2:]] == [["gap"]] * 2
+    assert estimates[-1].soc == counted(m50, -50)
+
+
 @pytest.mark.parametrize("interval", [60, 600])
 def test_a_cyclers_sparse_log_is_no_gap(m50, interval):
     estimator = Estimator(m50, 0.8)

@@ -28,6 +28,7 @@ def test_the_charge_agrees_with_the_counter(name):
     rows = log.whole()
     throughput_ah = np.abs(rows.current_a[1:]) @ np.diff(rows.time_s) / 3600
     assert log.summary["net_ah"] == pytest.approx(COUNTED_AH[name], abs=0.003 * throughput_ah)
+    assert log.summary["counter_ah"] == pytest.approx(COUNTED_AH[name], abs=1e-4 * throughput_ah)
 
 
 def test_every_export_is_read():
@@ -38,3 +39,22 @@ def test_every_export_is_read():
         assert (np.diff(log.whole().time_s) >= 0).all()
         assert 1 < log.summary["voltage_max_v"] < 5, file
         assert log.summary["duration_s"] >= 2, file
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "rows", "cells"),
+    [
+        ("binary/cellpy/custom_data_003.xls", {}, 2943, 0),
+        ("binary/navani/test.nda", {}, 439, 0),
+        ("binary/navani/test.ndax", {}, 1464, 0),
+        ("lg_hg2/0degC_589_US06.parquet", {}, 33806, 0),
+        ("a123_26650/A002_DYN_50_P25.mat", {"sheet": "DYNData.script1"}, 39760, 0),
+        ("packs/cars/car2_processed.zip", {}, 14385, 88),
+        ("packs/upc/Qtzl_Cycle_003_WLTP_partial_data.parquet", {"string": 2}, 59694, 12),
+    ],
+)
+def test_binary_and_packed_logs(name, options, rows, cells):
+    log = Log(str(shared(f"data/{name}")), LogOptions(**options))
+    assert (log.rows, log.cells) == (rows, cells)
+    if not cells:
+        assert log.summary["net_ah"] == pytest.approx(log.summary["counter_ah"], abs=0.01 * log.summary["passed_ah"])

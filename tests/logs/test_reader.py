@@ -193,3 +193,111 @@ def test_a_column_for_each_cell(tmp_path):
     got = read(tmp_path, text(header, "{t},{i},7.6,3700,{mv},{c},30")).whole()
     np.testing.assert_allclose(got.cell_voltages_v.T, [VOLTAGE, np.full(40, 3.7)])
     np.testing.assert_allclose(got.cell_temperatures_c.T, [TEMPERATURE, np.full(40, 30)])
+
+
+def table(**columns):
+    """Underscores in a name are spaces."""
+    rows = np.column_stack(np.broadcast_arrays(*columns.values()))
+    return "\n".join([",".join(columns).replace("_", " "), *(",".join(f"{x:.12g}" for x in row) for row in rows), ""])
+
+
+CHARGE = np.cumsum(CURRENT) * 45 / 3600
+
+
+@pytest.mark.parametrize(
+    ("time", "current", "named", "options"),
+    [
+        (TIME * 1e3, CURRENT, "--time-unit ms", {"time_unit": "ms"}),
+        (TIME / 60, CURRENT, "--time-unit min", {"time_unit": "min"}),
+        (TIME, CURRENT * 1e3, "--current-unit mA", {"current_unit": "mA"}),
+    ],
+)
+def test_the_counter_shows_a_wrong_unit(tmp_path, time, current, named, options):
+    content = table(Time_s=time, Current_A=current, Voltage_V=VOLTAGE, Ah=CHARGE)
+    assert named in " ".join(read(tmp_path, content).warnings)
+    settled = read(tmp_path, content, **options)
+    assert (settled.summary["net_ah"], settled.warnings) == (pytest.approx(CHARGE[-1]), [])
+
+
+def test_a_column_that_only_looks_like_a_counter_is_not_used(tmp_path):
+    for capacity, warned in ((4.9, False), (np.repeat([4.9, 4.8], 20), True)):
+        log = read(tmp_path, table(Time_s=TIME, Current_A=CURRENT, Voltage_V=VOLTAGE, Capacity_Ah=capacity))
+        assert (log.summary["net_ah"], bool(log.warnings)) == (pytest.approx(CHARGE[-1]), warned)
+
+
+def test_a_counter_that_is_seldom_updated_changes_no_current(tmp_path):
+    time = np.arange(600) * 10.0
+    counted = -2 * (time // 120 * 120) / 3600
+    log = read(tmp_path, table(Time_s=time, Current_A=-2, Voltage_V=4 - time / 1e4, Ah=counted))
+    assert log.summary["counter_ah"] == pytest.approx(counted[-1])
+    assert set(log.whole().current_a) == {-2}
+
+
+def test_the_counter_wins_where_rows_are_sparse(tmp_path):
+    time = np.arange(13) * 300.0
+    counted = 2.5 * 800 * (1 - np.exp(-time / 800)) / 3600
+    log = read(tmp_path, table(Time_s=time, Current_A=2.5 * np.exp(-time / 800), Voltage_V=4.2, Capacity_Ah=counted))
+    assert (log.summary["net_ah"], log.warnings) == (pytest.approx(counted[-1]), [])
+
+
+def test_two_counters_sign_an_unsigned_current(tmp_path):
+    counted = {name: np.cumsum((way * CURRENT).clip(0)) / 80 for name, way in (("Chg_Ah", 1), ("Dis_Ah", -1))}
+    assert_clean(read(tmp_path, table(Time_s=TIME, I_A=abs(CURRENT), U_V=VOLTAGE, T_C=TEMPERATURE, **counted)))
+
+
+def test_a_long_loaded_interval_that_is_no_gap_is_a_warning(tmp_path):
+    log = read(tmp_path, table(Time_s=TIME + 9000 * (TIME > 1500), Current_A=CURRENT, Voltage_V=VOLTAGE))
+    assert "too short for gaps" in " ".join(log.warnings)
+
+
+def test_a_car_that_wakes_for_one_row_between_two_stops(tmp_path):
+    time = np.cumsum([5] * 10 + [30_000, 40_000] + [5] * 10)
+    log = read(tmp_path, table(Time_s=time, Current_A=np.resize([-10.0, -30.0], 22)))
+    assert log.summary["net_ah"] == pytest.approx(-430 * 5 / 3600)
+    assert "no voltage" in log.warnings[-1]
+
+
+@pytest.mark.parametrize(("day", "before", "after"), [("2024-10-27", 2, 2), ("2024-03-10", 1, 3)])
+def test_a_change_of_the_clocks_is_taken_out(tmp_path, day, before, after):
+    stamps = [f"{day} 0{before}:{50 + k}:00" for k in range(10)] + [f"{day} 0{after}:0{k}:00" for k in range(10)]
+    log = read(tmp_path, "Date Time,Current (A)\n" + "".join(f"{stamp},1\n" for stamp in stamps))
+    assert log.summary["duration_s"] == 19 * 60
+
+
+def test_stamps_that_a_float32_has_cut_short_are_a_warning(tmp_path):
+    log = read(tmp_path, table(Time_s=np.float32(1.7e9 + np.arange(600.0)), Current_A=1, Voltage_V=3.7))
+    assert "every 128 s" in " ".join(log.warnings)
+
+
+def test_two_electrodes_against_a_reference_give_the_cell(tmp_path):
+    columns = {"time/s": TIME, "I/A": CURRENT, "Ewe/V": VOLTAGE + 0.1, "Ece/V": 0.1, "Temperature/C": TEMPERATURE}
+    assert_clean(read(tmp_path, table(**columns)))
+
+
+def test_a_small_table_above_the_log_is_not_its_header(tmp_path):
+    assert_clean(read(tmp_path, "Step,Time (s),Current (A)\n1,60,0\n2,600,-2.5\n\n" + text()))
+
+
+def test_probes_that_read_above_the_hottest_are_not_used(tmp_path):
+    log = read(tmp_path, table(Time_s=TIME, I_A=CURRENT, U_V=VOLTAGE, TempMax=TEMPERATURE, Temp1=TEMPERATURE + 40))
+    assert_clean(log)
+    assert "offset" in log.warnings[0]
+
+
+def test_a_reversed_current_shows_under_a_stale_voltage(tmp_path):
+    current = np.convolve(np.random.default_rng(0).normal(0, 2, 1000), np.ones(20) / 5, "same")
+    stale = 3.7 - 0.02 * current[np.arange(1000) // 7 * 7 - 3]
+    log = read(tmp_path, table(Time_s=np.arange(1000), Current_A=current, Voltage_V=stale))
+    assert "discharge-positive" in " ".join(log.warnings)
+
+
+def test_strings_in_parallel_are_a_choice_and_modules_in_series_are_one(tmp_path):
+    cells = {f"Cell_P{p}S{s}_V": VOLTAGE + p / 100 + s / 1000 for p in (1, 2) for s in (1, 2, 3)}
+    pack = {"Time_s": TIME, "Pack_Current_A": 2 * CURRENT, **cells}
+    parallel = table(**pack, Pack_Voltage_V=3 * VOLTAGE, Current_P1_A=0.9 * CURRENT, Current_P2_A=1.1 * CURRENT)
+    with pytest.raises(InputError, match="--string 1"):
+        read(tmp_path, parallel)
+    got = read(tmp_path, parallel, string=2).whole()
+    np.testing.assert_allclose([got.current_a, got.cell_voltages_v[:, 2]], [1.1 * CURRENT, VOLTAGE + 0.023])
+    assert read(tmp_path, parallel, series=3, parallel=2).cells == 0
+    assert read(tmp_path, table(**pack, Pack_Voltage_V=6 * VOLTAGE)).cells == 6

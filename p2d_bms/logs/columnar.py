@@ -1,0 +1,155 @@
+"""Formats that store columns: Parquet, MATLAB and Neware's."""
+
+from __future__ import annotations
+
+import struct
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import IO, Any
+
+import numpy as np
+
+from p2d_bms.logs.archives import MAX_BYTES_IN_MEMORY, Unpacked, check_size
+from p2d_bms.logs.extras import library, reading
+from p2d_bms.logs.table import Cells, Row, Table
+
+_RUN_VALUES = 1 << 17
+_MOST_COLUMNS = 4096  # a wider matrix has its signals in rows
+_MATLAB_HEADER, _MATLAB_COMPRESSED = 128, 15
+
+_Runs = Callable[[Sequence[int]], Iterator[list[np.ndarray]]]
+
+
+def _table(names: Sequence[str], runs: _Runs) -> Table:
+    def cells(chosen: Sequence[int]) -> Iterator[list[Cells]]:
+        for run in runs(chosen):
+            yield [x.astype(float) if x.dtype.kind in "fiub" else _texts(x) for x in run]
+
+    def rows() -> Iterator[Row]:
+        yield list(names)
+        for run in runs(range(len(names))):
+            yield from map(list, zip(*map(_texts, run), strict=True))
+
+    return Table(rows, cells)
+
+
+def _texts(column: np.ndarray) -> list[str]:
+    if column.dtype.kind == "m":
+        return [f"0:00:{x:09.6f}" for x in (column / np.timedelta64(1, "s")).tolist()]
+    if column.dtype.kind == "M":
+        return [x if x != "NaT" else "" for x in column.astype(str).tolist()]
+    return ["" if x is None else str(x) for x in column.tolist()]
+
+
+def _held_table(columns: dict[str, np.ndarray]) -> Table:
+    """Of those that have the commonest length. A column that is only numbered has no heading."""
+    lengths = [len(column) for column in columns.values()]
+    length = max(set(lengths), key=lambda x: (lengths.count(x), x))
+    kept = {name: x for name, x in columns.items() if len(x) == length}
+
+    def runs(chosen: Sequence[int]) -> Iterator[list[np.ndarray]]:
+        arrays, step = list(kept.values()), max(_RUN_VALUES // len(chosen), 1)
+        return ([arrays[k][start : start + step] for k in chosen] for start in range(0, length, step))
+
+    return _table(["" if name.isdigit() else name for name in kept], runs)
+
+
+def parquet(source: Unpacked) -> dict[str, Table]:
+    arrow = library("pyarrow.parquet", "Parquet")
+    with source.open() as file, reading("Parquet file"):
+        whole = arrow.ParquetFile(file)
+        names = [x.name for x in whole.schema_arrow if not x.type.num_fields]  # no lists or structs
+        groups = [whole.metadata.row_group(k) for k in range(whole.num_row_groups)]
+        check_size(max(8 * whole.metadata.num_rows, sum(group.total_byte_size for group in groups)), source.size())
+
+    def runs(chosen: Sequence[int]) -> Iterator[list[np.ndarray]]:
+        wanted = [names[k] for k in chosen]
+        with source.as_path() as path, reading("Parquet file"):
+            # With a buffer, a row group is read as it is used, and not whole.
+            opened = arrow.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False)
+            for batch in opened.iter_batches(max(_RUN_VALUES // len(chosen), 1), columns=wanted, use_threads=False):
+                yield [_array(batch.column(name)) for name in wanted]
+
+    return {"table": _table(names, runs)} if names else {}
+
+
+def _array(column: Any) -> np.ndarray:
+    plain = column.dictionary_decode() if hasattr(column, "dictionary_decode") else column
+    return np.asarray(plain.to_numpy(zero_copy_only=False))
+
+
+def neware(source: Unpacked) -> dict[str, Table]:
+    check_size(source.size(), source.size(), MAX_BYTES_IN_MEMORY)
+    standard = zlib.decompress, zlib.decompressobj
+    try:
+        fastnda = library("fastnda", "Neware's format")
+        with source.as_path() as path, reading("Neware file"):
+            frame = fastnda.read(path)
+    finally:  # fastnda replaces these for the whole process, by ones that raise other errors
+        zlib.decompress, zlib.decompressobj = standard
+    return {"records": _held_table({name: frame[name].to_numpy() for name in frame.columns})}
+
+
+def matlab(source: Unpacked) -> dict[str, Table]:
+    from scipy.io import loadmat
+
+    with source.open() as file, reading("MATLAB file"):
+        _check_inflation(file, source.size())
+        file.seek(0)
+        return _structs(loadmat(file, simplify_cells=True))
+
+
+def _check_inflation(file: IO[bytes], size: int) -> None:
+    """Each variable may be compressed."""
+    order, total = "<" if file.read(_MATLAB_HEADER).endswith(b"IM") else ">", 0
+    while len(tag := file.read(8)) == 8:
+        kind, length = struct.unpack(f"{order}II", tag)
+        inflater = zlib.decompressobj() if kind == _MATLAB_COMPRESSED else None
+        while length and (block := file.read(min(length, 1 << 16))):
+            length -= len(block)
+            total += len(inflater.decompress(block) if inflater else block)
+            check_size(total, size, MAX_BYTES_IN_MEMORY)
+
+
+def hdf5(source: Unpacked) -> dict[str, Table]:
+    """MATLAB 7.3 is HDF5, with its matrices transposed."""
+    h5py, total = library("h5py", "MATLAB 7.3"), 0
+    variables: dict[str, Any] = {}
+
+    def take(path: str, item: Any) -> None:
+        nonlocal total
+        is_numbers = isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu" and item.ndim
+        if not is_numbers or path.startswith("#") or item.attrs.get("MATLAB_class") in (b"char", "char"):
+            return
+        total += item.nbytes
+        check_size(total, source.size(), MAX_BYTES_IN_MEMORY)
+        *parents, name = path.split("/")
+        fields = variables
+        for parent in parents:
+            fields = fields.setdefault(parent, {})
+        fields[name] = np.squeeze(item[()].T if "MATLAB_class" in item.attrs else item[()])
+
+    with source.as_path() as path, reading("MATLAB 7.3 file"), h5py.File(path, "r") as file:
+        file.visititems(take)
+    return _structs(variables)
+
+
+def _structs(variables: dict[str, Any]) -> dict[str, Table]:
+    """Vectors of one length, in one struct or at the top, make a table. So does a matrix."""
+    groups: dict[str, dict[str, np.ndarray]] = {}
+
+    def gather(where: str, fields: dict[str, Any]) -> None:
+        for name, value in fields.items():
+            if isinstance(value, dict):
+                gather(f"{where}.{name}".lstrip("."), value)
+            elif isinstance(value, list) and value and isinstance(value[0], dict):
+                for k, element in enumerate(value):
+                    gather(f"{where}.{name}({k + 1})".lstrip("."), element)
+            elif isinstance(value, np.ndarray) and value.ndim == 1 and len(value) > 1:
+                groups.setdefault(where or "variables", {})[name] = value
+            elif isinstance(value, np.ndarray) and value.ndim == 2 and 0 < min(value.shape) <= _MOST_COLUMNS:
+                columns = value if value.shape[1] > _MOST_COLUMNS else value.T
+                groups[f"{where}.{name}".lstrip(".")] = {str(k + 1): column for k, column in enumerate(columns)}
+
+    gather("", variables)
+    return {name: _held_table(columns) for name, columns in groups.items()}

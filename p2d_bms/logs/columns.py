@@ -1,0 +1,138 @@
+"""Choosing each quantity's column: by an option, else by the headings, as far as the first rows agree with them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from p2d_bms.errors import InputError
+from p2d_bms.logs import strings, values
+from p2d_bms.logs.layout import Layout, given_column
+from p2d_bms.logs.options import ROLES, UNITS, LogOptions
+from p2d_bms.logs.table import UNCALCULATED
+
+_MOST_COUNTERS = 8
+_ABOVE_THE_HOTTEST_K = 10.0
+_ANSWERS = 0.5  # the correlation of a battery's steps of voltage with those of its current
+
+
+def choose_columns(layout: Layout, options: LogOptions) -> None:
+    headings, chosen = layout.headings, layout.columns
+    ignored = set()
+    for role in (*ROLES, "counter"):
+        if (given := getattr(options, f"{role}_column")) is None:
+            continue
+        if given.lower() == "none" and role not in ("time", "current"):
+            ignored.add(role)
+        elif (index := given_column(headings, given)) is not None:
+            chosen[role] = index
+        else:
+            among = ", ".join(repr(heading.text) for heading in headings[:30])
+            raise InputError(f"--{role}-column: there is no '{given}' among {among}")
+    if "counter" not in ignored:
+        layout.counters = [chosen.pop("counter")] if "counter" in chosen else _counters(layout)
+    if options.voltage_column is None:
+        strings.choose_cells(layout, options)
+    for role in (*ROLES, "calendar"):
+        if role not in {*chosen, *ignored} and (index := _best(layout, role)) is not None:
+            chosen[role] = index
+
+    only_step_time = "time" in chosen and headings[chosen["time"]].rank == 0 and options.time_column is None
+    if "time" not in chosen or (only_step_time and "calendar" in chosen and headings[chosen["calendar"]].rank):
+        chosen["time"] = chosen.pop("calendar", -1)
+    for role in ("time", "current"):
+        if chosen.get(role, -1) < 0:
+            raise InputError(f"no column is left for the {role}; name it with --{role}-column")
+    if options.voltage_column is None and "voltage" in chosen:
+        _subtract_counter_electrode(layout)
+    _refuse_formulas(layout)
+
+
+def _counters(layout: Layout) -> list[int]:
+    return sorted(layout.with_role("counter"), key=lambda k: layout.headings[k].unit is None)[:_MOST_COUNTERS]
+
+
+def _best(layout: Layout, role: str) -> int | None:
+    taken = {*layout.cell_voltages, *layout.cell_temperatures, *layout.columns.values()}
+    candidates = [k for k in layout.with_role(role) if k not in taken]
+    if role == "mode":
+        telling = [k for k in candidates if len(candidates) == 1 or any(map(values.direction, layout.texts(k)))]
+        return next(iter(telling), None)
+    if role == "temperature":
+        candidates = _not_above_the_hottest(layout, candidates)
+    if not candidates:
+        return _by_unit(layout, role, [k for k, x in enumerate(layout.headings) if x.may_be == role and k not in taken])
+    candidates = [k for k in candidates if not all(map(values.is_missing, layout.texts(k)))] or candidates
+    if role in ("voltage", "temperature"):
+        candidates = [k for k in candidates if np.nan_to_num(layout.numbers(k)).any()] or candidates
+    top = max(layout.headings[k].rank for k in candidates)
+    first, *rivals = (k for k in candidates if layout.headings[k].rank == top)
+    rivals = [k for k in rivals if layout.texts(k) != layout.texts(first)]
+    if rivals and role != "calendar":
+        names = layout.listed([first, *rivals])
+        if role in UNITS and role != "temperature":
+            if all(_same_in_another_unit(layout, role, first, rival) for rival in rivals):
+                return first
+            raise InputError(f"{names} could each be the {role}; choose with --{role}-column")
+        layout.notes.append(f"{names} could each be the {role}; the first is used. --{role}-column chooses")
+    return first
+
+
+def _by_unit(layout: Layout, role: str, candidates: list[int]) -> int | None:
+    """Among columns whose names say nothing. A battery's voltage answers its current, and another supply's doesn't."""
+    if role == "voltage" and "current" in layout.columns and not layout.cell_voltages:
+        steps = np.nan_to_num(np.diff(layout.numbers(layout.columns["current"])))
+        moving = {k: np.nan_to_num(np.diff(layout.numbers(k))) for k in candidates}
+        moving = {k: x for k, x in moving.items() if x.any()}
+        answering = [k for k, x in moving.items() if abs(x @ steps) > _ANSWERS * math.sqrt((x @ x) * (steps @ steps))]
+        candidates = answering or list(moving) * (len(moving) == 1 and not steps.any())
+    elif role != "current" and (role != "time" or layout.with_role("calendar")):
+        return None
+    if len(candidates) != 1:
+        return None
+    layout.notes.append(f"{layout.listed(candidates)} is taken for the {role} by its unit; --{role}-column chooses")
+    return candidates[0]
+
+
+def _same_in_another_unit(layout: Layout, role: str, *columns: int) -> bool:
+    a, b = (layout.numbers(k) * UNITS[role].get(layout.headings[k].unit or "", math.nan) for k in columns)
+    return bool(np.isclose(a, b, rtol=0.01).mean() > 0.9)
+
+
+def _not_above_the_hottest(layout: Layout, candidates: list[int]) -> list[int]:
+    """Telemetry often leaves the offset of 40 K on its single probes."""
+    hottest = [k for k in layout.with_role("hottest")[:1] if layout.typical(k)]
+    above = [
+        k
+        for k in candidates
+        for top in hottest
+        if layout.headings[k].unit == layout.headings[top].unit
+        and layout.typical(k) > layout.typical(top) + _ABOVE_THE_HOTTEST_K
+    ]
+    if above:
+        layout.warnings.append(
+            f"{layout.listed(above)} read far above {layout.listed(hottest)}, as with an offset, and are not used; "
+            "--temperature-column chooses"
+        )
+        return [k for k in candidates if k not in above] or hottest
+    return candidates
+
+
+def _subtract_counter_electrode(layout: Layout) -> None:
+    """In a three-electrode cell, Ewe and Ece are each measured against the reference."""
+    counter = [k for k in layout.with_role("counter electrode") if np.nan_to_num(layout.numbers(k)).any()]
+    name = layout.name("voltage").casefold()
+    if counter and "ewe" in name and "ece" not in name:
+        layout.columns["counter electrode"] = counter[0]
+        layout.notes.append(f"the cell's voltage is '{layout.name('voltage')}' less '{layout.title(counter[0])}'")
+
+
+def _refuse_formulas(layout: Layout) -> None:
+    for role, column in [*layout.columns.items(), *(("voltage", k) for k in layout.cell_voltages)]:
+        texts = layout.texts(column)
+        if role in UNITS and UNCALCULATED in texts and sum(not values.is_missing(text) for text in texts) <= 1:
+            raise InputError(
+                f"'{layout.title(column)}' holds formulas whose values are not stored in the file. Open it in a "
+                f"spreadsheet program and save it again, or choose another --{role}-column"
+            )

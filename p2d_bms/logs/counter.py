@@ -1,0 +1,156 @@
+"""A file's own count of charge. Each way to read its columns is tried, and the one that fits the current is taken."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from p2d_bms.constants import HOUR
+from p2d_bms.logs.intervals import Intervals
+from p2d_bms.logs.layout import Layout
+from p2d_bms.logs.spool import CURRENT, VOLTAGE
+
+_UNITS = {"Ah": HOUR, "mAh": HOUR / 1000}
+_BLOCKS = 32  # of a log, within each of which charge is added up, since a counter may be coarse or late
+_AGREES = 0.1  # the share of the charge by which a counter may lie outside what the currents allow
+_TIE = 0.1  # two ways to read it that fit within half of this share are equally good
+_JUMP_S, _JUMP = 60.0, 5.0  # in less time, a counter that runs so many times as fast as any current has been set
+
+
+class Counter(NamedTuple):
+    """`form` is net: it rises and falls; size: it rises whichever way the current flows; or pair: one for each way.
+
+    Any may start again from zero, as at a new step.
+    """
+
+    name: str
+    form: str
+    columns: tuple[int | None, ...]  # of the spool. A pair has the charge's first, and may lack one
+    scale: float  # ampere-seconds of one cell for each unit, with the sign
+    has_unit: bool
+    grain: float = 0.0  # ampere-seconds by which it may be behind
+
+    def charges(self, x: Intervals, largest_a: float) -> np.ndarray:
+        """The ampere-seconds of each interval."""
+        now_a, before_a, expected = x.rows[:, CURRENT], x.before[:, CURRENT], x.by_current
+        has_stepped = np.abs(now_a - before_a) > 0.2 * np.abs(now_a)
+
+        def count(at: int | None, expected: np.ndarray) -> np.ndarray:
+            if at is None:
+                return expected
+            old, new = (self.scale * rows[:, at] for rows in (x.before, x.rows))
+            if self.form == "net":
+                reach = 1.5 * np.maximum(np.abs(now_a), np.abs(before_a)) * x.dt + 0.002 * np.abs(old)
+                is_near = np.where(
+                    x.is_leap, np.abs(new - expected / 2) <= 0.55 * np.abs(expected), np.abs(new) <= reach
+                )
+                restarted = is_near & ((np.abs(new) < np.abs(old)) | (new * old < 0))
+            else:
+                old, new = np.abs(old), np.abs(new)
+                restarted = np.zeros(len(new), bool)
+            restarted |= has_stepped & (np.abs(new - expected) < 0.05 * np.abs(expected))
+            restarted &= np.abs(new - expected) < np.abs(new - old - expected)
+            if self.form == "net":
+                return np.where(np.isnan(old), expected, np.where(restarted, new, new - old))
+            return np.where(np.isnan(old), expected, np.where(restarted | (new < 0.99 * old), new, (new - old).clip(0)))
+
+        if self.form == "net":
+            charges = count(self.columns[0], expected)
+        elif self.form == "size":
+            way = np.where(now_a != 0, now_a, np.where(before_a != 0, before_a, x.change(VOLTAGE)))
+            charges = count(self.columns[0], np.abs(expected)) * np.sign(way)
+        else:
+            charges = count(self.columns[0], expected.clip(0)) - count(self.columns[1], (-expected).clip(0))
+        was_set = x.is_leap & (x.dt < _JUMP_S) & (np.abs(charges) > _JUMP * largest_a * x.dt + self.grain)
+        return np.where(was_set, expected, charges)
+
+
+def _readings(layout: Layout, places: list[int], parallel: float) -> Iterator[Counter]:
+    """In the order of preference."""
+    headings = {at: layout.headings[k] for at, k in zip(places, layout.counters, strict=True)}
+    titles = {at: layout.title(k) for at, k in zip(places, layout.counters, strict=True)}
+    forms: list[tuple[str, tuple[int | None, ...], int]] = []
+    charged, drawn = ([at for at in places if headings[at].way == way] for way in (1, -1))
+    forms += [("pair", pair, 1) for pair in product(charged, drawn)]
+    forms += [(form, (at,), sign) for at in places for form, sign in (("net", 1), ("net", -1), ("size", 1))]
+    if not (charged and drawn):
+        forms += [("pair", (at, None), 1) for at in charged] + [("pair", (None, at), 1) for at in drawn]
+    for form, columns, sign in forms:
+        used = [at for at in columns if at is not None]
+        unit = headings[used[0]].unit
+        for scale in [_UNITS[unit]] if unit in _UNITS else _UNITS.values():
+            yield Counter(
+                "' and '".join(titles[at] for at in used), form, columns, sign * scale / parallel, unit in _UNITS
+            )
+
+
+class Found(NamedTuple):
+    counter: Counter
+    agrees: bool
+    ratio: float | None  # of one that disagrees: its charge over the current's, if that is all that is wrong
+
+
+class _Tally:
+    """Charge in each block of a log, at rest, in charge and in discharge."""
+
+    def __init__(self, counter: Counter) -> None:
+        self.counter, self.sums = counter, np.zeros(3 * _BLOCKS)
+        self.grain = self.hidden = self.against_voltage = 0.0
+        self.moves = False
+        self._stalled = False
+
+    def add(self, x: Intervals, bins: np.ndarray, largest_a: float) -> None:
+        charges, dense = self.counter.charges(x, largest_a), ~x.is_leap
+        self.sums += np.bincount(bins, charges * dense, len(self.sums))
+        hidden = charges * (x.is_leap & (x.change(CURRENT) == 0))  # there the voltage shows the way
+        self.hidden += np.abs(hidden).sum()
+        self.against_voltage += np.abs(hidden) @ (hidden * x.change(VOLTAGE) < 0)
+        self.moves |= any(x.change(at).any() for at in self.counter.columns if at is not None)
+        stalled = dense & (charges == 0) & (x.dt * x.rows[:, CURRENT] * x.before[:, CURRENT] > 0)
+        catches_up = dense & np.append(self._stalled, stalled[:-1]) & (np.abs(charges) > 1.2 * np.abs(x.by_current))
+        self.grain, self._stalled = np.abs(charges[catches_up]).max(initial=self.grain), stalled[-1]
+
+
+def find_counter(
+    layout: Layout, places: list[int], parallel: float, log: Iterable[Intervals], rows: int, largest_a: float
+) -> Found | None:
+    """It is checked where the rows are dense: there, what flowed lies between the currents at an interval's ends."""
+    tallies = [_Tally(counter) for counter in _readings(layout, places, parallel)]
+    if not tallies:
+        return None
+    (own, low, high), done = np.zeros((3, 3 * _BLOCKS)), 0
+    for x in log:
+        bins = 3 * ((done + np.arange(len(x.dt))) * _BLOCKS // rows) + 1 + np.sign(x.rows[:, CURRENT]).astype(int)
+        ends = np.array([x.rows[:, CURRENT], x.before[:, CURRENT]]) * x.dt * ~x.is_leap
+        for sums, values in ((own, ends[0]), (low, ends.min(axis=0)), (high, ends.max(axis=0))):
+            sums += np.bincount(bins, values, len(sums))
+        for tally in tallies:
+            tally.add(x, bins, largest_a)
+        done += len(x.dt)
+    passed = np.maximum(np.abs(low), np.abs(high)).sum()
+
+    def outside(sums: np.ndarray, grain: float) -> float:
+        """A coarse counter may be behind in every block, but not by more in all of them together."""
+        in_blocks = (np.abs(sums - sums.clip(low, high)) - grain).clip(0).sum()
+        total, least, most = (x.reshape(_BLOCKS, 3).sum(axis=0) for x in (sums, low, high))
+        in_all = (np.abs(total - total.clip(least, most)) - grain).clip(0).sum()
+        return float(max(in_blocks, in_all) / (passed + 1e-9))
+
+    def rank(tally: _Tally) -> float:
+        apart = np.abs(tally.sums - own).sum() / (passed + 1e-9)
+        return float(apart + _TIE * tally.against_voltage / (tally.hidden + 1e-9))
+
+    tallies = [tally for tally in tallies if tally.moves or not passed]
+    if agreeing := [tally for tally in tallies if outside(tally.sums, min(tally.grain, passed / 4)) < _AGREES]:
+        enough = min(map(rank, agreeing)) + _TIE / 2
+        best = next(tally for tally in agreeing if rank(tally) <= enough)
+        return Found(best.counter._replace(grain=best.grain), True, None)
+    tallies = [tally for tally in tallies if tally.counter.has_unit and None not in tally.counter.columns]
+    for tally in tallies:
+        ratio = float(tally.sums @ own / (own @ own + 1e-30))
+        if ratio > 0 and outside(tally.sums / ratio, min(tally.grain / ratio, passed / 4)) < _AGREES:
+            return Found(tally.counter, False, float(np.abs(tally.sums).sum() / np.abs(own).sum()))
+    return Found(min(tallies, key=rank).counter, False, None) if tallies else None

@@ -1,0 +1,34 @@
+"""The libraries for other people's formats: one may be missing, and any may fail on a damaged file."""
+
+from __future__ import annotations
+
+import importlib
+import shlex
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from p2d_bms.errors import InputError
+
+
+def library(module: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        command = f"{shlex.quote(sys.executable)} -m pip install {package}"
+        raise InputError(f"{purpose} needs {package}, which is not installed. Run: {command}") from None
+
+
+@contextmanager
+def reading(kind: str) -> Iterator[None]:
+    """These libraries document no list of exceptions, and a panic in one that is written in Rust is no `Exception`."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:  # noqa: BLE001
+        raise InputError(f"it is not a whole {kind}: {str(error)[:200] or type(error).__name__}") from None

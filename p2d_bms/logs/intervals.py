@@ -1,0 +1,70 @@
+"""A log's rows, each with the interval that leads to it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from p2d_bms import gaps
+from p2d_bms.logs.spool import CURRENT, TIME
+
+
+class Intervals(NamedTuple):
+    rows: np.ndarray  # as in the spool
+    before: np.ndarray  # the row before each. A counter there has its last known value
+    dt: np.ndarray
+    usual_s: np.ndarray  # as the estimator reckons it; zero at first
+    shortest_s: np.ndarray  # of the last two
+    is_gap: np.ndarray
+    is_leap: np.ndarray  # unusually long
+    is_long: np.ndarray  # so long that the estimator would make it a gap, if the current changed
+    is_ordinary: np.ndarray  # there have been intervals before it, and none of the last few was long
+
+    @property
+    def by_current(self) -> np.ndarray:
+        """The ampere-seconds that flowed, by the estimator's rule."""
+        return self.rows[:, CURRENT] * np.where(self.is_gap, self.usual_s, self.dt)
+
+    def change(self, column: int) -> np.ndarray:
+        return np.nan_to_num(self.rows[:, column] - self.before[:, column])
+
+
+def intervals(chunks: Iterable[np.ndarray], counters: list[int], largest_a: float) -> Iterator[Intervals]:
+    """The log's largest current stands in for 1C."""
+    last = None
+    recent, were_long = np.zeros(gaps.INTERVALS), np.zeros(gaps.INTERVALS, bool)
+    for rows in chunks:
+        both = np.vstack([rows[:1] if last is None else last, rows])
+        latest = np.maximum.accumulate(np.arange(len(both))[:, None] * np.isfinite(both[:, counters]))
+        both[:, counters] = np.take_along_axis(both[:, counters], latest, axis=0)
+        before, rows, last = both[:-1], both[1:], both[-1:]
+
+        dt: np.ndarray = rows[:, TIME] - before[:, TIME]
+        moving = dt[dt > 0]
+        earlier: np.ndarray = np.cumsum(dt > 0) - (dt > 0)  # how many of those came before each row
+        has_history = (earlier > 0) | recent.any()
+        if not recent.any() and len(moving) > 1 and moving[0] > gaps.STOP_S:
+            recent = np.full(gaps.INTERVALS, np.median(moving[1 : 1 + gaps.INTERVALS]))  # a file can look ahead
+        recent = np.append(recent, moving)
+        windows = sliding_window_view(recent, gaps.INTERVALS)[earlier]
+        *_, second_s, longest_s = np.sort(windows).T
+        steady = gaps.is_steady(rows[:, CURRENT], before[:, CURRENT], largest_a)
+        usual_s = gaps.usual_interval(longest_s, second_s, dt, steady)
+        shorter_s = second_s + (second_s == 0) * longest_s
+        is_long = gaps.is_gap(dt, shorter_s, np.False_) | (dt > gaps.MAX_INTERVAL_S)
+        were_long = np.append(were_long, is_long[dt > 0])
+        yield Intervals(
+            rows,
+            before,
+            dt,
+            usual_s,
+            shortest_s=windows[:, -2:].min(axis=1),
+            is_gap=gaps.is_gap(dt, usual_s, steady),
+            is_leap=(shorter_s > 0) & (dt > gaps.LEAP_INTERVALS * shorter_s),
+            is_long=is_long,
+            is_ordinary=has_history & ~sliding_window_view(were_long, gaps.INTERVALS)[earlier].any(axis=1),
+        )
+        recent, were_long = recent[-gaps.INTERVALS :], were_long[-gaps.INTERVALS :]

@@ -1,0 +1,21 @@
+"""What was found in a log and where, in bounded memory."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+
+_MOST_KEPT = 2000
+
+
+class Marks:
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.spans: list[tuple[str, float, float]] = []  # of the first few
+
+    def add(self, kind: str, start_s: float, end_s: float | None = None) -> None:
+        end_s = start_s if end_s is None else end_s
+        self.counts[kind] += 1
+        self.seconds[kind] += end_s - start_s
+        if self.counts[kind] <= _MOST_KEPT:
+            self.spans.append((kind, start_s, end_s))

@@ -1,0 +1,170 @@
+"""A log's totals and extremes, and whether they can be."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from p2d_bms.constants import HOUR
+from p2d_bms.errors import InputError
+from p2d_bms.live.records import charge_positive
+from p2d_bms.logs.counter import Counter
+from p2d_bms.logs.flow import Flow
+from p2d_bms.logs.intervals import Intervals
+from p2d_bms.logs.marks import Marks
+from p2d_bms.logs.spool import CURRENT, TEMPERATURE, TIME, VOLTAGE
+
+# Kinds of interval
+GAP, QUIET_GAP, COUNTED, SPARSE, UNSURE = "gap", "quiet gap", "counted", "sparse", "unsure"
+
+_UNSURE_INTERVALS, _UNSURE_S, _UNSURE_SHARE = 10, 120.0, 0.02  # an interval that is no gap, yet long and loaded
+_SLOWEST_HOURS = 150.0  # that a cell can give or take a current in one direction
+_LARGEST_AH = 3000.0
+_AGREES = 0.01
+_SWING_ROWS, _OPPOSED = 100, -0.4  # the second is a correlation
+
+
+class Review:
+    def __init__(self, log: Iterable[Intervals], flow: Flow, counter: Counter | None) -> None:
+        """`counter` may be one that disagrees with the current, and that `flow` therefore doesn't use."""
+        self.holes, self._flow = Marks(), flow
+        self.rows, self.first_s, self._last_s = 0, np.nan, np.nan
+        self._net = self._counted = self._passed = self._squares = self._mended = self._unsure = 0.0
+        self._net_range = np.zeros(2)
+        self._low, self._high, self._echoes = np.full(3, np.nan), np.full(3, np.nan), np.zeros(6)
+        self._swings = np.zeros(3)
+        for x in log:
+            charges = flow.charges(x)
+            self._counted += counter.charges(x, flow.largest_a).sum() if counter else 0.0
+            self._add_totals(x, charges)
+            self._mark_holes(x, charges)
+            self._add_echoes(x)
+        if not self.rows:
+            raise InputError("no row lies between --start and --end")
+        self.span_ah = float(np.ptp(self._net_range) / HOUR)
+        self.summary: dict[str, Any] = {
+            "rows": self.rows,
+            "duration_s": float(self._last_s - self.first_s),
+            "net_ah": float(self._net / HOUR),
+            "counter_ah": float(self._counted / HOUR) if counter else None,
+            "passed_ah": float(self._passed / HOUR),
+            "holes": sum(self.holes.counts[kind] for kind in (GAP, QUIET_GAP, COUNTED)),
+        }
+        for k, key in enumerate(("current_{}_a", "voltage_{}_v", "temperature_{}_c")):
+            for end, x in (("min", self._low[k]), ("max", self._high[k])):
+                self.summary[key.format(end)] = float(x) if np.isfinite(x) else None
+
+    def _add_totals(self, x: Intervals, charges: np.ndarray) -> None:
+        self.first_s, self._last_s = self.first_s if self.rows else x.rows[0, TIME], x.rows[-1, TIME]
+        self.rows += len(x.rows)
+        net = self._net + np.cumsum(charges)
+        self._net_range = np.array([net.min(initial=self._net_range[0]), net.max(initial=self._net_range[1])])
+        self._net, self._passed = net[-1], self._passed + np.abs(charges).sum()
+        self._squares += charges**2 @ (1 / np.where(x.dt > 0, x.dt, np.inf))
+        readings = x.rows[:, [CURRENT, VOLTAGE, TEMPERATURE]]
+        self._low = np.fmin(self._low, np.fmin.reduce(readings))
+        self._high = np.fmax(self._high, np.fmax.reduce(readings))
+
+    def _mark_holes(self, x: Intervals, charges: np.ndarray) -> None:
+        mended = charges != x.by_current
+        loaded = np.maximum(np.abs(x.rows[:, CURRENT]), np.abs(x.before[:, CURRENT])) > 0.01 * self._flow.largest_a
+        unsure = (x.dt > np.maximum(_UNSURE_INTERVALS * x.usual_s, _UNSURE_S)) & (x.usual_s > 0) & loaded
+        unsure &= ~x.is_gap & ~mended & (self._flow.counter is None)
+        quiet = ~loaded & (self._flow.counter is not None or np.abs(x.change(VOLTAGE)) < 0.02 * x.rows[:, VOLTAGE])
+        kinds = {
+            GAP: x.is_gap & ~mended & ~quiet,
+            QUIET_GAP: x.is_gap & ~mended & quiet,
+            COUNTED: mended & x.is_long,
+            SPARSE: mended & ~x.is_long,
+            UNSURE: unsure,
+        }
+        for kind, chosen in kinds.items():
+            for span in zip(x.before[chosen, TIME].tolist(), x.rows[chosen, TIME].tolist(), strict=True):
+                self.holes.add(kind, *span)
+        self._mended += charges @ kinds[COUNTED]
+        self._unsure += np.abs(charges) @ unsure
+
+    def _add_echoes(self, x: Intervals) -> None:
+        """The voltage moves with a step of current, and drifts the way that the current flows."""
+        current, di, dv = x.rows[:, CURRENT], x.change(CURRENT), x.change(VOLTAGE).clip(-1, 1) * ~x.is_long
+        echo = di * dv * (np.abs(di) > 0.1 * np.abs(current).max())
+        along, against = echo[echo > 0].sum(), -echo[echo < 0].sum()
+        self._echoes += [along, against, current @ dv, np.abs(current) @ np.abs(dv), di[:-1] @ dv[1:], di[1:] @ dv[:-1]]
+        # Swings about a running mean show that too where the voltage is some rows old.
+        blocks = x.rows[: len(current) // _SWING_ROWS * _SWING_ROWS, [CURRENT, VOLTAGE]].T.reshape(2, -1, _SWING_ROWS)
+        turns = (np.diff(np.sign(np.diff(blocks[0]))) != 0).sum(axis=1)
+        blocks = blocks[:, np.isfinite(blocks[1]).all(axis=1) & (turns > _SWING_ROWS / 8)]
+        amps, volts = (blocks - blocks.mean(axis=2, keepdims=True)).reshape(2, -1)
+        self._swings += [amps @ volts, amps @ amps, volts @ volts]
+
+    def check_sign(self, sign: str | None) -> list[str]:
+        along, against, drift, movement, *skewed = self._echoes
+        least_a, most_a, swing_v = self._low[0], self._high[0], self._high[1] - self._low[1]
+        is_skewed = max(skewed) > 3 * (along + against) > 0  # the voltage answers a row away
+        largest_a = max(-least_a, most_a)
+        unsigned = min(-least_a, most_a) < 0.01 * largest_a
+        if not swing_v > 0.02:
+            return []
+        if not is_skewed and unsigned and min(along, against) > 0.1 * max(along, against) > 0.01 * largest_a:
+            raise InputError(
+                "the current has one sign, but the voltage shows both charge and discharge. Name the column that "
+                "tells them apart with --mode-column, or cut one out with --start and --end"
+            )
+        opposed = against > 3 * along + 0.01 * largest_a or (unsigned and not along and drift < -0.5 * movement)
+        both, amps, volts = self._swings
+        if (opposed and not is_skewed) or (both < _OPPOSED * np.sqrt(amps * volts) and along < 3 * against):
+            other = "charge-positive" if charge_positive(1.0, sign) < 0 else "discharge-positive"
+            return [f"the voltage falls when this current charges; it probably needs --current-sign {other}"]
+        return []
+
+    def _described(self, kind: str) -> str:
+        first_s = next(start for own, start, _ in self.holes.spans if own == kind) - self.first_s
+        seconds = self.holes.seconds[kind]
+        length = f"{seconds / HOUR:.3g} h" if seconds > HOUR else f"{seconds:.4g} s"
+        return f"{self.holes.counts[kind]} hole(s) of {length} in all, the first after {first_s:.6g} s"
+
+    def notes(self) -> list[str]:
+        counts, counter, found = self.holes.counts, self._flow.counter, []
+        if counts[QUIET_GAP]:
+            found.append(f"{self._described(QUIET_GAP)}, lie between rows at rest, and are taken as rest")
+        if counts[COUNTED] and counter:
+            said = f"the counter '{counter.name}' says {self._mended / HOUR:.4g} Ah flowed there"
+            found.append(f"{self._described(COUNTED)}: {said}")
+        if counts[SPARSE]:
+            how = "the voltage is held, and the current is taken to decay between them"
+            how = f"the counter '{counter.name}' says what flowed" if counter else how
+            found.append(f"in {counts[SPARSE]} interval(s) the rows are sparse: {how}")
+        return found
+
+    def warnings(self, time_is_certain: bool) -> list[str]:
+        counter, found = self._flow.counter, []
+        if self.holes.counts[GAP]:
+            found.append(
+                f"{self._described(GAP)}, are taken as rest: rows are missing, and no counter shows a charge there. "
+                "Name one with --counter-column, or cut the log with --start and --end"
+            )
+        if self._unsure > _UNSURE_SHARE * self._passed:
+            found.append(
+                f"{self._described(UNSURE)}, are too short for gaps, so the next row's current counts throughout: "
+                f"{self._unsure / HOUR:.4g} Ah. If the load stopped there, cut the log with --start and --end"
+            )
+        if counter and abs(self._net - self._counted) > _AGREES * self._passed:
+            found.append(
+                f"the current gives {self._net / HOUR:.4g} Ah, and the counter '{counter.name}' "
+                f"{self._counted / HOUR:.4g} Ah. They differ where rows are dense, so the current is used: the counter "
+                "is coarse or was set, a sensor is off, or the current changes between rows"
+            )
+        hours = self.span_ah * self._passed / (self._squares + 1e-30)
+        if hours > _SLOWEST_HOURS and not (time_is_certain or counter):
+            found.append(
+                f"{self.span_ah:.4g} Ah flow one way, for {hours:.3g} h at the log's typical current, which few cells "
+                "last. The time is probably in a finer unit; give --time-unit, such as ms"
+            )
+        elif self.span_ah > _LARGEST_AH:
+            found.append(
+                f"{self.span_ah:.4g} Ah flow one way, which no cell holds. "
+                "Check --current-unit, --time-unit and --parallel"
+            )
+        return found

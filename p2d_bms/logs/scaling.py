@@ -1,0 +1,178 @@
+"""From a file's own units and sign to ours, for one cell. Columns that hold no readings are left out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from p2d_bms.constants import ZERO_CELSIUS
+from p2d_bms.errors import InputError, number
+from p2d_bms.live.records import charge_positive
+from p2d_bms.logs.layout import Layout
+from p2d_bms.logs.options import UNITS, LogOptions
+from p2d_bms.logs.spool import CURRENT, FIXED, MODE, READINGS, TEMPERATURE, VOLTAGE, Spool
+
+_HIGHEST_CELL_V = 5.5
+_TYPICAL_CELL_V = 3.9
+_UNUSED_BELOW = 0.05  # volts or millivolts that a channel without a cell shows
+_FILLERS = (65.535, 65535, 32.767, 32767, 655.35, 6.5535)
+_LEAST_COUNT = 1e-4  # less may be noise, in Ah or in mAh
+_SHIFTS = {"K": -ZERO_CELSIUS, "F": -160 / 9}
+
+
+class _Survey:
+    """Of each column of the spool, as it stands."""
+
+    def __init__(self, spool: Spool, backwards: bool, ways: np.ndarray, sign: str | None) -> None:
+        self.largest, self.typical, self.in_use = np.zeros((3, spool.width))
+        self.by_mode = np.zeros(2)  # the sum of the current in discharge, and in charge
+        # In how many rows of negative and of positive current the counters named for discharge rose, and for charge.
+        self.drawn, self.charged = np.zeros((2, 2))
+        self.lowest_a = np.inf
+        for chunk in spool.chunks(backwards):
+            size = np.nan_to_num(np.abs(chunk))
+            self.largest = np.maximum(self.largest, size.max(axis=0))
+            if (unknown := (self.typical == 0) & size.any(axis=0)).any():
+                self.typical[unknown] = np.ma.median(np.ma.masked_equal(size[:, unknown], 0), axis=0)
+            self.in_use += ((size > _UNUSED_BELOW) & ~np.isin(size.round(4), _FILLERS)).any(axis=0)
+            current = charge_positive(chunk[:, CURRENT], sign)
+            self.lowest_a = min(self.lowest_a, current.min())
+            self.by_mode += [current[chunk[:, MODE] == way].sum() for way in (-1, 1)]
+            rises, sides = _rises(chunk[:-1], chunk[1:], ways), np.array([current[1:] < 0, current[1:] > 0])
+            self.drawn += (sides & (rises < 0)).sum(axis=1)
+            self.charged += (sides & (rises > 0)).sum(axis=1)
+
+
+def _rises(before: np.ndarray, after: np.ndarray, ways: np.ndarray) -> np.ndarray:
+    """Of the counters that are named for charge, less those for discharge."""
+    return np.nan_to_num(after[:, ways != 0] - before[:, ways != 0]).clip(0) @ ways[ways != 0]
+
+
+class Scaling:
+    def __init__(self, spool: Spool, backwards: bool, layout: Layout, options: LogOptions) -> None:
+        self._layout, self._options = layout, options
+        self.warnings: list[str] = []
+        self.notes: list[str] = []
+        self.units: dict[str, str] = {}  # by role
+        self._series, self.parallel = (
+            number(f"--{key}", 1 if getattr(options, key) is None else getattr(options, key), 1)
+            for key in ("series", "parallel")
+        )
+        cells, thermometers = len(layout.cell_voltages), len(layout.cell_temperatures)
+        # Columns of the spool:
+        self.cell_voltages, self.cell_temperatures, self.counters = (
+            x.tolist() for x in np.split(np.arange(FIXED, spool.width), [cells, cells + thermometers])
+        )
+        self._ways = np.zeros(spool.width)
+        self._ways[self.counters] = [layout.headings[k].way for k in layout.counters]
+        self._survey = _Survey(spool, backwards, self._ways, options.current_sign)
+        self._places = dict(enumerate(spool.places, FIXED))
+        self._leave_out_unused_cells()
+        self._settle_sign()
+        self._settle_units(spool.width)
+
+    def _leave_out_unused_cells(self) -> None:
+        used = [bool(self._survey.in_use[at]) for at in self.cell_voltages]
+        if all(used):
+            return
+        unused = [self._places[at] for at, is_used in zip(self.cell_voltages, used, strict=True) if not is_used]
+        if used == sorted(used, reverse=True):
+            self.notes.append(f"no cell is on {self._layout.listed(unused)}, so that is left out")
+        else:
+            self.warnings.append(f"{self._layout.listed(unused)} never show a cell's voltage, and are left out")
+        self.cell_voltages, self.cell_temperatures = (
+            [at for at, is_used in zip(x, used, strict=False) if is_used]
+            for x in (self.cell_voltages, self.cell_temperatures)
+        )
+
+    def _settle_sign(self) -> None:
+        """Whichever of discharge and charge has the wrong sign is turned round. That also signs an unsigned current."""
+        survey, layout = self._survey, self._layout
+        self._flipped = [way for way, total in zip((-1, 1), survey.by_mode, strict=True) if total * way < 0]
+        self.sign_column = layout.name("mode") if self._flipped else None
+        drawn, charged = survey.drawn[1], survey.charged[1]
+        draws = drawn > max(20 * survey.drawn[0], charged / 50, 2)  # while the current is positive
+        draws &= survey.largest[self._ways < 0].max(initial=0) > _LEAST_COUNT
+        draws &= not survey.by_mode.any() and self._options.current_sign is None
+        self._by_counters = bool(draws and survey.lowest_a >= 0 and charged > 2)
+        self._turned = bool(draws and not self._by_counters and charged <= drawn / 20)
+        if self._by_counters or self._turned:
+            self.sign_column = next(layout.title(k) for k in layout.counters if layout.headings[k].way < 0)
+        if self.sign_column:
+            self.notes.append(f"the sign of the current is taken from '{self.sign_column}'")
+
+    def _settle_units(self, width: int) -> None:
+        layout, survey = self._layout, self._survey
+        self._scale, self._shift = np.ones(width), np.zeros(width)
+        wanted = [(role, role, READINGS[role]) for role in ("voltage", "current", "temperature")]
+        wanted = [x for x in [*wanted, ("ambient", "temperature", READINGS["ambient"])] if x[0] in layout.columns]
+        wanted += [("cell", "voltage", at) for at in self.cell_voltages]
+        wanted += [("cell", "temperature", at) for at in self.cell_temperatures]
+        for role, kind, at in wanted:
+            unit = self._unit(role, kind, self._places[at] if role == "cell" else layout.columns[role], at)
+            self.units.setdefault(role, unit)
+            self._scale[at], self._shift[at] = UNITS[kind][unit], _SHIFTS.get(unit, 0.0)
+            if at in (VOLTAGE, TEMPERATURE) and survey.largest[at] == 0:
+                self._scale[at] = np.nan
+                self.warnings.append(f"'{layout.name(role)}' is empty or zero throughout, and is ignored")
+        self._scale[CURRENT] /= self.parallel
+        self._scale[VOLTAGE] /= 1 if self.cell_voltages else self._series
+        at = next(iter(self.cell_voltages), VOLTAGE)
+        self._typical_v = survey.typical[at] * self._scale[at]
+        self.largest_a = float(survey.largest[CURRENT] * self._scale[CURRENT])
+
+    def _unit(self, role: str, kind: str, column: int, at: int) -> str:
+        """The option's, else the heading's, else what the size of the values leaves no doubt of."""
+        heading, typical = self._layout.headings[column], self._survey.typical[at]
+        if stated := getattr(self._options, f"{kind}_unit") or (heading.unit if heading.unit in UNITS[kind] else None):
+            return stated
+        if heading.unknown_unit:
+            option = "voltage" if role == "cell" else role
+            raise InputError(
+                f"the unit of '{heading.text}' is not known; give --{kind}-unit, or another --{option}-column"
+            )
+        if kind == "current" and (self.units.get("voltage") == "mV" or typical > 500):
+            raise InputError(f"'{heading.text}' names no unit, and may be in A or mA; say which with --current-unit")
+        unit = usual = next(iter(UNITS[kind]))
+        if kind == "voltage" and typical > 1200:
+            unit = "mV"
+        elif kind == "temperature" and typical > 200:
+            unit = "K"
+        note = f"'{heading.text.strip()}' names no unit, and is read in {unit}; --{kind}-unit says otherwise"
+        if note not in self.notes + self.warnings and role != "cell":
+            (self.notes if unit == usual else self.warnings).append(note)
+        return unit
+
+    def apply(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        last, way = None, 1.0
+        for raw in chunks:
+            chunk = raw * self._scale + self._shift
+            current = charge_positive(chunk[:, CURRENT], self._options.current_sign)
+            turn = np.isin(chunk[:, MODE], self._flipped) | self._turned
+            if self._by_counters:  # the last one that rose says the way
+                before = np.vstack([raw[:1] if last is None else last, raw[:-1]])
+                ways = np.append(way, np.sign(_rises(before, raw, self._ways)))
+                ways = ways[np.maximum.accumulate(np.arange(len(ways)) * (ways != 0))][1:]
+                last, way, turn = raw[-1:], ways[-1], ways < 0
+            chunk[:, CURRENT] = np.where(turn, 0.0 - current, current)
+            if self.cell_voltages:
+                chunk[:, VOLTAGE] = self._mean_voltage(chunk[:, self.cell_voltages])
+            yield chunk
+
+    def _mean_voltage(self, cells: np.ndarray) -> np.ndarray:
+        """Without fillers."""
+        real = (cells > self._typical_v / 3) & (cells < self._typical_v * 1.7)
+        return np.where(real, cells, 0).sum(axis=1) / np.where(real.any(axis=1), real.sum(axis=1), np.nan)
+
+    def problem(self) -> str | None:
+        """Why the voltage can't be one cell's, with the cure."""
+        volts = self._typical_v
+        if volts > 1200:
+            return f"a typical voltage is {volts:.4g} V; if it is in millivolts, give --voltage-unit mV"
+        if volts > _HIGHEST_CELL_V:
+            return (
+                f"a typical voltage is {volts:.4g} V, which is a pack's. Give the number of cells with --series "
+                f"(about {volts * self._series / _TYPICAL_CELL_V:.0f} would fit), and --parallel for several strings"
+            )
+        return f"a typical voltage is {volts:.3g} V; check --voltage-unit and --series" if 0 < volts < 1 else None

@@ -1,0 +1,85 @@
+"""The columns of a string's cells: numbered voltages, and as many temperatures."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from p2d_bms.errors import InputError
+from p2d_bms.live.records import MAX_CELLS
+from p2d_bms.logs.layout import Layout
+from p2d_bms.logs.options import LogOptions
+
+
+def choose_cells(layout: Layout, options: LogOptions) -> None:
+    voltages, temperatures = (_numbered(layout, role) for role in ("voltage", "temperature"))
+    if not any(layout.headings[k].of_cell for k in voltages) and not _make_up_the_whole(layout, voltages):
+        voltages = []
+    groups = sorted({layout.headings[k].numbers[0] for k in voltages if len(layout.headings[k].numbers) > 1})
+    if len(groups) > 1:
+        if options.series and not options.string and _wholes(layout):
+            return  # the pack's own voltage is to be scaled
+        if options.string or _are_parallel(layout, voltages, groups):
+            group = _choose_string(layout, options, groups)
+            voltages, temperatures = (_of_group(layout, x, group) for x in (voltages, temperatures))
+    elif options.string:
+        raise InputError("--string is given, but the log's cells are not numbered by string")
+    if len(voltages) < 2 or len(_one_each(layout, voltages)) < len(voltages):
+        return
+    if len(voltages) > MAX_CELLS:
+        raise InputError(f"it has {len(voltages)} cell voltages, and a string may have {MAX_CELLS}")
+    layout.cell_voltages, temperatures = _one_each(layout, voltages), _one_each(layout, temperatures)
+    if len(temperatures) == len(voltages):
+        layout.cell_temperatures = temperatures
+
+
+def _numbered(layout: Layout, role: str) -> list[int]:
+    numbered = [k for k in layout.with_role(role) if layout.headings[k].numbers]
+    return [k for k in numbered if layout.headings[k].of_cell] or numbered
+
+
+def _one_each(layout: Layout, columns: list[int]) -> list[int]:
+    """In the cells' order, and the first where a cell has several."""
+    by_number = {layout.headings[k].numbers: k for k in reversed(columns)}
+    return [by_number[numbers] for numbers in sorted(by_number)]
+
+
+def _of_group(layout: Layout, columns: list[int], group: int) -> list[int]:
+    return [k for k in columns if layout.headings[k].numbers[:1] == (group,)]
+
+
+def _wholes(layout: Layout) -> list[int]:
+    return [k for k in layout.with_role("voltage") if not layout.headings[k].numbers]
+
+
+def _make_up_the_whole(layout: Layout, numbered: list[int]) -> bool:
+    """V1, V2, ... may be a cycler's spare inputs. They are cells if they add up, or there is no whole."""
+    total = np.nansum([layout.typical(k) for k in numbered])
+    wholes = [layout.typical(k) for k in _wholes(layout)]
+    return not wholes or any(abs(total / scale - whole) < 0.05 * abs(whole) for whole in wholes for scale in (1, 1e3))
+
+
+def _are_parallel(layout: Layout, voltages: list[int], groups: list[int]) -> bool:
+    """Or else they are modules in series."""
+    if _wholes(layout):
+        return _make_up_the_whole(layout, _of_group(layout, voltages, groups[0]))
+    return all(_of_group(layout, layout.with_role("current"), group) for group in groups)
+
+
+def _choose_string(layout: Layout, options: LogOptions, groups: list[int]) -> int:
+    """With its own current and voltage, where the log has them."""
+    named = layout.headings[layout.columns["current"]].numbers[:1] if "current" in layout.columns else ()
+    group = options.string or next(iter(named), None)
+    if group is None or group not in groups:
+        raise InputError(
+            f"it holds {len(groups)} strings in parallel, numbered {', '.join(map(str, groups))}. Choose one, as with "
+            f"--string {groups[0]}. Or read the pack as one cell, with --series and --parallel"
+        )
+    for role in ("current", "voltage"):
+        own = [k for k in _of_group(layout, layout.with_role(role), group) if len(layout.headings[k].numbers) == 1]
+        if own:
+            layout.columns.setdefault(role, own[0])
+        elif role == "current" and role not in layout.columns and not options.parallel:
+            raise InputError(
+                f"string {group} has no current of its own; share the pack's with --parallel {len(groups)}"
+            )
+    return group
