@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import math
 import time
 import uuid
@@ -25,13 +26,17 @@ def main() -> None:
 
     epoch, started = uuid.uuid4().hex, time.monotonic()  # a new epoch says that our clock has started again
     with zmq.Context() as context, context.socket(zmq.PUSH) as socket:
-        socket.linger = 5000
+        socket.linger, socket.ipv6 = 5000, "[" in arguments.samples
+        # Heartbeats find a connection that has died without a word, and ZeroMQ then makes a new one.
+        socket.heartbeat_ivl, socket.heartbeat_timeout, socket.handshake_ivl = 1000, 3000, 3000
+        # They are for a producer in real time. One that sends flat out is held back, and would seem to be cut off.
         socket.connect(arguments.samples)
         for seq in range(arguments.count):
-            time_s = time.monotonic() - started
+            time.sleep(max(started + seq * arguments.period - time.monotonic(), 0))
+            time_s = time.monotonic() - started  # as a float64: a float32 is too coarse for a clock
             socket.send(msgpack.packb({"seq": seq, "epoch": epoch, "time_s": time_s, **measure(time_s)}))
-            time.sleep(arguments.period)
 
 
 if __name__ == "__main__":
-    main()
+    with contextlib.suppress(KeyboardInterrupt):
+        main()

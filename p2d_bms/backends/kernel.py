@@ -42,9 +42,22 @@ class Kernel:
         return result[: self.state.size], result[self.state.size :]
 
 
-_compiled = lru_cache(maxsize=32)(Kernel)
+def _room_for(cells: int) -> int:
+    """Strings are rounded up to a power of two, so that few sizes are ever compiled."""
+    return 1 if cells == 1 else max(_SMALLEST_STRING, 1 << (cells - 1).bit_length())
+
+
+@lru_cache(maxsize=32)
+def _kernels(design: Design) -> dict[int, Kernel]:
+    return {}
+
+
+def is_compiled(design: Design, cells: int) -> bool:
+    return _room_for(cells) in _kernels(design)
 
 
 def kernel(design: Design, cells: int) -> Kernel:
-    """Strings are rounded up to a power of two, so that few sizes are ever compiled."""
-    return _compiled(design, 1 if cells == 1 else max(_SMALLEST_STRING, 1 << (cells - 1).bit_length()))
+    compiled, room = _kernels(design), _room_for(cells)
+    if room not in compiled:
+        compiled[room] = Kernel(design, room)
+    return compiled[room]

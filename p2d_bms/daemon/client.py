@@ -17,6 +17,7 @@ from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample
 
 _IN_FLIGHT = 200  # well below every queue on the way, so that no estimate is dropped
+_HEARTBEATS_MS = 1000, 3000, 3000  # how often, and how long to wait for an answer and for a new connection's greeting
 
 
 class NoDaemon(InputError):
@@ -35,9 +36,11 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self._context.destroy(linger=0)
 
-    def _connect(self, kind: int, endpoint: str) -> zmq.Socket[bytes]:
+    def _connect(self, kind: int, endpoint: str, heartbeats: bool = False) -> zmq.Socket[bytes]:
         connected = self._context.socket(kind)
         connected.linger, connected.ipv6 = 0, "[" in endpoint
+        if heartbeats:
+            connected.heartbeat_ivl, connected.heartbeat_timeout, connected.handshake_ivl = _HEARTBEATS_MS
         if self._keys:
             self._keys.apply(connected)
         connected.sndtimeo = round(self._timeout_s * 1000)
@@ -65,9 +68,12 @@ class Client:
             raise InputError(reply["error"])
         return reply
 
-    def subscribe(self, stream_id: str | None) -> None:
-        """To one id's estimates and events, or to all; and to the status."""
-        self._subscriber = self._connect(zmq.SUB, self._endpoints.estimates)
+    def subscribe(self, stream_id: str | None, heartbeats: bool = False) -> None:
+        """To one id's estimates and events, or to all; and to the status.
+
+        With `heartbeats`, a connection that has died without a word is made anew, and what was on its way is lost.
+        """
+        self._subscriber = self._connect(zmq.SUB, self._endpoints.estimates, heartbeats)
         # Subscriptions take effect in order, so a status proves that the others have.
         for prefix in (
             protocol.topic("estimate", stream_id),

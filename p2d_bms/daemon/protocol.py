@@ -9,13 +9,14 @@ from typing import Any
 
 import msgpack
 
-from p2d_bms.errors import SampleRefused
+from p2d_bms.errors import InputError, SampleRefused
 from p2d_bms.live.records import DEFAULT_ID, MAX_LABEL_LENGTH, VERSION, Sample, charge_positive, checked_sample, label
 
 STATUS_TOPIC = b"status/"
 
 MAX_MESSAGE_BYTES = 65536
 MAX_NESTING = 16
+_KEYS_AS_BYTES = frozenset(key.encode() for key in (*Sample._fields, "id", "command"))
 
 # A slash would make one id's topic the prefix of another's.
 _ID = re.compile(rf"[^/\\\x00-\x1f\x7f-\x9f]{{1,{MAX_LABEL_LENGTH}}}")
@@ -26,6 +27,14 @@ class Endpoints:
     samples: str = "tcp://127.0.0.1:5555"
     estimates: str = "tcp://127.0.0.1:5556"
     control: str = "tcp://127.0.0.1:5557"
+
+    def __post_init__(self) -> None:
+        """ZeroMQ would take any port modulo 65536, and stop reading it at the first letter."""
+        for name, endpoint in vars(self).items():
+            port = endpoint.rpartition(":")[2]
+            is_port = port == "*" or (re.fullmatch("[0-9]{1,5}", port) and int(port) <= 65535)
+            if endpoint.startswith("tcp://") and not is_port:
+                raise InputError(f"--{name} must be tcp://HOST:PORT with a port of at most 65535, not '{endpoint}'")
 
 
 def topic(kind: str, stream_id: str | None) -> bytes:
@@ -40,7 +49,7 @@ def encode(message: dict[str, Any]) -> bytes:
 def decode(frames: Sequence[bytes]) -> dict[Any, Any]:
     """The map that a message from outside holds."""
     if len(frames) != 1:
-        raise SampleRefused("malformed", f"a message has one frame, not {len(frames)}")
+        raise SampleRefused("malformed", f"a message has one frame, not {'several' if frames else 'none'}")
     if len(frames[0]) > MAX_MESSAGE_BYTES:
         raise SampleRefused(
             "malformed", f"a message of {len(frames[0])} bytes is over the limit of {MAX_MESSAGE_BYTES}"
@@ -54,6 +63,12 @@ def decode(frames: Sequence[bytes]) -> dict[Any, Any]:
         raise SampleRefused("malformed", f"a message is not msgpack ({type(error).__name__}){hint}") from None
     if not isinstance(message, dict):
         raise SampleRefused("malformed", f"a message must be a map, not {type(message).__name__}")
+    if keys := _KEYS_AS_BYTES.intersection(message):
+        raise SampleRefused(
+            "malformed",
+            f"the key {min(keys).decode()} is packed as bytes (msgpack's bin), and must be text (str). In Python, "
+            "write its name without the b",
+        )
     level: list[Any] = [message]
     for _ in range(MAX_NESTING):
         level = [x for box in level for x in (box.values() if type(box) is dict else box) if type(x) in (dict, list)]

@@ -15,7 +15,7 @@ import zmq
 
 from p2d_bms.daemon import protocol, systemd
 from p2d_bms.daemon.keeper import Keeper
-from p2d_bms.daemon.sockets import Sockets
+from p2d_bms.daemon.sockets import Sockets, receive
 from p2d_bms.daemon.streams import Streams
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import DEFAULT_ID
@@ -60,9 +60,8 @@ class Server:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._stop)
         poller = zmq.Poller()
-        poller.register(self.sockets.samples, zmq.POLLIN)
         poller.register(self.sockets.control, zmq.POLLIN)
-        feed_s = systemd.watchdog_period_s()
+        feed_s, backlog = systemd.watchdog_period_s(), self.streams.backlog
         # The first status waits for subscribers that were there before us to reconnect.
         jobs: list[tuple[_Timer, Callable[[], None]]] = [
             (_Timer(1.0, first_s=0.15), self._each_second),
@@ -73,11 +72,11 @@ class Server:
         systemd.notify("READY=1")
         try:
             while not self._stopping:
-                for ready, _ in poller.poll(2 if self._waiting else 50):
-                    if ready is self.sockets.samples:
-                        self._step_for(_TURN_S)
-                    else:
-                        self._answer_command()
+                poller.register(self.sockets.samples, 0 if backlog.is_full else zmq.POLLIN)
+                ready = dict(poller.poll(0 if backlog.has_ready() else 2 if self._waiting else 50))
+                self._step_for(_TURN_S)
+                if self.sockets.control in ready:
+                    self._answer_command()
                 self._answer_waiting()
                 now = time.monotonic()
                 for timer, job in jobs:
@@ -85,6 +84,8 @@ class Server:
                         job()
             systemd.notify("STOPPING=1")
             self._step_for(_DRAIN_S)
+            for stream_id, count in backlog.counts().items():
+                log.warning("%s: %d sample(s) were still waiting, and are not answered", stream_id, count)
         finally:
             if self.keeper.state:
                 self.keeper.checkpoint(self.streams.snapshot)
@@ -99,8 +100,12 @@ class Server:
 
     def _step_for(self, seconds: float) -> None:
         deadline, samples = time.monotonic() + seconds, self.sockets.samples
-        while samples.getsockopt(zmq.EVENTS) and time.monotonic() < deadline:
-            self.streams.take(samples.recv_multipart())
+        while time.monotonic() < deadline:
+            has_new = not self.streams.backlog.is_full and samples.getsockopt(zmq.EVENTS)
+            if has_new:
+                self.streams.take(receive(samples))
+            if not self.streams.take_from_backlog() and not has_new:
+                break
 
     def _each_second(self) -> None:
         self.keeper.flush()
@@ -123,7 +128,7 @@ class Server:
             self.keeper.checkpoint(self.streams.snapshot)
 
     def _answer_command(self) -> None:
-        frames = self.sockets.control.recv_multipart()
+        frames = receive(self.sockets.control)
         body = frames.index(b"") + 1 if b"" in frames else 1  # a REQ client's envelope ends with an empty frame
         try:
             request = protocol.decode(frames[body:])

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import logging
+import os
 import socket
+import stat
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import zmq
 
-from p2d_bms.daemon.protocol import Endpoints, encode
+from p2d_bms.daemon.protocol import MAX_MESSAGE_BYTES, Endpoints, encode
 from p2d_bms.daemon.security import ServerKeys
 from p2d_bms.errors import InputError
 
@@ -21,13 +24,16 @@ _SAMPLE_QUEUE = 1000  # for each producer; past it the producer is held back
 _ESTIMATE_QUEUE = 5000  # for each subscriber; past it that subscriber misses messages
 _CONTROL_QUEUE = 100
 _MORE = int(zmq.SNDMORE)
-# ZeroMQ cuts the connection past this, with what else was in flight. Below it we can refuse politely.
-_TRANSPORT_BYTES = 128 << 20
+# ZeroMQ cuts the connection at a larger frame, with what else was in flight. Up to it we can refuse politely.
+_FRAME_BYTES = 4 * MAX_MESSAGE_BYTES
+_KEPT_FRAMES = 16  # of one message; enough for a request that has come through proxies
+_KEEPALIVE_S = 30
 
 
 class Sockets:
     def __init__(self, endpoints: Endpoints, keys: ServerKeys | None) -> None:
         self._context, self._keys = zmq.Context(), keys
+        self._bound: list[zmq.Socket[bytes]] = []
         self._authenticator: ThreadAuthenticator | None = None
         if keys:
             from zmq.auth import thread
@@ -45,12 +51,15 @@ class Sockets:
 
     def _bind(self, kind: int, option: str, endpoint: str, queue: int) -> zmq.Socket[bytes]:
         bound = self._context.socket(kind)
-        bound.hwm, bound.ipv6 = queue, "[" in endpoint
-        bound.maxmsgsize = _TRANSPORT_BYTES
+        self._bound.append(bound)
+        bound.hwm, bound.ipv6, bound.maxmsgsize = queue, "[" in endpoint, _FRAME_BYTES
+        # A peer that has vanished is dropped by TCP. ZeroMQ's own heartbeats would also drop one that we hold back.
+        bound.tcp_keepalive, bound.tcp_keepalive_idle, bound.tcp_keepalive_intvl = 1, _KEEPALIVE_S, _KEEPALIVE_S
         if self._keys:
-            bound.curve_secretkey, bound.curve_server = self._keys.secret, True
-        if _ipc_in_use(endpoint):
-            raise InputError(f"cannot bind {endpoint}: it is in use. Stop the other daemon or choose another {option}")
+            bound.curve_secretkey, bound.curve_server, bound.zap_domain = self._keys.secret, True, b"p2d-bms"
+            bound.zap_enforce_domain = 1  # otherwise any key is admitted while no authenticator runs
+        if endpoint.startswith("ipc://") and (problem := _ipc_problem(endpoint.removeprefix("ipc://"))):
+            raise InputError(f"cannot bind {endpoint}: {problem} choose another {option}")
         try:
             bound.bind(endpoint.replace("//localhost:", "//127.0.0.1:"))
         except zmq.ZMQError as error:
@@ -67,18 +76,30 @@ class Sockets:
         return ", ".join(f"{name} {bound.getsockopt_string(zmq.LAST_ENDPOINT)}" for name, bound in named.items())
 
     def close(self) -> None:
+        """The authenticator outlives the sockets."""
+        for bound in self._bound:
+            bound.close(linger=500)
         if self._authenticator:
             self._authenticator.stop()
         self._context.destroy(linger=500)
 
 
-def _ipc_in_use(endpoint: str) -> bool:
-    """ZeroMQ would take a living daemon's socket file over without a word."""
-    if not endpoint.startswith("ipc://"):
-        return False
-    with socket.socket(socket.AF_UNIX) as probe:
-        try:
-            probe.connect(endpoint.removeprefix("ipc://"))
-        except OSError:
-            return False
-        return True
+def receive(source: zmq.Socket[bytes]) -> list[bytes]:
+    """One message. Frames past the first few are dropped uncopied."""
+    frames = [source.recv()]
+    while source.getsockopt(zmq.RCVMORE):
+        frame = source.recv(copy=False)
+        if len(frames) < _KEPT_FRAMES:
+            frames.append(frame.bytes)
+    return frames
+
+
+def _ipc_problem(path: str) -> str | None:
+    """ZeroMQ deletes whatever is at the path, even a living daemon's socket, without a word."""
+    with suppress(OSError):
+        if not stat.S_ISSOCK(os.lstat(path).st_mode):
+            return "it exists, and is no socket. Remove it or"
+    with socket.socket(socket.AF_UNIX) as probe, suppress(OSError):
+        probe.connect(path)
+        return "it is in use. Stop the other daemon or"
+    return None

@@ -7,11 +7,13 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from p2d_bms.daemon import protocol
+from p2d_bms.daemon.backlog import Backlog
 from p2d_bms.daemon.keeper import Keeper
 from p2d_bms.errors import InputError, SampleRefused
 from p2d_bms.live.estimator import Estimator
@@ -53,6 +55,7 @@ class Streams:
         self._accepted = 0
         self._refused: Counter[str] = Counter()
         self._step_times: deque[float] = deque(maxlen=_TIMED_STEPS)
+        self.backlog = Backlog()
         self.changed = False  # since the last checkpoint
 
     def resume(self, stored: Stored) -> None:
@@ -67,19 +70,26 @@ class Streams:
         taken = [(name, s.estimator.snapshot(), s.latest) for name, s in self._streams.items()]
         return lambda: {name: {"state": store(held), "latest": latest} for name, held, latest in taken}
 
-    def take(self, frames: Sequence[bytes]) -> None:
-        """Answer one message with an estimate, or with the event that it was refused."""
+    def take(self, frames: Sequence[bytes], has_waited: bool = False) -> None:
+        """Answer one message with an estimate, or with the event that it was refused. Or leave it in the backlog."""
         stream_id, seq, began = DEFAULT_ID, None, time.monotonic()
         try:
             message = protocol.decode(frames)
             stream_id = protocol.read_id(message)
+            if not has_waited and stream_id in self.backlog:
+                self.backlog.add(stream_id, frames[0])
+                return
             seq = protocol.read_seq(message)
             sample = protocol.read_sample(message, self._about["current_sign"])
             stream = self._streams.get(stream_id)
             if stream is None or (sample.cell_voltages_v and "cells" not in stream.latest):
                 self._check_room(stream is None, sample)
-            self._keeper.record(lambda: protocol.write_sample(sample) | {"id": stream_id}, self.snapshot)
             estimator = stream.estimator if stream else self._make_estimator()
+            if cells := estimator.must_compile_for(sample):
+                self.backlog.wait_for(partial(estimator.prepare, cells), stream_id, frames[0])
+                log.info("%s: compiling for %d cells, which takes about a minute; its samples wait", stream_id, cells)
+                return
+            self._keeper.record(lambda: protocol.write_sample(sample) | {"id": stream_id}, self.snapshot)
             estimate = estimator.take(sample)
         except SampleRefused as refusal:
             self._refused[refusal.kind] += 1
@@ -104,6 +114,13 @@ class Streams:
         self.changed = True
         self._step_times.append(time.monotonic() - began)
 
+    def take_from_backlog(self) -> bool:
+        """Return whether a sample was ready."""
+        frame = self.backlog.next_ready()
+        if frame is not None:
+            self.take([frame], has_waited=True)
+        return frame is not None
+
     def _check_room(self, is_new: bool, sample: Sample) -> None:
         if is_new and len(self._streams) >= MAX_IDS:
             raise SampleRefused("too_many_ids", f"the daemon already follows {MAX_IDS} ids; reset one to make room")
@@ -120,7 +137,8 @@ class Streams:
         now = time.monotonic()
         for stream_id, stream in self._streams.items():
             age_s = now - stream.heard_at
-            if not stream.silent and age_s > max(after_s, _SILENT_INTERVALS * stream.interval_s):
+            is_our_delay = stream_id in self.backlog or self.backlog.is_full
+            if not (stream.silent or is_our_delay) and age_s > max(after_s, _SILENT_INTERVALS * stream.interval_s):
                 stream.silent = True
                 self.event(stream_id, "silent", f"no sample for {age_s:.0f} s; the last estimate is going stale")
 
@@ -147,6 +165,7 @@ class Streams:
             "refused": self._refused.total(),
             "refused_by_kind": dict(self._refused),
             "step_time_s": dict(zip(ranks, times, strict=False)),
+            "waiting": self.backlog.counts(),
             "storage_errors": list(self._keeper.errors.values()),
             "ids": {
                 stream_id: {key: stream.latest[key] for key in _IN_STATUS} | {"age_s": now - stream.heard_at}

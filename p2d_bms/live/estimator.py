@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from p2d_bms.arrays import row
-from p2d_bms.backends.kernel import Kernel, kernel
+from p2d_bms.backends.kernel import Kernel, is_compiled, kernel
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError, SampleRefused, number
 from p2d_bms.estimation.state import Design, Settings
 from p2d_bms.limits.bounds import bounds
 from p2d_bms.live.answers import estimate_of
 from p2d_bms.live.records import DEFAULT_ID, Estimate, Sample, checked_sample, epoch_number
+from p2d_bms.live.stamps import Float32Stamps
 from p2d_bms.live.surroundings import surroundings
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.inside import inside
@@ -62,6 +63,7 @@ class Estimator:
         self._design = Design(Equations(cell, mesh or Mesh()))
         single = self.prepare(1)
         self._held = Snapshot(single, 1, False, np.zeros(single.state.size))
+        self._stamps = Float32Stamps()
         self.latest: Estimate | None = None
 
     def step(
@@ -133,21 +135,31 @@ class Estimator:
                 self._held = Snapshot(compiled, cells, is_string, state)
             raise
         self._held, self.latest = Snapshot(compiled, cells, is_string, state), estimate
+        estimate.events += self._stamps.check(sample.time_s)
         if sample.inside:
             models = self._held.track().cells.model
             estimate.inside = inside(self._design.model, row(models, estimate.weakest_cell or 0))
         return estimate
 
+    def must_compile_for(self, sample: Sample) -> int | None:
+        """The number of cells, if taking this sample would first have to `prepare` for them."""
+        cells = self._string_size(sample)
+        return cells if cells != self._held.cells and not is_compiled(self._design, cells) else None
+
     def _sized_for(self, sample: Sample) -> Snapshot:
-        """The first list sets a string's size. Samples without voltages may have come before it."""
+        held, cells = self._held, self._string_size(sample)
+        if cells == held.cells:
+            return held if held.is_string else held._replace(is_string=True)
+        return states.as_string(held, self.prepare(cells), cells)
+
+    def _string_size(self, sample: Sample) -> int:
+        """The first list sets it. Samples without voltages may have come before it."""
         held, sizes = self._held, {len(x) for x in (sample.cell_voltages_v, sample.cell_temperatures_c) if x}
         if len(sizes) > 1:
             raise SampleRefused("wrong_size", "cell_temperatures_c needs one value, or nil, for each cell voltage")
-        (cells,) = sizes
-        if cells == held.cells:
-            return held if held.is_string else held._replace(is_string=True)
-        if held.is_string or held.track().cells.voltmeter.last_v.any():
+        cells = sizes.pop() if sizes else held.cells
+        if cells != held.cells and (held.is_string or held.track().cells.voltmeter.last_v.any()):
             raise SampleRefused(
                 "wrong_size", f"this id has {held.cells} cells, not {cells}; reset it, or use another id"
             )
-        return states.as_string(held, self.prepare(cells), cells)
+        return cells

@@ -39,8 +39,9 @@ BAD = [
     [b'{"time_s": 1}'],
     [msgpack.packb([1, 2])],
     [msgpack.packb({"time_s": 1, "current_a": 1})] * 2,
+    [msgpack.packb({b"time_s": 1, b"current_a": 1})],
     [b"\x91" * 5000 + b"\x01"],
-    [msgpack.packb({"time_s": 1, "current_a": 1, "pad": "x" * 2_000_000})],
+    [msgpack.packb({"time_s": 1, "current_a": 1, "pad": "x" * 200_000})],
     *(
         [msgpack.packb({"time_s": 1, "current_a": -5} | fields)]
         for fields in [
