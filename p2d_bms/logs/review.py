@@ -122,7 +122,7 @@ class Review:
     def _described(self, kind: str) -> str:
         first_s = next(start for own, start, _ in self.holes.spans if own == kind) - self.first_s
         seconds = self.holes.seconds[kind]
-        length = f"{seconds / HOUR:.3g} h" if seconds > HOUR else f"{seconds:.4g} s"
+        length = f"{seconds / HOUR:.4g} h" if seconds > HOUR else f"{seconds:.4g} s"
         return f"{self.holes.counts[kind]} hole(s) of {length} in all, the first after {first_s:.6g} s"
 
     def notes(self) -> list[str]:
