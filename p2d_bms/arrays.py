@@ -5,14 +5,38 @@ Cells are checked and states are built with NumPy, because each eager JAX operat
 
 from __future__ import annotations
 
+import importlib
+import math
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
 Array: TypeAlias = Any  # a float, a NumPy array or a JAX tracer
 T = TypeVar("T")
-_MANY = 12  # arrays
+SHARED = "p2d_shared"  # the name of a traced function whose code is to exist once
+_FEW = 12  # numbers
+
+
+class _Deferred:
+    """A module of JAX, imported at its first use. Running a cached C build reads the model's source, but traces none."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("__"):
+            raise AttributeError(attribute)
+        importlib.import_module("jax").config.update("jax_enable_x64", True)
+        value = self.__dict__[attribute] = getattr(importlib.import_module(self._name), attribute)
+        return value
+
+
+if TYPE_CHECKING:
+    import jax
+    import jax.numpy as jnp
+else:
+    jax, jnp = _Deferred("jax"), _Deferred("jax.numpy")
 
 
 def namespace(*values: Array) -> Any:
@@ -24,50 +48,56 @@ def namespace(*values: Array) -> Any:
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
-    """`where` for whole trees."""
-    import jax
-
-    jnp = jax.numpy
+    """`where` for whole trees. Between large ones it is a branch, and C then computes only the chosen one."""
     (firsts, structure), seconds = jax.tree.flatten(if_true), jax.tree.leaves(if_false)
     pairs = {k: pair for k, pair in enumerate(zip(firsts, seconds, strict=True)) if pair[0] is not pair[1]}
-    if len(pairs) > _MANY and np.ndim(condition) == 0:
-        # XLA would work the condition out anew for each array, and take minutes to compile that.
-        typed = {k: [jnp.asarray(x, jnp.result_type(*pair)) for x in pair] for k, pair in pairs.items()}
-        sides = zip(*(jnp.broadcast_arrays(*pair) for pair in typed.values()), strict=True)
+    if sum(math.prod(np.shape(x)) for x, _ in pairs.values()) > _FEW and np.ndim(condition) == 0:
+        sides = zip(*map(_alike, pairs.values()), strict=True)
         chosen = dict(zip(pairs, jax.lax.cond(condition, lambda a, _: a, lambda _, b: b, *sides), strict=True))
     else:
         chosen = {k: jnp.where(condition, *pair) for k, pair in pairs.items()}
     return jax.tree.unflatten(structure, [chosen.get(k, leaf) for k, leaf in enumerate(firsts)])
 
 
+def _alike(pair: tuple[Array, Array]) -> Any:
+    """In shape and type."""
+    a, b = map(jax.typeof, pair)
+    if (a.shape, a.dtype) == (b.shape, b.dtype):
+        return pair
+    return tuple(jnp.broadcast_arrays(*(jnp.asarray(x, jnp.result_type(*pair)) for x in pair)))
+
+
 def row(tree: T, index: Array) -> T:
     """Of each array in a tree."""
-    import jax
-
     return jax.tree.map(lambda x: x[index], tree)
 
 
 def vector(size: int, entries: dict[int, Array]) -> Array:
     """Zero but for `entries`."""
-    import jax
-
-    index = jax.numpy.arange(size)
-    return sum(jax.numpy.where(index == k, value, 0.0) for k, value in entries.items())
+    values = [entries.get(k, 0.0) for k in range(size)]
+    return namespace(*values).array(values, float)
 
 
-def each(function: Callable[..., T], count: Array, *stacks: Any) -> T:
-    """Apply a function to the first `count` rows of some trees, and stack its results. Further rows are zero."""
-    import jax
+def each(function: Callable[..., T], *stacks: Any) -> T:
+    """Apply a function to each row of some trees, and stack its results. In C, a string's cells share SIMD lanes."""
+    return jax.lax.map(lambda rows: function(*rows), stacks)
 
-    room, traced = len(jax.tree.leaves(stacks)[0]), jax.jit(function, inline=True)
-    if room == 1:
-        return jax.tree.map(lambda x: jax.numpy.asarray(x)[None], function(*row(stacks, 0)))
 
-    def turn(index: Array, results: T) -> T:
-        return jax.tree.map(lambda rows, x: rows.at[index].set(x), results, traced(*row(stacks, index)))
+def shared(function: Callable[..., T]) -> Callable[..., T]:
+    """Traced once, and one function in C, however often it is called. Its numbers must be arguments or constants."""
 
-    blank = jax.tree.map(lambda x: jax.numpy.zeros((room, *x.shape), x.dtype), traced.eval_shape(*row(stacks, 0)))
-    return jax.lax.fori_loop(0, count, turn, blank)
+    def traced(*arguments: Any) -> T:
+        return function(*arguments)
+
+    traced.__name__ = SHARED
+    once = jax.jit(traced)
+    return lambda *arguments: once(*jax.tree.map(_firmly_typed, arguments))
+
+
+def _firmly_typed(x: Array) -> Array:
+    """A Python number's weak type would count as another signature."""
+    kind = jax.typeof(x)
+    return jax.lax.convert_element_type(x, kind.dtype) if kind.weak_type else x
 
 
 def clip(x: Array, low: float, high: float) -> Array:

@@ -1,5 +1,6 @@
 """Inputs that break other solvers."""
 
+import copy
 import dataclasses
 import subprocess
 import sys
@@ -126,6 +127,13 @@ def test_bad_input_changes_nothing(m50, current, dt, cause):
 
 
 def test_importing_the_api_compiles_nothing():
-    script = "from p2d_bms import *; load_cell('lg-m50'); import jax._src.xla_bridge as b; assert not b._backends"
-    script += "; import p2d_bms.backends.xla as c; assert not c._device.cache_info().currsize"
+    script = "from p2d_bms import *; load_cell('lg-m50'); import sys; assert 'jax' not in sys.modules"
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_goes_its_own_way(m50, duplicate):
+    model = Stepper(m50, 0.5)
+    model.step(-5, 10)
+    other = duplicate(model)
+    assert model.step(5, 10) == other.step(5, 10)

@@ -12,7 +12,6 @@ import platform
 import re
 from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 
 log = logging.getLogger(__name__)
@@ -28,20 +27,24 @@ def use_default_folder() -> None:
 
 
 def sources() -> list[Path]:
-    return sorted(Path(__file__).parents[1].rglob("*.py"))
+    return sorted(file for file in Path(__file__).parents[1].rglob("*") if file.suffix in (".py", ".h"))
+
+
+@cache
+def processor() -> str:
+    """Its kind and its features."""
+    features = []
+    with suppress(OSError):
+        features = re.findall(r"^(?:flags|Features).*", Path("/proc/cpuinfo").read_text(), re.MULTILINE)[:1]
+    return " ".join([platform.machine(), *features])
 
 
 @cache
 def _environment() -> bytes:
-    """Everything but the cell and the mesh that the machine code depends on."""
-    digest = hashlib.sha256()
+    """Our own source, which stands for our version, and the processor."""
+    digest = hashlib.sha256(processor().encode())
     for source in sources():
         digest.update(source.read_bytes())
-    processor = platform.machine()
-    with suppress(OSError):
-        processor += "".join(re.findall(r"^(?:flags|Features).*", Path("/proc/cpuinfo").read_text(), re.MULTILINE)[:1])
-    versions = [version("jax"), version("jaxlib"), platform.python_version()]
-    digest.update(repr([processor, versions, os.environ.get("XLA_FLAGS")]).encode())
     return digest.digest()
 
 
@@ -71,7 +74,8 @@ def read(path: Path) -> bytes | None:
 
 
 def write(path: Path, content: bytes) -> None:
-    partial = path.with_suffix(f".{os.getpid()}.partial")
+    """Of two builds at once, each writes a file of its own and renames it, so a reader sees one of them whole."""
+    partial = path.with_suffix(f".{os.urandom(8).hex()}.partial")
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         partial.touch(mode=0o600)

@@ -20,6 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     cache.use_default_folder()
     try:
         arguments = parse(argv)
+        if backend := getattr(arguments, "backend", None):
+            os.environ["P2D_BMS_BACKEND"] = backend  # for worker processes too
         import_module(f"p2d_bms.cli.{arguments.command}").run(arguments)
         sys.stdout.flush()
     except InputError as error:

@@ -29,7 +29,7 @@ def _switch(group: Any, name: str, text: str) -> None:
     group.add_argument(name, action=argparse.BooleanOptionalAction, help=text)
 
 
-def _model(parser: argparse.ArgumentParser, soc_default: str) -> Any:
+def _model(parser: argparse.ArgumentParser, soc_default: str, runs: bool = True) -> Any:
     group = parser.add_argument_group("model")
     group.add_argument("--cell", metavar="NAME_OR_FILE", help="han2021, lfp, lg-m50 (the default) or a BPX file")
     group.add_argument("--soc", type=float, metavar="X", help=f"starting SOC, 0 to 1 (default: {soc_default})")
@@ -37,11 +37,14 @@ def _model(parser: argparse.ArgumentParser, soc_default: str) -> Any:
     group.add_argument("--heat-transfer", type=float, metavar="H", help="W/(m² K) at the cell's outer surface")
     _switch(group, "--isothermal", "hold the cell at ambient")
     group.add_argument("--mesh", metavar="NEG,SEP,POS,SHELLS", help="default: 10,5,10,10")
+    if runs:
+        text = "what runs the model (default: auto, which is c where it can be built)"
+        group.add_argument("--backend", choices=("auto", "c", "xla"), help=text)
     return group
 
 
-def _estimator(parser: argparse.ArgumentParser) -> None:
-    group = _model(parser, "from the first voltage")
+def _estimator(parser: argparse.ArgumentParser, runs: bool = True) -> None:
+    group = _model(parser, "from the first voltage", runs)
     group.add_argument("--soc-std", type=float, metavar="X", help="uncertainty of --soc (default: 0.02)")
     _switch(group, "--open-loop", "compare measurements with the model, but never correct it")
     limits = parser.add_argument_group("limits and warnings")

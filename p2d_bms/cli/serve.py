@@ -48,10 +48,11 @@ def run(arguments: Namespace) -> None:
     from p2d_bms.live.estimator import Estimator
 
     make_estimator = partial(Estimator, cell, **settings)
-    for cells in [1, *(arguments.string_cells or [])]:
-        make_estimator().prepare(int(number("--string-cells", cells, 1, MAX_CELLS)))
+    sizes = [int(number("--string-cells", cells, 1, MAX_CELLS)) for cells in arguments.string_cells or []]
+    backend, *_ = [make_estimator().prepare(cells).backend for cells in (1, *sizes)]
 
-    about = options.describe(cell, settings) | {"current_sign": arguments.current_sign or CHARGE_POSITIVE}
+    about = options.describe(cell, settings)
+    about |= {"current_sign": arguments.current_sign or CHARGE_POSITIVE, "backend": backend}
     header = {"cell": cell.name, "bpx": cell.document, "settings": settings | {"mesh": about["mesh"]}}
     keeper = Keeper(state, recording, header)
     streams = Streams(make_estimator, about, keeper, lambda topic, message: sockets.publish(topic, message))

@@ -13,6 +13,7 @@ def run(arguments: Namespace) -> None:
         status = client.request("status")
     facts = [
         ("Cell", f"{status['cell']}, mesh {status['mesh']}, {'open' if status['open_loop'] else 'closed'} loop"),
+        ("Back end", status.get("backend", "xla")),
         ("Uptime", str(timedelta(seconds=round(status["uptime_s"])))),
         ("Samples", f"{status['accepted']} accepted, {status['refused']} refused"),
     ]

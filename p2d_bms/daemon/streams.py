@@ -87,7 +87,7 @@ class Streams:
             estimator = stream.estimator if stream else self._make_estimator()
             if cells := estimator.must_compile_for(sample):
                 self.backlog.wait_for(partial(estimator.prepare, cells), stream_id, frames[0])
-                log.info("%s: compiling for %d cells, which takes about a minute; its samples wait", stream_id, cells)
+                log.info("%s: preparing for %d cells; its samples wait", stream_id, cells)
                 return
             self._keeper.record(lambda: protocol.write_sample(sample) | {"id": stream_id}, self.snapshot)
             estimate = estimator.take(sample)

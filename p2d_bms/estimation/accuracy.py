@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, jnp
 from p2d_bms.cells.cell import Cell
 from p2d_bms.cells.record import FitRecord
 

@@ -7,9 +7,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array, select
+from p2d_bms.arrays import Array, jnp, select
 
 _DEAD_BAND = 1e-3  # a reading this near zero may be a dead band's
 _STEADY = 0.01

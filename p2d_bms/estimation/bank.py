@@ -10,10 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array, row, select
+from p2d_bms.arrays import Array, each, jax, jnp, row, select
 from p2d_bms.estimation import measurement
 from p2d_bms.estimation.gaussian import Gaussian, dot, forget, merge
 from p2d_bms.estimation.measurement import Innovation, Measurement
@@ -136,7 +133,7 @@ def renew(
     """`before` and `after` are the bank around its correction by this voltage. Also return whether any SOC fits."""
     priors = jax.tree.map(lambda *both: jnp.stack(both), merged(before), challenge.prior)
     anywhere = jnp.stack([renewal.anywhere * 1.0, challenge.anywhere])
-    drawn = jax.lax.map(lambda each: spread(each[0], each[1], m, voltage), (priors, anywhere))
+    drawn = each(lambda prior, chance: spread(prior, chance, m, voltage), priors, anywhere)
 
     residual, unsure = new.residual[BELIEVED], (new.explained + new.noise)[BELIEVED]
     densities = (1 + residual**2 / (_SURPRISE_TAILS * unsure)) ** (-(_SURPRISE_TAILS + 1) / 2) / jnp.sqrt(unsure)

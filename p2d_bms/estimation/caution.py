@@ -8,9 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, jnp
 from p2d_bms.constants import HOUR
 
 # It rises to this share of the filter's own deviation, and to this multiple of a correction of SOC; but no higher.

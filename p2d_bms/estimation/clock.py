@@ -5,10 +5,8 @@ from __future__ import annotations
 import enum
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from p2d_bms import gaps
-from p2d_bms.arrays import Array, select
+from p2d_bms.arrays import Array, jnp, select
 from p2d_bms.gaps import MAX_INTERVAL_S
 
 RESEND_S = 60.0

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array, select
+from p2d_bms.arrays import Array, jnp, select
 from p2d_bms.estimation import ammeter, bank
 from p2d_bms.estimation.bank import RIVAL, Challenge
 from p2d_bms.estimation.gaussian import Gaussian, forget, widened

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array, select
+from p2d_bms.arrays import Array, jax, jnp, select
 from p2d_bms.constants import HOUR, ZERO_CELSIUS
 from p2d_bms.estimation import accuracy, ammeter, bank, history, measurement, process, thermal, trust, voltmeter
 from p2d_bms.estimation.gaussian import Gaussian, dot, forget
@@ -18,7 +15,7 @@ from p2d_bms.estimation.thermal import NEVER_S
 from p2d_bms.estimation.voltmeter import Judged, Since
 from p2d_bms.model.equilibrium import relaxed, rest_voltage, steepness
 from p2d_bms.model.state import Drive, Reading
-from p2d_bms.model.step import advance
+from p2d_bms.model.step import longest_step, shared_advance
 
 SLOW_S = 40.0  # over which the slow polarisation is averaged
 _LOST_PROBE = 0.02
@@ -78,7 +75,7 @@ def forecast(
     true_rate = rate - step.offset * offset_applies + hidden
 
     drive = surroundings(state, settings, step.ambient_k, true_rate * cell.capacity_ah)
-    stepped, reading = advance(model, state.model, drive, step.dt)
+    stepped, reading = shared_advance(model)(state.model, drive, step.dt, longest_step(model, drive, step.dt))
     trace = history.fade(model, stepped, state.history, step.dt)
 
     old, window, hours = state.memory, 1 - state.memory.lost, step.dt / HOUR

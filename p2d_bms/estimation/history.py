@@ -8,10 +8,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, jnp
 from p2d_bms.constants import HOUR
 from p2d_bms.estimation.gaussian import Gaussian, observe
 from p2d_bms.estimation.process import HISTORY

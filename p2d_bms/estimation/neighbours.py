@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import jax
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, jax, jnp
 from p2d_bms.estimation import thermal, voltmeter
 from p2d_bms.estimation.correction import Others
 from p2d_bms.estimation.forecast import Forecast, Measured
@@ -14,10 +11,10 @@ from p2d_bms.estimation.state import CellState
 _WITNESSES = 3  # the fewest cells among which one can stand out
 
 
-def compare(states: CellState, forecasts: Forecast, measured: Measured, present: Array) -> Others:
+def compare(states: CellState, forecasts: Forecast, measured: Measured) -> Others:
     judged = forecasts.judged
-    jumped = present & voltmeter.has_jumped(states.voltmeter, judged) & ~states.memory.awaits_voltage()
-    witnesses = present & judged.present & ~judged.stale
+    jumped = voltmeter.has_jumped(states.voltmeter, judged) & ~states.memory.awaits_voltage()
+    witnesses = judged.present & ~judged.stale
 
     def stand_out() -> Array:
         """A step that the other cells don't share is the reading's fault, unless it brings the cell nearer to them."""
@@ -27,9 +24,9 @@ def compare(states: CellState, forecasts: Forecast, measured: Measured, present:
         return jumped & alone & further
 
     stands_out = jax.lax.cond(jumped.any() & (witnesses.sum() >= _WITNESSES), stand_out, lambda: jumped & False)
-    has_own = present & thermal.has_own_readings(states.thermal)
+    has_own = thermal.has_own_readings(states.thermal)
     celsius = jnp.where(forecasts.has_temperature, measured.temperature_c, forecasts.reading.temperature_c)
-    is_news = (present & forecasts.has_temperature).any()
+    is_news = forecasts.has_temperature.any()
     return Others(stands_out, jnp.where(is_news & ~has_own, interpolate(celsius, has_own), jnp.nan))
 
 

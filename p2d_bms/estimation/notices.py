@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, jnp
 from p2d_bms.flags import WARNINGS, Flag
 
 _HOLD_S = 10.0  # a warning stays up this long after its cause has gone

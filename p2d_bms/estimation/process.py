@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array, vector
+from p2d_bms.arrays import Array, jnp, vector
 from p2d_bms.constants import HOUR
 from p2d_bms.estimation.gaussian import Gaussian, dot, outer, widened
 from p2d_bms.estimation.tuning import Tuning

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import jax
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, jax, jnp
 from p2d_bms.estimation import bank, thermal
 from p2d_bms.estimation.correction import Result
 from p2d_bms.estimation.forecast import SLOW_S, surroundings

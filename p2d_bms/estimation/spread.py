@@ -8,10 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, each, jnp
 from p2d_bms.estimation.gaussian import Gaussian, dot, observe, outer
 from p2d_bms.estimation.measurement import Measurement, linearise
 from p2d_bms.estimation.process import SOC
@@ -56,7 +53,7 @@ def spread(prior: Gaussian, anywhere: Array, m: Measurement, voltage: Array) -> 
 
     # Each member takes an equal slice of the density's square root, which reaches further into the tails.
     root = jnp.sqrt(density)
-    upper = jax.lax.associative_scan(jnp.add, root)
+    upper = jnp.cumsum(root)
 
     def member(place: Array) -> tuple[Gaussian, Array]:
         first, last = upper[-1] * place / MEMBERS, upper[-1] * (place + 1) / MEMBERS
@@ -69,6 +66,6 @@ def spread(prior: Gaussian, anywhere: Array, m: Measurement, voltage: Array) -> 
         ridge = along - cross / unsure * (linearise(m.rest_voltage, soc, width, implied_v)[1] + dot(along, m.slopes))
         return Gaussian(mean + along * soc, covariance + outer(ridge, ridge) * width), weight
 
-    members, weights = jax.vmap(member)(jnp.arange(float(MEMBERS)))
+    members, weights = each(member, jnp.arange(float(MEMBERS)))
     misfit = residuals**2 / blurred - 2 * (log_prior - log_prior.max())
     return Spread(members, weights / weights.sum(), log_joint.max() + jnp.log(density.sum()), misfit.min() < _FITS)

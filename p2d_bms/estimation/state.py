@@ -6,9 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, jnp
 from p2d_bms.estimation import accuracy, bank, history, thermal
 from p2d_bms.estimation.ammeter import Hold, Response
 from p2d_bms.estimation.bank import Bank

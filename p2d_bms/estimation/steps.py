@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from functools import partial
+from typing import Any
 
-import jax
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array, each, select
+from p2d_bms.arrays import Array, each, jax, jnp, select
 from p2d_bms.constants import HOUR, ZERO_CELSIUS
 from p2d_bms.estimation import neighbours, thermal, voltmeter
 from p2d_bms.estimation.clock import Stamp, Tick
 from p2d_bms.estimation.correction import Result, correct, offset_vote
-from p2d_bms.estimation.forecast import Measured, Step, forecast
+from p2d_bms.estimation.forecast import Forecast, Measured, Step, forecast
 from p2d_bms.estimation.state import CellState, Design, Settings, lose_sight, start
 from p2d_bms.estimation.thermal import NEVER_S
 from p2d_bms.estimation.track import LOAD_S, Common, Sample
@@ -25,22 +22,18 @@ _LOAD_OUTLASTS_S, _BOTH_OUTLAST_S = 1800.0, 7200.0
 _STANDBY_RATE = 3e-4  # what a parked cell may lose, as a C-rate
 
 
-def start_cells(
-    design: Design, settings: Settings, present: Array, common: Common, sample: Sample
-) -> tuple[Common, CellState]:
+def start_cells(design: Design, settings: Settings, common: Common, sample: Sample) -> tuple[Common, CellState]:
     celsius = sample.cells.temperature_c
-    measured = present & thermal.in_range(celsius) & (settings.isothermal == 0)
+    measured = thermal.in_range(celsius) & (settings.isothermal == 0)
     kelvin = neighbours.interpolate(celsius + ZERO_CELSIUS, measured)
     mean_k = jnp.where(measured, kelvin, 0.0).sum() / jnp.maximum(measured.sum(), 1)
     common = common._replace(ambient_k=jnp.where(common.ambient_measured > 0, common.ambient_k, mean_k))
-    return common, jax.vmap(lambda own_k: start(design, settings, own_k, *common.ambient(settings)))(kelvin)
+    return common, each(lambda own_k: start(design, settings, own_k, *common.ambient(settings)), kelvin)
 
 
 def advance_cells(
     design: Design,
     settings: Settings,
-    present: Array,
-    count: Array,
     common: Common,
     cells: CellState,
     sample: Sample,
@@ -59,7 +52,7 @@ def advance_cells(
     in_dropout = missed_rate * tick.dropout_s / HOUR
     awaited = (cells.memory.awaits_voltage() | (unwatched_s > 0)) & voltmeter.in_range(cell, sample.cells.voltage_v)
     may_use = (settings.closed_loop > 0) | (cells.memory.unknown > 0)
-    final = _OWN + _TRIALS * (present & awaited & may_use).any()
+    final = _OWN + _TRIALS * (awaited & may_use).any()
     was_unknown = cells.memory.unknown > 0
 
     def out_of_sight(state: CellState) -> CellState:
@@ -83,19 +76,25 @@ def advance_cells(
             ambient_known=ambient_known,
             trial=(stage >= _OWN) & (stage < final),
         )
-        measured = select(stage >= _OWN, sample.cells, Measured(jnp.nan, jnp.nan))
-        cells = select(own & (unwatched_s > 0), jax.vmap(out_of_sight)(cells), cells)
-        cells, forecasts = each(partial(forecast, design, settings, step), count, cells, measured)
-        others = neighbours.compare(cells, forecasts, measured, present)
-        cells, results = each(partial(correct, design, settings, step), count, cells, forecasts, measured, others)
+        measured = select(stage >= _OWN, sample.cells, Measured(*[jnp.full_like(sample.cells.voltage_v, jnp.nan)] * 2))
+
+        def first_half(state: CellState, measured: Measured) -> tuple[CellState, Forecast]:
+            return forecast(
+                design, settings, step, select(own & (unwatched_s > 0), out_of_sight(state), state), measured
+            )
+
+        def second_half(*arguments: Any) -> tuple[CellState, Result, tuple[Array, Array]]:
+            state, result = correct(design, settings, step, *arguments)
+            return state, result, offset_vote(state, result, offset)
+
+        cells, forecasts = each(first_half, cells, measured)
+        others = neighbours.compare(cells, forecasts, measured)
         # The cells' model errors are much the same, so their views of the offset are averaged, not added up.
-        moves, weights = (
-            jnp.where(present, x, 0.0) for x in jax.vmap(offset_vote, (0, 0, None))(cells, results, offset)
-        )
+        cells, results, (moves, weights) = each(second_half, cells, forecasts, measured, others)
         # A trial has used the voltage, so what follows one is no prediction. But a guess at SOC is none either.
         predicted = jnp.where((stage > _OWN) & ~was_unknown, earlier.voltage_v, results.voltage_v)
         return cells, results._replace(voltage_v=predicted), offset + moves.sum() / (weights.sum() + 1e-300)
 
     begin = jnp.where(tick.silence_s > 0, _SILENCE, jnp.where(tick.missed_s > 0, _MISSED, _OWN))
-    blank = Result(*[jnp.zeros(len(present))] * len(Result._fields))
-    return jax.lax.fori_loop(begin, jnp.where(count > 0, final + 1, begin), turn, (cells, blank, common.offset))
+    blank = Result(*[jnp.zeros_like(sample.cells.voltage_v)] * len(Result._fields))
+    return jax.lax.fori_loop(begin, final + 1, turn, (cells, blank, common.offset))

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array, row, select
+from p2d_bms.arrays import Array, jnp, row, select
 from p2d_bms.constants import HOUR
 from p2d_bms.estimation.correction import Result
 from p2d_bms.estimation.notices import FLAGS
@@ -31,62 +29,53 @@ class Summary(NamedTuple):
     imbalance: Array
 
 
-def summarise(cells: CellEstimate, outlooks: Outlook, present: Array, load_a: Array) -> Summary:
+def summarise(cells: CellEstimate, outlooks: Outlook, load_a: Array) -> Summary:
     """The string is empty when its first cell is, and full when its first is."""
-
-    def least(values: Array) -> Array:
-        return jnp.where(present, values, jnp.inf).min()
-
-    def lowest_cell(values: Array) -> Array:
-        return jnp.where(present, values, jnp.inf).argmin()
-
-    def total(values: Array) -> Array:
-        return jnp.where(present, values, 0.0).sum()
 
     def of_any(flags: Array) -> Array:
         bit = 1 << jnp.arange(FLAGS, dtype=jnp.int32)
-        return (bit * (present & (flags.astype(jnp.int32) & bit[:, None] != 0)).any(axis=1)).sum()
+        return (bit * (flags.astype(jnp.int32) & bit[:, None] != 0).any(axis=1)).sum()
 
-    each, count = cells.result, present.sum()
+    each = cells.result
     held_ah, room_ah = each.soc * each.capacity_ah, (1 - each.soc) * each.capacity_ah
-    weakest, hottest, oldest = (lowest_cell(x) for x in (held_ah, -each.temperature_max_c, each.soh))
-    span_ah = jnp.maximum(least(held_ah) + least(room_ah), 1e-3 * least(each.capacity_ah))
-    soc = jnp.clip(least(held_ah) / span_ah, least(each.soc), jnp.maximum(-least(-each.soc), 1.0))
+    weakest, hottest, oldest = (x.argmin() for x in (held_ah, -each.temperature_max_c, each.soh))
+    span_ah = jnp.maximum(held_ah.min() + room_ah.min(), 1e-3 * each.capacity_ah.min())
+    soc = jnp.clip(held_ah.min() / span_ah, each.soc.min(), jnp.maximum(each.soc.max(), 1.0))
     # A cell that is not the weakest, but might be, makes the string's SOC as unsure as that.
     spread_ah = 3 * each.soc_std * each.capacity_ah
-    below_ah, above_ah = ((least(ah) - least(ah - spread_ah)) / 3 for ah in (held_ah, room_ah))
-    usable_ah = least(jnp.maximum(each.soc - outlooks.empty_soc, 0.0) * each.capacity_ah)
+    below_ah, above_ah = ((ah.min() - jnp.min(ah - spread_ah)) / 3 for ah in (held_ah, room_ah))
+    usable_ah = jnp.min(jnp.maximum(each.soc - outlooks.empty_soc, 0.0) * each.capacity_ah)
     result = Result(
-        voltage_v=total(each.voltage_v),
+        voltage_v=each.voltage_v.sum(),
         soc=soc,
         soc_std=jnp.minimum((below_ah + jnp.clip(soc, 0, 1) * (above_ah - below_ah)) / span_ah, 0.5),
-        temperature_c=total(each.temperature_c) / count,
-        temperature_max_c=-least(-each.temperature_max_c),
-        anode_potential_v=least(each.anode_potential_v),
+        temperature_c=each.temperature_c.mean(),
+        temperature_max_c=each.temperature_max_c.max(),
+        anode_potential_v=each.anode_potential_v.min(),
         current_offset_a=each.current_offset_a[0],
-        heat_transfer_w_m2k=total(each.heat_transfer_w_m2k) / count,
-        resistance_growth=-least(-each.resistance_growth),
+        heat_transfer_w_m2k=each.heat_transfer_w_m2k.mean(),
+        resistance_growth=each.resistance_growth.max(),
         capacity_ah=span_ah,
         soh=each.soh[oldest],
         soh_std=each.soh_std[oldest],
         flags=of_any(each.flags),
     )
-    result = select(count == 1, row(each, 0), result)  # exactly
-    up, down = (row(cells.limits, lowest_cell(x)) for x in (cells.limits.charge_a, cells.limits.discharge_a))
+    result = select(jnp.ones_like(each.soc).sum() == 1, row(each, 0), result)  # exactly
+    up, down = (row(cells.limits, x.argmin()) for x in (cells.limits.charge_a, cells.limits.discharge_a))
     limits = Limits(
         charge_a=up.charge_a,
         discharge_a=down.discharge_a,
-        charge_w=up.charge_a * total(outlooks.charging_v(up.charge_a)),
-        discharge_w=down.discharge_a * total(outlooks.discharge_v),
+        charge_w=up.charge_a * jnp.sum(outlooks.charging_v(up.charge_a)),
+        discharge_w=down.discharge_a * outlooks.discharge_v.sum(),
         charge_by=up.charge_by,
         discharge_by=down.discharge_by,
     )
     idle_a = _IDLE_C_RATE * span_ah
     return Summary(
-        whole=CellEstimate(result, usable_ah * total(outlooks.mean_v), limits, of_any(cells.announced)),
+        whole=CellEstimate(result, usable_ah * outlooks.mean_v.sum(), limits, of_any(cells.announced)),
         time_to_empty_s=jnp.where(load_a < -idle_a, usable_ah * HOUR / -load_a, jnp.nan),
-        time_to_full_s=jnp.where(load_a > idle_a, jnp.maximum(least(room_ah), 0.0) * HOUR / load_a, jnp.nan),
+        time_to_full_s=jnp.where(load_a > idle_a, jnp.maximum(room_ah.min(), 0.0) * HOUR / load_a, jnp.nan),
         weakest_cell=weakest,
         hottest_cell=hottest,
-        imbalance=-least(-each.soc) - least(each.soc),
+        imbalance=each.soc.max() - each.soc.min(),
     )

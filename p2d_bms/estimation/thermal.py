@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array, select, vector
+from p2d_bms.arrays import Array, jnp, select, vector
 from p2d_bms.constants import TEMPERATURE_RANGE_C
 from p2d_bms.estimation.gaussian import Gaussian, observe, outer, widened
 

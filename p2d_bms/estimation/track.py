@@ -5,18 +5,16 @@ from __future__ import annotations
 from functools import lru_cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 from p2d_bms import gaps
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, jax, jnp
 from p2d_bms.estimation import notices
 from p2d_bms.estimation.clock import Clock, Stamp
 from p2d_bms.estimation.correction import Result
 from p2d_bms.estimation.forecast import Measured
 from p2d_bms.estimation.state import BLANK_SETTINGS, CellState, Design, Settings, start
 from p2d_bms.limits.outlook import Outlook
-from p2d_bms.packing import Packing
 
 LOAD_S = 120.0  # over which the recent load is averaged
 
@@ -59,14 +57,17 @@ class Track(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def track_packing(design: Design, room: int) -> Packing[Track]:
-    def example(settings: Settings) -> Track:
-        stamp, zeros = Stamp(*[0.0] * len(Stamp._fields)), jnp.zeros(room)
-        common = Common(
-            Clock(0.0, 0.0, stamp, jnp.zeros(gaps.INTERVALS), 0.0, stamp, 0.0), *[0.0] * (len(Common._fields) - 1)
-        )
-        cells = jax.vmap(lambda kelvin: start(design, settings, kelvin, kelvin, kelvin > 0))(zeros)
-        results, outlooks = Result(*[zeros] * len(Result._fields)), Outlook(*[zeros] * len(Outlook._fields))
-        return Track(common, cells, results, outlooks, jnp.zeros((room, notices.FLAGS)))
+def _cell_shapes(design: Design) -> CellState:
+    return jax.eval_shape(
+        lambda settings: start(design, settings, *[settings.ambient_k] * 2, settings.soc > 0), BLANK_SETTINGS
+    )
 
-    return Packing(jax.eval_shape(example, BLANK_SETTINGS))
+
+def track_shapes(design: Design, cells: int) -> Track:
+    stamp = Stamp(*[0.0] * len(Stamp._fields))
+    common = Common(
+        Clock(0.0, 0.0, stamp, np.zeros(gaps.INTERVALS), 0.0, stamp, 0.0), *[0.0] * (len(Common._fields) - 1)
+    )
+    results, outlooks = Result(*[0.0] * len(Result._fields)), Outlook(*[0.0] * len(Outlook._fields))
+    one = _cell_shapes(design), results, outlooks, np.zeros(notices.FLAGS)
+    return Track(common, *jax.tree.map(lambda x: jax.ShapeDtypeStruct((cells, *np.shape(x)), float), one))

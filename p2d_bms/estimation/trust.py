@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, jnp
 from p2d_bms.estimation.measurement import Terms
 from p2d_bms.estimation.process import OFFSET, OHMIC, POLARISATION
 

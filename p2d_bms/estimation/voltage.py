@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array, select
+from p2d_bms.arrays import Array, jax, jnp, select
 from p2d_bms.estimation import accuracy, ammeter, bank, caution, explanations, history, measurement, trust, voltmeter
 from p2d_bms.estimation.bank import BELIEVED, Bank, Renewal
 from p2d_bms.estimation.explanations import SMALL_STEP_V, Occasion

@@ -7,9 +7,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array, select
+from p2d_bms.arrays import Array, jnp, select
 from p2d_bms.cells.cell import Cell
 from p2d_bms.estimation.measurement import Terms
 

@@ -8,18 +8,16 @@ from __future__ import annotations
 from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from p2d_bms.arrays import Array, select
+from p2d_bms.arrays import Array, jax, jnp, select
 from p2d_bms.constants import HOUR, ZERO_CELSIUS
 from p2d_bms.flags import Flag, any_of
 from p2d_bms.limits.bounds import BOUND_NAMES, Bounds
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.equilibrium import rest_potentials, shift
 from p2d_bms.model.state import Drive, State
-from p2d_bms.model.step import DEPLETED_SALT, advance, surfaces
+from p2d_bms.model.step import DEPLETED_SALT, shared_advance, surfaces
 from p2d_bms.solver import search, timestep
 
 CHARGE, DISCHARGE, TO_CUT_OFF = range(_JOBS := 3)
@@ -96,7 +94,7 @@ def _hold(
         to_end = jnp.take(_STEP_ENDS, run.steps, mode="clip") * bounds.horizon_s - run.elapsed
         dt = jnp.where(limiting, to_end, jnp.minimum(stride, jnp.maximum(2 * run.last_dt, stride / 8)))
         start, shortened = timestep.second_order(run.state, run.earlier, dt, run.last_dt)
-        stepped, reading = advance(model, start, drive, shortened, longest=jnp.inf)
+        stepped, reading = shared_advance(model)(start, drive, shortened, jnp.inf)
         negative, positive = rest_potentials(model, stepped)
         polarisation = reading.voltage_v - (positive - negative)
         slow = polarisation + (allowed.slow_v - polarisation) * jnp.exp(-(run.elapsed + dt) / allowed.slow_s)

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array, row, select
+from p2d_bms.arrays import Array, jnp, row, select
 from p2d_bms.limits.bounds import BOUND_NAMES
 from p2d_bms.limits.lookahead import CHARGE, DISCHARGE, TO_CUT_OFF, Answer
 

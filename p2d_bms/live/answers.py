@@ -13,14 +13,14 @@ from p2d_bms.limits.outlook import Limits
 from p2d_bms.live import events
 from p2d_bms.live.records import Estimate, Sample
 
-# The order of a flattened `Answer`: three numbers, the string's `CellEstimate`, five more, then the cells'.
+# The order of an `Answer`: three numbers, the string's `CellEstimate`, five more, then the cells'.
 _RESULTS, _LIMITS = len(Result._fields), len(Limits._fields)
 _ESTIMATE = _RESULTS + 1 + _LIMITS + 1
 _HEAD = 3 + _ESTIMATE + 5
 _LIMIT_NAMES = [name.replace("_", "_limit_") for name in Limits._fields]
 
 
-def estimate_of(answer: np.ndarray, sample: Sample, cells: int, is_string: bool, has_limits: bool) -> Estimate:
+def estimate_of(answer: np.ndarray, sample: Sample, is_string: bool, has_limits: bool) -> Estimate:
     """Raise `SampleRefused` if the answer is a refusal."""
     refusal, undone, last_s, *whole, announced, to_empty_s, to_full_s, weakest, hottest, imbalance = answer[
         :_HEAD
@@ -36,7 +36,7 @@ def estimate_of(answer: np.ndarray, sample: Sample, cells: int, is_string: bool,
         for name, value in zip(_LIMIT_NAMES, limits, strict=True):
             setattr(estimate, name, value)
     if is_string or announced:
-        *columns, each_announced = answer[_HEAD:].reshape(_ESTIMATE, -1)[:, :cells].tolist()
+        *columns, each_announced = answer[_HEAD:].reshape(_ESTIMATE, -1).tolist()
         if announced:
             estimate.events = events.announce([int(bits) for bits in each_announced], sample)
         if is_string:

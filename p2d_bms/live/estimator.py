@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from p2d_bms.arrays import row
-from p2d_bms.backends.kernel import Kernel, is_compiled, kernel
+from p2d_bms.backends import choice
+from p2d_bms.backends.kernel import estimator_program
+from p2d_bms.backends.machine import Machine
+from p2d_bms.backends.program import Compiled
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError, SampleRefused, number
 from p2d_bms.estimation.state import Design, Settings
@@ -22,7 +23,8 @@ from p2d_bms.live.surroundings import surroundings
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.inside import inside
 from p2d_bms.model.mesh import Mesh
-from p2d_bms.packing import flatten
+from p2d_bms.model.step import rested
+from p2d_bms.packing import from_named, named
 from p2d_bms.storage import states
 from p2d_bms.storage.checkpoints import StateFolder
 from p2d_bms.storage.states import Snapshot
@@ -58,11 +60,11 @@ class Estimator:
         around = surroundings(cell, ambient_c, heat_transfer, isothermal)
         given = ambient_c is not None
         settings = Settings(*start, around.ambient_k, given, *around[1:], not open_loop, bounds(cell, limits))
-        self._settings: list[float] = flatten(settings).tolist()
+        self._settings: list[float] = [float(x) for x in named(settings).values()]
         self._has_limits = settings.bounds.horizon_s > 0
         self._design = Design(Equations(cell, mesh or Mesh()))
-        single = self.prepare(1)
-        self._held = Snapshot(single, 1, False, np.zeros(single.state.size))
+        self._program = estimator_program(self._design)
+        self._machine, self._is_string = Machine(self.prepare(1), 1), False
         self._stamps = Float32Stamps()
         self.latest: Estimate | None = None
 
@@ -89,7 +91,7 @@ class Estimator:
         """Write a checkpoint, as the daemon's `--state` does. Other ids in the folder are kept."""
         if self.latest is None:
             raise InputError("there is nothing to save before the first sample")
-        stream = {"state": states.store(self._held), "latest": self.latest.as_message(id, None)}
+        stream = {"state": states.store(self.snapshot()), "latest": self.latest.as_message(id, None)}
         with StateFolder(folder, self._cell) as state:
             try:
                 state.write(state.read(set_aside=True) | {id: stream})
@@ -106,60 +108,73 @@ class Estimator:
         self.resume(streams[id])
 
     def snapshot(self) -> Snapshot:
-        return self._held
+        return Snapshot(self._machine.state.copy(), self._is_string)
 
     def resume(self, stream: dict[str, Any]) -> None:
-        self._held = states.restore(stream["state"], self._design)
+        self._machine, self._is_string = states.restore(stream["state"], self._design), stream["state"]["is_string"]
         self.latest = Estimate(
             **{key: x for key, x in stream["latest"].items() if key in Estimate.__dataclass_fields__}
         )
 
-    def prepare(self, cells: int) -> Kernel:
+    def prepare(self, cells: int) -> Compiled:
         """Compile for a string of so many cells, unless that has been done."""
-        return kernel(self._design, cells)
+        return choice.compiled(self._program, cells)
 
     def take(self, sample: Sample) -> Estimate:
         """`step`, for the daemon."""
-        held = self._sized_for(sample) if sample.cell_voltages_v or sample.cell_temperatures_c else self._held
-        compiled, cells, is_string, state = held
-        voltage_v, temperature_c, ambient_c = (math.nan if x is None else x for x in sample[2:5])
-        spare = [math.nan] * (compiled.room - cells)
-        voltages = sample.cell_voltages_v or [math.nan if is_string else voltage_v] * cells
-        temperatures = sample.cell_temperatures_c or [temperature_c] * cells
-        inputs = [*self._settings, cells, sample.time_s, epoch_number(sample.epoch), sample.current_a, ambient_c]
-        state, answer = compiled.take([*inputs, *voltages, *spare, *temperatures, *spare], state)
-        try:
-            estimate = estimate_of(answer, sample, cells, is_string, self._has_limits)
-        except SampleRefused:
-            if held is self._held:  # a stamp that may be a new clock's is remembered, but a string's size is not
-                self._held = Snapshot(compiled, cells, is_string, state)
-            raise
-        self._held, self.latest = Snapshot(compiled, cells, is_string, state), estimate
-        estimate.events += self._stamps.check(sample.time_s)
-        if sample.inside:
-            models = self._held.track().cells.model
-            estimate.inside = inside(self._design.model, row(models, estimate.weakest_cell or 0))
+        time_s, current_a, voltage_v, temperature_c, ambient_c, epoch, voltages, temperatures, wants_inside = sample
+        machine, is_string = self._machine, self._is_string
+        if voltages or temperatures:
+            machine, is_string = self._machine_for(self._string_size(sample)), True
+        cells = machine.state.cells
+        answer = machine.run(
+            [
+                *self._settings,
+                time_s,
+                epoch_number(epoch),
+                current_a,
+                math.nan if ambient_c is None else ambient_c,
+                *(voltages or [math.nan if is_string or voltage_v is None else voltage_v] * cells),
+                *(temperatures or [math.nan if temperature_c is None else temperature_c] * cells),
+            ]
+        )
+        estimate = estimate_of(answer, sample, is_string, self._has_limits)  # a refusal leaves a string's size open
+        self._machine, self._is_string, self.latest = machine, is_string, estimate
+        estimate.events += self._stamps.check(time_s)
+        if wants_inside:
+            model, cell = self._design.model, estimate.weakest_cell or 0
+            arrays = {name: x[cell] for name, x in machine.state.arrays("now.cells.model.").items()}
+            estimate.inside = inside(model, from_named(rested(model, 0.0, 0.0), arrays))
         return estimate
 
     def must_compile_for(self, sample: Sample) -> int | None:
         """The number of cells, if taking this sample would first have to `prepare` for them."""
         cells = self._string_size(sample)
-        return cells if cells != self._held.cells and not is_compiled(self._design, cells) else None
+        return cells if cells != self._machine.state.cells and not choice.ready(self._program, cells) else None
 
-    def _sized_for(self, sample: Sample) -> Snapshot:
-        held, cells = self._held, self._string_size(sample)
-        if cells == held.cells:
-            return held if held.is_string else held._replace(is_string=True)
-        return states.as_string(held, self.prepare(cells), cells)
+    def _machine_for(self, cells: int) -> Machine:
+        """A new string's cells are each as the single one is."""
+        if cells == self._machine.state.cells:
+            return self._machine
+        string = Machine(self.prepare(cells), cells)
+        string.state.load(self._machine.state.arrays())
+        return string
 
     def _string_size(self, sample: Sample) -> int:
         """The first list sets it. Samples without voltages may have come before it."""
-        held, sizes = self._held, {len(x) for x in (sample.cell_voltages_v, sample.cell_temperatures_c) if x}
+        state, sizes = self._machine.state, {len(x) for x in (sample.cell_voltages_v, sample.cell_temperatures_c) if x}
         if len(sizes) > 1:
             raise SampleRefused("wrong_size", "cell_temperatures_c needs one value, or nil, for each cell voltage")
-        cells = sizes.pop() if sizes else held.cells
-        if cells != held.cells and (held.is_string or held.track().cells.voltmeter.last_v.any()):
+        cells = sizes.pop() if sizes else state.cells
+        if cells != state.cells and (self._is_string or state.arrays("now.cells.voltmeter.")["last_v"].any()):
             raise SampleRefused(
-                "wrong_size", f"this id has {held.cells} cells, not {cells}; reset it, or use another id"
+                "wrong_size", f"this id has {state.cells} cells, not {cells}; reset it, or use another id"
             )
         return cells
+
+    def __deepcopy__(self, memo: object = None) -> Estimator:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _machine=self._machine.copy(), _stamps=copy.copy(self._stamps))
+        return other
+
+    __copy__ = __deepcopy__

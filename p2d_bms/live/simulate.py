@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from p2d_bms.arrays import Array, select
-from p2d_bms.backends.xla import compile_vector_function
+from p2d_bms.arrays import Array, jax, jnp, select
+from p2d_bms.backends.choice import compiled
+from p2d_bms.backends.machine import Machine
+from p2d_bms.backends.program import Program
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError, number
 from p2d_bms.live.surroundings import Surroundings
@@ -20,10 +19,10 @@ from p2d_bms.model.equations import Equations
 from p2d_bms.model.inside import Inside, inside
 from p2d_bms.model.state import Drive, Reading, State
 from p2d_bms.model.step import advance, rested, surfaces
-from p2d_bms.packing import Packing, flatten
+from p2d_bms.packing import flatten, from_named, named, shapes
 
 _MAX_STEPS = 2_000_000
-_CHUNK = 512  # rows that one compiled call can return
+_CHUNK = 512  # attempts in one compiled call
 _SHORTEST_S = 1e-3
 _PAST_CUT_OFF_V = 1e-3  # the last step is shortened until it ends this close
 _SOC_BOUNDS = (-0.5, 1.5)  # ends a run whose cut-off voltage the cell never reaches
@@ -57,7 +56,6 @@ class _Call(NamedTuple):
     drive: Drive
     fixed_dt: Array  # zero for adaptive
     rows: Array  # wanted from this call
-    loop: _Loop
 
 
 def simulate(
@@ -67,16 +65,17 @@ def simulate(
     duration_s = model.cell.capacity_ah * HOUR / abs(current_a)
     if dt_s is not None and duration_s / number("the time step", dt_s, _SHORTEST_S) > _MAX_STEPS:
         raise InputError(f"a step of {dt_s:g} s would take over {_MAX_STEPS:,} steps; give a longer one or --adaptive")
-    run, packing = _compile(model)
-    loop = _start(model, number("soc", soc, 0, 1), around.ambient_k)
+    start = _start(model, number("soc", soc, 0, 1), around.ambient_k)
+    machine = Machine(compiled(_program(model)), 1)
+    machine.state.load(named(start))
     wanted = int(np.clip(duration_s / dt_s / 300, 1, _CHUNK)) if dt_s and insides else 1 if insides else _CHUNK
-    blocks, pictures = [], []
-    while not loop.done:
-        result = run(flatten(_Call(Drive(current_a, *around), dt_s or 0.0, wanted, loop)))
-        call = packing.unpack(result)
-        loop = call.loop
-        blocks.append(result[packing.size :].reshape(_CHUNK, -1)[: int(call.rows)].copy())
+    blocks, pictures, done = [], [], False
+    while not done:
+        outputs = machine.run((current_a, *around, dt_s or 0.0, wanted))
+        done, rows = bool(outputs[0]), outputs[1:].reshape(_CHUNK, -1)
+        blocks.append(rows[rows[:, 0] > 0, 1:])
         if insides:
+            loop = from_named(start, machine.state.arrays())
             pictures.append((float(loop.time), inside(model, loop.state)))
     time_s, *columns = np.concatenate(blocks).T
     readings = Reading(*columns)
@@ -96,9 +95,9 @@ def _past_cut_off(model: Equations, current_a: Array, voltage: Array) -> Array:
     return (current_a > 0) * (voltage - cell.voltage_max_v) + (current_a < 0) * (cell.voltage_min_v - voltage)
 
 
-def _attempt(model: Equations, call: _Call) -> tuple[_Loop, Array, Reading]:
+def _attempt(model: Equations, loop: _Loop, call: _Call) -> tuple[_Loop, Array, Reading]:
     """Try one step: the loop after it, whether it was kept, and its reading."""
-    loop, adaptive = call.loop, call.fixed_dt == 0
+    adaptive = call.fixed_dt == 0
     drive = call.drive._replace(isothermal=call.drive.isothermal > 0)
     state, reading = advance(model, loop.state, drive, loop.dt, longest=jnp.inf)
 
@@ -123,23 +122,20 @@ def _attempt(model: Equations, call: _Call) -> tuple[_Loop, Array, Reading]:
 
 
 @lru_cache(maxsize=16)
-def _compile(model: Equations) -> tuple[Callable[[np.ndarray], np.ndarray], Packing[_Call]]:
-    packing = Packing(_Call(Drive(0.0, 0.0, 0.0, 0.0), 0.0, 0.0, _start(model, 0.0, 0.0)))
+def _program(model: Equations) -> Program:
+    """Its outputs are whether the run is over, and a row for each attempt: whether it was kept, its time and reading."""
 
-    def run(vector: Array) -> Array:
-        call = packing.unpack(vector)
+    def run(first: _Loop, call: _Call) -> tuple[_Loop, tuple[Array, Array]]:
+        def attempt(loop: _Loop, count: Array) -> tuple[tuple[_Loop, Array], Array]:
+            loop, kept, reading = _attempt(model, loop, call)
+            return (loop, count + kept), flatten((kept, loop.time, reading))
 
-        def step(carry: tuple[_Loop, Array, Array]) -> tuple[_Loop, Array, Array]:
-            loop, count, rows = carry
-            loop, kept, reading = _attempt(model, call._replace(loop=loop))
-            return (
-                loop,
-                count + kept,
-                jax.lax.dynamic_update_index_in_dim(rows, flatten((loop.time, reading)), count, 0),
-            )
+        def turn(carry: tuple[_Loop, Array], _: None) -> tuple[tuple[_Loop, Array], Array]:
+            is_over = (carry[0].done > 0) | (carry[1] >= call.rows)
+            return jax.lax.cond(is_over, lambda *carry: (carry, jnp.zeros(2 + len(Reading._fields))), attempt, *carry)
 
-        start = call.loop, jnp.int32(0), jnp.zeros((_CHUNK, 1 + len(Reading._fields)))
-        loop, count, rows = jax.lax.while_loop(lambda c: (c[0].done == 0) & (c[1] < call.rows), step, start)
-        return flatten((call._replace(loop=loop, rows=count), rows))
+        (loop, _), rows = jax.lax.scan(turn, (first, jnp.float64(0)), length=_CHUNK)
+        return loop, (loop.done, rows)
 
-    return compile_vector_function(run, packing.size, ("simulate", model)), packing
+    call = _Call(Drive(0.0, 0.0, 0.0, 0.0), 0.0, 0.0)
+    return Program(("simulate", model), run, lambda _: shapes((_start(model, 0.0, 0.0), call)))

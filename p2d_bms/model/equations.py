@@ -14,10 +14,9 @@ from functools import cached_property, partial, reduce
 from operator import sub
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from p2d_bms.arrays import Array, asinh, clip, namespace
+from p2d_bms.arrays import Array, asinh, clip, jnp, namespace
 from p2d_bms.cells.cell import Cell, Electrode, Material
 from p2d_bms.constants import FARADAY, GAS_CONSTANT
 from p2d_bms.model import particle, series

@@ -5,10 +5,9 @@ Amounts are in units of the new cell's SOC window.
 
 from __future__ import annotations
 
-import jax.numpy as jnp
 import numpy as np
 
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, jnp
 from p2d_bms.cells.cell import Cell
 from p2d_bms.constants import FARADAY, GAS_CONSTANT
 from p2d_bms.model.equations import Equations

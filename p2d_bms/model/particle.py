@@ -9,10 +9,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, jax, jnp
 from p2d_bms.model.mesh import Shells
 
 

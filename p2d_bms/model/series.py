@@ -5,9 +5,7 @@ Both carry the whole current, so they are known before Newton starts and cost it
 
 from __future__ import annotations
 
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, jnp
 from p2d_bms.cells.cell import Cell
 
 

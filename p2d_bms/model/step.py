@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache, partial
 
-import jax.numpy as jnp
 import numpy as np
 
-from p2d_bms.arrays import Array, namespace, select
+from p2d_bms.arrays import Array, jnp, namespace, select, shared
 from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.flags import Flag, bits
 from p2d_bms.model import particle
@@ -100,12 +100,21 @@ def first_guess(model: Equations, old: State, drive: Drive) -> list[Array]:
 
 def advance(model: Equations, state: State, drive: Drive, dt: Array, longest: Array = None) -> tuple[State, Reading]:
     """Hold `drive` for `dt`, which may be zero, in steps of at most `longest`."""
-    if longest is None:
-        # Below 1C a long interval takes longer steps: at least 50, and none moves more charge than at 1C.
-        c_rate = jnp.abs(drive.current_a) / model.cell.capacity_ah
-        longest = jnp.maximum(LONGEST_STEP_S, jnp.minimum(dt / 50, LONGEST_STEP_S / (c_rate + 1e-9)))
+    longest = longest_step(model, drive, dt) if longest is None else longest
     state, forced = timestep.cover(lambda old, step: implicit_step(model, old, drive, step), state, dt, longest)
     return state, read(model, state, drive, forced)
+
+
+def longest_step(model: Equations, drive: Drive, dt: Array) -> Array:
+    """Below 1C a long interval takes longer steps: at least 50, and none moves more charge than at 1C."""
+    c_rate = jnp.abs(drive.current_a) / model.cell.capacity_ah
+    return jnp.maximum(LONGEST_STEP_S, jnp.minimum(dt / 50, LONGEST_STEP_S / (c_rate + 1e-9)))
+
+
+@lru_cache(maxsize=16)
+def shared_advance(model: Equations) -> Callable[[State, Drive, Array, Array], tuple[State, Reading]]:
+    """`advance`, as one piece of code for the filter and the look-ahead."""
+    return shared(partial(advance, model))
 
 
 def phase_surfaces(model: Equations, state: State) -> list[Array]:

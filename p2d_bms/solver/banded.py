@@ -10,11 +10,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from p2d_bms.arrays import Array, namespace
+from p2d_bms.arrays import Array, jax, jnp, namespace
 
 
 @dataclass(frozen=True)

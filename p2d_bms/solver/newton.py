@@ -5,10 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array, select
+from p2d_bms.arrays import Array, jax, jnp, select
 from p2d_bms.solver import banded, tridiagonal
 
 _MAX_ITERATIONS = 40

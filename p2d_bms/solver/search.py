@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from p2d_bms.arrays import Array, select
+from p2d_bms.arrays import Array, jnp, select
 
 _STRADDLE = 0.012  # each trial aims this far past the predicted edge, to close the bracket from the other side
 _BRACKET = 0.04

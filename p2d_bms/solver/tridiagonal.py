@@ -5,9 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-
-from p2d_bms.arrays import Array
+from p2d_bms.arrays import Array, jax
 from p2d_bms.solver.banded import Banded
 
 Row = list[Array]  # None stands for an entry that is always zero

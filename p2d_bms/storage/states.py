@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from p2d_bms.backends.kernel import Kernel, kernel
+from p2d_bms.backends.choice import compiled
+from p2d_bms.backends.kernel import estimator_program
+from p2d_bms.backends.machine import Machine, State
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError
 from p2d_bms.estimation.state import Design
-from p2d_bms.estimation.track import Track
 from p2d_bms.model.mesh import Grid, Mesh, Shells
 from p2d_bms.storage import format1
 
@@ -22,63 +23,42 @@ Arrays = dict[str, np.ndarray]
 
 
 class Snapshot(NamedTuple):
-    """A state is replaced and never changed, so another thread can keep one."""
+    """A copy, so another thread can keep it."""
 
-    kernel: Kernel
-    cells: int
+    state: State
     is_string: bool
-    state: np.ndarray
-
-    def track(self) -> Track:
-        """Views of the state's arrays."""
-        return self.kernel.track.unpack(self.kernel.state.unpack(self.state).now)
-
-
-def _in_use(snapshot: Snapshot) -> Arrays:
-    """Views of the state's arrays, without the room for further cells."""
-    stream = snapshot.kernel.state.unpack(snapshot.state)
-    arrays = {"undo": stream.undo}
-    for when, packed in (("now", stream.now), ("before", stream.before)):
-        for name, array in snapshot.kernel.track.named(packed).items():
-            arrays[f"{when}.{name}"] = array if name.startswith("common.") else array[: snapshot.cells]
-    return arrays
 
 
 def store(snapshot: Snapshot) -> dict[str, Any]:
     """Each array under its name, so that a later layout can still find it. Any thread may call this."""
-    arrays = _in_use(snapshot)
+    arrays = snapshot.state.arrays()
     kept = {name: x for name, x in arrays.items() if arrays["undo"] or not name.startswith("before.")}
     return {
         "format": _FORMAT,
-        "cells": snapshot.cells,
+        "cells": snapshot.state.cells,
         "is_string": snapshot.is_string,
         "layout": [[name, list(x.shape)] for name, x in kept.items()],
         "values": b"".join(x.astype("<f8").tobytes() for x in kept.values()),
     }
 
 
-def restore(stored: dict[str, Any], design: Design) -> Snapshot:
+def restore(stored: dict[str, Any], design: Design) -> Machine:
     if "format" in stored:
         old = format1.split(np.frombuffer(stored["values"], "<f8"), stored["layout"])
     else:
         old = format1.migrate(stored, design)
-    salt = old["now.cells.model.salt"]
-    mesh = _mesh_of(old)
-    _check_salt(salt[0], mesh, design.model.cell)
-    compiled = kernel(design, len(salt))
-    snapshot = Snapshot(compiled, len(salt), stored["is_string"], np.zeros(compiled.state.size))
-    for name, array in _in_use(snapshot).items():
-        if name in old:  # what is not stays zero: physics that the cell's file had, but that was not yet run
-            array[...] = _converted(name, old[name], array.shape, mesh == design.model.mesh, design.model.cell)
-    return snapshot
-
-
-def as_string(single: Snapshot, compiled: Kernel, cells: int) -> Snapshot:
-    """So many cells, each as the single one is."""
-    string = Snapshot(compiled, cells, True, np.zeros(compiled.state.size))
-    for array, source in zip(_in_use(string).values(), _in_use(single).values(), strict=True):
-        array[...] = source
-    return string
+    salt, mesh, cell = old["now.cells.model.salt"], _mesh_of(old), design.model.cell
+    _check_salt(salt[0], mesh, cell)
+    machine = Machine(compiled(estimator_program(design), len(salt)), len(salt))
+    # What was not stored stays zero: physics that the cell's file had, but that was not yet run.
+    machine.state.load(
+        {
+            name: _converted(name, old[name], (len(salt),) * per_cell + shape, mesh == design.model.mesh, cell)
+            for name, shape, per_cell in machine.compiled.layout.state
+            if name in old
+        }
+    )
+    return machine
 
 
 def _mesh_of(old: Arrays) -> Mesh:

@@ -1,5 +1,6 @@
 """Time stamps and readings that go wrong."""
 
+import copy
 from contextlib import suppress
 from functools import partial
 
@@ -75,14 +76,11 @@ def test_a_backlog_without_an_epoch_is_undone_but_a_new_clock_is_not(m50, log, c
     assert ("resend" in told) == (estimator.latest.soc == pytest.approx(clean[-1].soc, abs=1e-9)) == is_backlog
 
 
-def test_a_sample_is_a_pure_function_of_the_state(m50, log):
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_goes_its_own_way(m50, log, duplicate):
     estimator = Estimator(m50, 0.8)
     follow(estimator, log[:100])
-    held = estimator.snapshot()
-    untouched, first = held.state.copy(), follow(estimator, log[100:200])
-    np.testing.assert_array_equal(held.state, untouched)
-    other = Estimator(m50, 0.8)
-    other._held = held
+    other, first = duplicate(estimator), follow(estimator, log[100:200])
     assert follow(other, log[100:200]) == first
 
 

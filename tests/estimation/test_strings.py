@@ -59,9 +59,9 @@ def test_one_bad_reading_leaves_the_others_alone(m50, cells, value, flag):
 def test_one_failed_step_leaves_the_others_alone(m50, cells):
     estimator = Estimator(m50, horizon_s=0)
     follow_string(estimator, cells[:, :50])
-    held = estimator.snapshot()
-    estimator._held = held = held._replace(state=held.state.copy())
-    held.track().cells.model.particles[0][0, 0, 0] = np.nan  # a shell of the first cell
+    arrays = estimator._machine.state.arrays()
+    arrays["now.cells.model.particles.0"][0, 0, 0] = np.nan  # a shell of the first cell
+    estimator._machine.state.load(arrays)
     last, clean = (
         follow_string(estimator, cells[:, 50:100])[-1],
         follow_string(Estimator(m50, horizon_s=0), cells[:, :100])[-1],

@@ -1,0 +1,1 @@
+"""A small compiler from jaxprs to C99. docs/backends.md describes its passes."""

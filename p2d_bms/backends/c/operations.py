@@ -1,0 +1,65 @@
+"""Each operation on numbers, twice: for NumPy, which folds constants, and as C."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Operation(NamedTuple):
+    fold: Callable[..., Any]
+    c: str  # a name that ends in $ gets a suffix where it works on lanes
+    gives_truth: bool | None = False  # None: as its last argument does
+
+
+def _bitwise(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda a, b: function(a.astype(np.int64), b.astype(np.int64))
+
+
+_LIBRARY = {
+    "exp": np.exp, "log": np.log, "tanh": np.tanh, "sqrt": np.sqrt, "fabs": np.abs, "floor": np.floor,
+    "ceil": np.ceil, "trunc": np.trunc, "rint": np.rint, "atan": np.arctan, "sinh": np.sinh, "cosh": np.cosh,
+    "log1p": np.log1p, "expm1": np.expm1,
+}  # fmt: skip
+_COMPARISONS = {"<": np.less, "<=": np.less_equal, "==": np.equal, "!=": np.not_equal}
+
+OPERATIONS = {
+    "copy": Operation(lambda x: x, "{}", None),
+    "move": Operation(lambda x: x, "{}", None),  # a copy of a whole buffer, which may be made to need none
+    "+": Operation(np.add, "{} + {}"),
+    "-": Operation(np.subtract, "{} - {}"),
+    "*": Operation(np.multiply, "{} * {}"),
+    "/": Operation(np.divide, "{} / {}"),
+    "negative": Operation(np.negative, "-{}"),
+    # These two pass on a NaN of their first argument only.
+    "at_least": Operation(lambda x, bound: np.where(x < bound, bound, x), "p2d_at_least$({}, {})"),
+    "at_most": Operation(lambda x, bound: np.where(x > bound, bound, x), "p2d_at_most$({}, {})"),
+    "max": Operation(np.maximum, "p2d_max$({}, {})"),
+    "min": Operation(np.minimum, "p2d_min$({}, {})"),
+    "pow": Operation(np.power, "p2d_pow$({}, {})"),
+    "fmod": Operation(np.fmod, "p2d_fmod$({}, {})"),
+    "select": Operation(lambda test, a, b: np.where(test != 0, a, b), "p2d_select$({}, {}, {})"),
+    "and": Operation(np.logical_and, "{} & {}", True),
+    "or": Operation(np.logical_or, "{} | {}", True),
+    "xor": Operation(np.logical_xor, "{} ^ {}", True),
+    "not": Operation(np.logical_not, "p2d_not$({})", True),
+    "bit_and": Operation(_bitwise(np.bitwise_and), "p2d_bit_and$({}, {})"),
+    "bit_or": Operation(_bitwise(np.bitwise_or), "p2d_bit_or$({}, {})"),
+    **{name: Operation(function, f"p2d_{name}$({{}})") for name, function in _LIBRARY.items()},
+    **{sign: Operation(function, f"{{}} {sign} {{}}", True) for sign, function in _COMPARISONS.items()},
+}
+
+# The operation that combines two values, and the result for none.
+REDUCTIONS = {
+    "reduce +": ("+", 0.0),
+    "reduce *": ("*", 1.0),
+    "reduce max": ("max", -np.inf),
+    "reduce min": ("min", np.inf),
+    "reduce or": ("or", 0.0),
+    "reduce and": ("and", 1.0),
+}
+
+# These have no entry above. The first two take a table and a place in it, or a cell; the others take nothing.
+TAKE, TAKE_CELL, CELL_INDEX, CELL_COUNT = "take", "take cell", "cell index", "cell count"

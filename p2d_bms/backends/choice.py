@@ -1,0 +1,68 @@
+"""Which back end runs a program."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Hashable
+from functools import cache, lru_cache
+
+from p2d_bms.backends import native
+from p2d_bms.backends.program import Compiled, Program
+from p2d_bms.errors import InputError
+
+log = logging.getLogger(__name__)
+
+VARIABLE = "P2D_BMS_BACKEND"
+NAMES = ("auto", "c", "xla")
+
+
+def _wanted() -> str:
+    name = os.environ.get(VARIABLE, "").strip().lower() or "auto"
+    if name not in NAMES:
+        raise InputError(f"{VARIABLE} must be auto, c or xla, not '{name}'")
+    return name
+
+
+@lru_cache(maxsize=64)
+def _builds(key: Hashable, wanted: str) -> dict[tuple[str, int], Compiled]:
+    """C's by their lanes, and XLA's by their cells."""
+    return {}
+
+
+def ready(program: Program, cells: int) -> Compiled | None:
+    """Unless it would have to be loaded or built."""
+    builds = _builds(program.key, _wanted())
+    return builds.get(("c", native.lanes_for(cells))) or builds.get(("xla", cells))
+
+
+def compiled(program: Program, cells: int = 1) -> Compiled:
+    if known := ready(program, cells):
+        return known
+    wanted, lanes = _wanted(), native.lanes_for(cells)
+    builds = _builds(program.key, wanted)
+    if wanted != "xla" and (library := native.cached(program, lanes) or _built(program, lanes, wanted == "c")):
+        return builds.setdefault(("c", lanes), library)
+    from p2d_bms.backends.xla import Executable
+
+    return builds.setdefault(("xla", cells), Executable(program, cells))
+
+
+def _built(program: Program, lanes: int, insists: bool) -> Compiled | None:
+    from p2d_bms.backends.c.toolchain import BuildFailed
+
+    try:
+        if command := native.compiler():
+            return native.build(program, lanes, command)
+        cause = "no C compiler was found (install gcc or clang, or set CC)"
+    except (BuildFailed, OSError) as error:
+        cause = f"the C build failed ({error})"
+    if insists:
+        raise InputError(f"{cause}, and the back end is to be c")
+    _say_once(f"{cause}, so the model runs on XLA, which is slower")
+    return None
+
+
+@cache
+def _say_once(message: str) -> None:
+    log.warning("%s", message)
