@@ -19,7 +19,7 @@ _FEW = 12  # numbers
 
 
 class _Deferred:
-    """A module of JAX, imported at its first use. Running a cached C build reads the model's source, but traces none."""
+    """A module of JAX, imported at its first use. A cached C build runs without one."""
 
     def __init__(self, name: str) -> None:
         self._name = name

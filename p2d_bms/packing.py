@@ -47,7 +47,7 @@ def named(tree: Any, prefix: str = "") -> dict[str, Array]:
     return {name: x for path, child in _children(tree, prefix) for name, x in named(child, path).items()}
 
 
-def from_named(example: T, arrays: Mapping[str, Array], prefix: str = "") -> T:
+def from_named(example: Any, arrays: Mapping[str, Array], prefix: str = "") -> Any:
     if not isinstance(example, tuple):
         return arrays[prefix]
     children = [from_named(child, arrays, path) for path, child in _children(example, prefix)]

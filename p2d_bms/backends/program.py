@@ -29,7 +29,7 @@ class Layout(NamedTuple):
 class Program(NamedTuple):
     """A pure function `(state, inputs) -> (state, outputs)` of trees of float64.
 
-    An array that has a row for each of a string's cells has that axis first. Of such a program's outputs, all arrays do.
+    An array with a row for each of a string's cells has that axis first. If there is one, all output arrays have it.
     """
 
     key: Hashable  # its `repr` must tell this program from every other, since that names it in the cache

@@ -59,7 +59,8 @@ class Track(NamedTuple):
 @lru_cache(maxsize=32)
 def _cell_shapes(design: Design) -> CellState:
     return jax.eval_shape(
-        lambda settings: start(design, settings, *[settings.ambient_k] * 2, settings.soc > 0), BLANK_SETTINGS
+        lambda settings: start(design, settings, settings.ambient_k, settings.ambient_k, settings.soc > 0),
+        BLANK_SETTINGS,
     )
 
 

@@ -123,7 +123,7 @@ def _attempt(model: Equations, loop: _Loop, call: _Call) -> tuple[_Loop, Array, 
 
 @lru_cache(maxsize=16)
 def _program(model: Equations) -> Program:
-    """Its outputs are whether the run is over, and a row for each attempt: whether it was kept, its time and reading."""
+    """It gives whether the run is over, and a row for each attempt: whether it was kept, its time and its reading."""
 
     def run(first: _Loop, call: _Call) -> tuple[_Loop, tuple[Array, Array]]:
         def attempt(loop: _Loop, count: Array) -> tuple[tuple[_Loop, Array], Array]:

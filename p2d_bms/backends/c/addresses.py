@@ -35,7 +35,7 @@ class Tables:
 
 
 class Addresses:
-    """Within a loop over the cells, the pointers to their areas are the present cells'. With `vectors`, values are too."""
+    """Within a loop over the cells, their areas begin at the present cells. With `vectors`, a value holds several."""
 
     def __init__(
         self, memory: Memory, tables: Tables, counters: dict[Counter, str], in_lanes: bool, vectors: bool
@@ -45,6 +45,9 @@ class Addresses:
 
     def suffixed(self, template: str) -> str:
         return template.replace("$", "_lanes" if self.vectors else "")
+
+    def type_name(self, is_truth: bool) -> str:
+        return self.suffixed("p2d_truth$" if is_truth else "p2d_real$")
 
     def literal(self, value: float, is_truth: bool = False) -> str:
         if not self.vectors:

@@ -45,7 +45,7 @@ class Writer:
         used, declared = set(_VARIABLE.findall(body)), ""
         for variable in sorted(used, key=lambda name: int(name[1:])):
             is_truth = memory.variables[variable].buffers[0].is_truth
-            declared += f"    {at.suffixed('p2d_truth$' if is_truth else 'p2d_real$')} {variable} = {at.literal(0.0, is_truth)};\n"
+            declared += f"    {at.type_name(is_truth)} {variable} = {at.literal(0.0, is_truth)};\n"
         name = f"p2d_part{len(self.definitions)}"
         head = f"void {name}({', '.join(types[x[0]] + x for x in parameters) or 'void'})"
         self.definitions.append(Definition(name, parameters, head, declared + body))

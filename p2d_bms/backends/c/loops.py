@@ -27,13 +27,14 @@ def group_lines(group: Group, at: Addresses, mask_for: Callable[[Buffer], str | 
     if not shape:
         return [at.store(ops[0].out, [], _expression(ops[0], at, {}, []), mask_for(ops[0].out.buffer))]
     # What stands before and after the loop at each depth.
-    before, after = ([[] for _ in shape] for _ in range(2))
+    before: list[list[str]] = [[] for _ in shape]
+    after: list[list[str]] = [[] for _ in shape]
     names: dict[Buffer, str] = {}
     body: list[str] = []
     stores: list[str] = []
     for number, op in enumerate(ops):
         out, name = op.out, f"y{number}"
-        kind, mask = at.suffixed("p2d_truth$" if out.buffer.is_truth else "p2d_real$"), None
+        kind = at.type_name(out.buffer.is_truth)
         mask = mask_for(out.buffer) if out.buffer in stored else None
         if op.name not in REDUCTIONS:
             body.append(f"const {kind} {name} = {_expression(op, at, names, indices)};")

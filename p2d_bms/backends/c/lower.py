@@ -15,7 +15,7 @@ from p2d_bms.backends.c.jaxprs import Lowering
 from p2d_bms.backends.c.liveness import Liveness
 from p2d_bms.backends.c.memory import CELL_STATE, CELL_WORK, SCRATCH, STATE, WORK, Memory, Place
 from p2d_bms.backends.c.pruning import prune, sink
-from p2d_bms.backends.c.statements import Block, Call, within
+from p2d_bms.backends.c.statements import Block, Call, Function, within
 from p2d_bms.backends.c.values import CELLS, Buffer, View
 from p2d_bms.backends.program import Layout, Program
 
@@ -50,7 +50,8 @@ def lower(program: Program, vectors: bool) -> Source:
     values = [b.apply("select", x, 1.0, 0.0) if x.buffer.is_truth else x for x in values]
     b.block.ending = control.moves(b, [*state, *results], values)
 
-    writer, frames = Writer(vectors), {}
+    writer = Writer(vectors)
+    frames: dict[Function, int] = {}  # their sizes
 
     def define(block: Block, kept: list[View], pinned: dict[Buffer, Place]) -> tuple[Definition, dict[str, int]]:
         prune(block, (x.buffer for x in kept))

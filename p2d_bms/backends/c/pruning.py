@@ -52,7 +52,7 @@ def sink(block: Block) -> None:
     """So a `select` between two trees computes only the one that it chooses."""
     users: dict[Buffer, set[Block]] = defaultdict(set)  # this block, or a branch of one of its statements
     sunk: dict[Block, list[Statement]] = defaultdict(list)
-    kept = []
+    kept: list[Statement] = []
     for buffer in block_reads(Block(ending=block.ending)):
         users[buffer].add(block)
     for statement in reversed(block.statements):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -57,14 +58,14 @@ class View(NamedTuple):
         )
         return self.laid_out(shape, tuple(own.get(axis, 0) for axis in range(len(shape))))
 
-    def along(self, axes: list[int] | Shape) -> View:
+    def along(self, axes: Sequence[int]) -> View:
         """Only these axes, in this order, and the first place of the others."""
         return self.laid_out(tuple(self.shape[k] for k in axes), tuple(self.strides[k] for k in axes))
 
     def squeezed(self) -> View:
         return self.along([axis for axis, size in enumerate(self.shape) if size != 1])
 
-    def sliced(self, starts: Shape | list[int], shape: Shape, steps: Shape | None = None) -> View:
+    def sliced(self, starts: Sequence[int], shape: Shape, steps: Shape | None = None) -> View:
         offset = sum(start * stride for start, stride in zip(starts, self.strides, strict=True))
         steps = steps or (1,) * len(shape)
         return self.laid_out(shape, tuple(a * b for a, b in zip(self.strides, steps, strict=True)), offset)
