@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test install peers
+.PHONY: demo test install peers cortex-m7
 
 demo: $(VENV)/.run
 	$(BIN)/p2d-bms demo
@@ -12,6 +12,9 @@ test: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist loadfile
+
+cortex-m7: $(VENV)/.run
+	$(BIN)/python -m benchmarks.cortex_m7
 
 install: $(VENV)/.run
 

@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 from p2d_bms.arrays import jax
 from p2d_bms.backends.program import Program
 from p2d_bms.estimation import stream
 from p2d_bms.estimation.forecast import Measured
-from p2d_bms.estimation.state import BLANK_SETTINGS, Design
+from p2d_bms.estimation.state import BLANK_SETTINGS, Design, Settings
 from p2d_bms.estimation.stream import Stream
 from p2d_bms.estimation.track import Sample, track_shapes
 from p2d_bms.packing import shapes
 
 
+class Inputs(NamedTuple):
+    settings: Settings
+    sample: Sample
+
+
 @lru_cache(maxsize=32)
 def estimator_program(design: Design) -> Program:
-    """Its inputs are the settings and a sample, and its outputs an `Answer`."""
+    """Its outputs are an `Answer`."""
 
-    def example(cells: int) -> tuple[Stream, Any]:
+    def example(cells: int) -> tuple[Stream, Inputs]:
         track, each = track_shapes(design, cells), jax.ShapeDtypeStruct((cells,), float)
-        return shapes((Stream(track, 0.0, track), (BLANK_SETTINGS, Sample(0.0, 0.0, 0.0, 0.0, Measured(each, each)))))
+        return shapes(
+            (Stream(track, 0.0, track), Inputs(BLANK_SETTINGS, Sample(0.0, 0.0, 0.0, 0.0, Measured(each, each))))
+        )
 
     return Program(("estimate", design), lambda state, inputs: stream.take(design, state, *inputs), example)

@@ -205,6 +205,13 @@ def _build() -> argparse.ArgumentParser:
         "--out", type=Path, required=True, metavar="CELL.json", help="the BPX file to write"
     )
 
+    export = command("export", "write the estimator for one cell file as a package of C99, for firmware")
+    _estimator(export, runs=False)
+    add = _results(export).add_argument
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder to write")
+    add("--cells", type=int, default=1, metavar="N", help="in series (default: 1)")
+    add("--prefix", default="p2d", metavar="NAME", help="of the C names and files (default: p2d)")
+
     cells = command("cells", "list the built-in cells, or check and summarise one")
     cells.add_argument("cell", nargs="?", metavar="CELL", help="a built-in name or a BPX file")
     _results(cells, report=True)

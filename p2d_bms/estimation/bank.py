@@ -144,7 +144,7 @@ def renew(
     # A rival that has come to agree with the believed hypothesis only stands in the way of others.
     agrees = ~challenge.patient & (soc_error(after._replace(rival=1.0)) < _AGREES * variance(after, SOC))
     replaced = jnp.stack([renewal.wanted, challenge.insists | agrees | (rival > after.rival)])
-    members, weights = jax.vmap(select)(replaced, (drawn.members, drawn.weights), (after.members, after.weights))
+    members, weights = jax.vmap(select)(replaced, (drawn.members(), drawn.weights), (after.members, after.weights))
     return Bank(members, weights, jnp.where(replaced[RIVAL], rival, after.rival)), drawn.fits.any()
 
 

@@ -21,10 +21,19 @@ _FITS = 30.0  # squared standard deviations between a voltage and the nearest th
 
 
 class Spread(NamedTuple):
-    members: Gaussian
+    """Each member's covariance is a common one, plus what its own slice of SOC adds along its ridge."""
+
+    means: Array
+    common: Array
+    ridges: Array
     weights: Array
     log_density: Array  # of the voltage under the prior, but for √(2π)
     fits: Array
+
+    def members(self) -> Gaussian:
+        """Also of a stack."""
+        own = self.ridges[..., :, None] * self.ridges[..., None, :]
+        return Gaussian(self.means, self.common[..., None, :, :] + own)
 
 
 def spread(prior: Gaussian, anywhere: Array, m: Measurement, voltage: Array) -> Spread:
@@ -49,23 +58,25 @@ def spread(prior: Gaussian, anywhere: Array, m: Measurement, voltage: Array) -> 
     bell = jnp.exp(-((socs - centre) ** 2) / (2 * resolved))
     log_prior = jnp.log((1 - anywhere) * bell / bell.sum() + anywhere / _POINTS + 1e-300)
     log_joint = log_prior - (residuals**2 / blurred + jnp.log(blurred)) / 2
+    fits = (residuals**2 / blurred - 2 * log_prior).min() + 2 * log_prior.max() < _FITS
     density = jnp.exp(log_joint - log_joint.max()) + 1e-30
+    log_density = log_joint.max() + jnp.log(density.sum())
 
     # Each member takes an equal slice of the density's square root, which reaches further into the tails.
     root = jnp.sqrt(density)
     upper = jnp.cumsum(root)
 
-    def member(place: Array) -> tuple[Gaussian, Array]:
+    def member(place: Array) -> tuple[Array, Array, Array]:
         first, last = upper[-1] * place / MEMBERS, upper[-1] * (place + 1) / MEMBERS
         mass = jnp.maximum(jnp.minimum(upper, last) - jnp.maximum(upper - root, first), 0) * root
         weight = mass.sum()
         soc = dot(mass, socs) / weight
         width = _OVERLAP * dot(mass, (socs - soc) ** 2) / weight + spacing**2
         residual = jnp.clip(dot(mass, residuals) / weight, -3 * jnp.sqrt(unsure), 3 * jnp.sqrt(unsure))
-        mean, covariance = observe(given, cross, residual, 1 / unsure)
+        mean = given.mean + cross * (residual / unsure) + along * soc
         ridge = along - cross / unsure * (linearise(m.rest_voltage, soc, width, implied_v)[1] + dot(along, m.slopes))
-        return Gaussian(mean + along * soc, covariance + outer(ridge, ridge) * width), weight
+        return mean, ridge * jnp.sqrt(width), weight
 
-    members, weights = each(member, jnp.arange(float(MEMBERS)))
-    misfit = residuals**2 / blurred - 2 * (log_prior - log_prior.max())
-    return Spread(members, weights / weights.sum(), log_joint.max() + jnp.log(density.sum()), misfit.min() < _FITS)
+    means, ridges, weights = each(member, jnp.arange(float(MEMBERS)))
+    common = observe(given, cross, 0.0, 1 / unsure).covariance
+    return Spread(means, common, ridges, weights / weights.sum(), log_density, fits)

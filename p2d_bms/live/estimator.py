@@ -13,13 +13,12 @@ from p2d_bms.backends.kernel import estimator_program
 from p2d_bms.backends.machine import Machine
 from p2d_bms.backends.program import Compiled
 from p2d_bms.cells.cell import Cell
-from p2d_bms.errors import InputError, SampleRefused, number
-from p2d_bms.estimation.state import Design, Settings
-from p2d_bms.limits.bounds import bounds
+from p2d_bms.errors import InputError, SampleRefused
+from p2d_bms.estimation.state import Design
 from p2d_bms.live.answers import estimate_of
 from p2d_bms.live.records import DEFAULT_ID, Estimate, Sample, checked_sample, epoch_number
+from p2d_bms.live.settings import checked_settings
 from p2d_bms.live.stamps import Float32Stamps
-from p2d_bms.live.surroundings import surroundings
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.inside import inside
 from p2d_bms.model.mesh import Mesh
@@ -28,8 +27,6 @@ from p2d_bms.packing import from_named, named
 from p2d_bms.storage import states
 from p2d_bms.storage.checkpoints import StateFolder
 from p2d_bms.storage.states import Snapshot
-
-DEFAULT_SOC_STD = 0.02
 
 
 class Estimator:
@@ -51,15 +48,8 @@ class Estimator:
         open_loop: bool = False,
         **limits: float | None,
     ) -> None:
-        if soc is None and soc_std is not None:
-            raise InputError("soc_std is the uncertainty of a starting soc; give that too")
         self._cell = cell
-        start = (0.5, math.nan)
-        if soc is not None:
-            start = number("soc", soc, 0, 1), number("soc_std", DEFAULT_SOC_STD if soc_std is None else soc_std, 0, 1)
-        around = surroundings(cell, ambient_c, heat_transfer, isothermal)
-        given = ambient_c is not None
-        settings = Settings(*start, around.ambient_k, given, *around[1:], not open_loop, bounds(cell, limits))
+        settings = checked_settings(cell, soc, soc_std, ambient_c, heat_transfer, isothermal, open_loop, **limits)
         self._settings: list[float] = [float(x) for x in named(settings).values()]
         self._has_limits = settings.bounds.horizon_s > 0
         self._design = Design(Equations(cell, mesh or Mesh()))

@@ -8,7 +8,7 @@ from p2d_bms.estimation.stream import MAX_C_RATE
 from p2d_bms.flags import Flag, names
 from p2d_bms.live.records import Event, Sample
 
-_MESSAGES = {
+MESSAGES = {
     Flag.VOLTAGE_LOW: "the voltage is at or below its lower limit",
     Flag.VOLTAGE_HIGH: "the voltage is at or above its upper limit",
     Flag.PLATING_RISK: "the anode potential is below zero: lithium may plate",
@@ -69,7 +69,7 @@ def announce(risen: list[int], sample: Sample) -> tuple[Event, ...]:
     for flag in Flag:
         cells = [cell for cell, raised in enumerate(risen) if raised & flag]
         if cells:
-            message = _MESSAGES[flag]
+            message = MESSAGES[flag]
             if flag == Flag.VOLTAGE_IMPLAUSIBLE:
                 volts = sample.cell_voltages_v[cells[0]] if sample.cell_voltages_v else sample.voltage_v or 0.0
                 message += f": {volts:g} V" + ("; is it in millivolts?" if 1500 < volts < 5000 else "")

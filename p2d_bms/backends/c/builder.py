@@ -13,6 +13,7 @@ from p2d_bms.backends.c.operations import CELL_COUNT, CELL_INDEX, OPERATIONS, RE
 from p2d_bms.backends.c.statements import Block, Op
 from p2d_bms.backends.c.values import CELLS, Buffer, Kind, Shape, View, contiguous, size_of
 
+_HOISTED = 128  # places, at most. A larger array would take up memory throughout the loop
 _NEUTRAL = {"+": 0.0, "*": 1.0, "and": 1.0, "or": 0.0, "max": -np.inf, "min": np.inf}  # these commute
 
 
@@ -93,7 +94,7 @@ class Builder:
         key = name, shape, out_axes, *views
         if (seen := self._seen(key)) is not None:
             return seen
-        home = self._home(views)
+        home = self._home(views) if size_of(shape) <= _HOISTED else self.block
         out = self.new(shape if out_axes is None else tuple(shape[axis] for axis in out_axes), is_truth, home)
         self.write(name, views, out.broadcast(shape, out_axes), home)
         home.seen[key] = out

@@ -53,8 +53,11 @@ def branch(b: Builder, condition: View, otherwise: Callable[[], Views], then: Ca
         with b.inside(block):
             sides.append(body())
     results = [x if x == y else _like(b, x) for x, y in zip(*sides, strict=True)]
-    for block, side in zip((statement.otherwise, statement.then), sides, strict=True):
+    for block, side, others in zip((statement.otherwise, statement.then), sides, sides[::-1], strict=True):
         with b.inside(block):
+            # Through a copy, a side that rearranges a buffer lets the side that keeps it do so in place.
+            pairs = zip(side, others, strict=True)
+            side = [b.copied(x) if x != y and x.buffer is y.buffer and y.is_whole() else x for x, y in pairs]
             block.ending = moves(b, results, side)
     b.block.statements.append(statement)
     return results

@@ -1,0 +1,42 @@
+"""`p2d-bms export`"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from pathlib import Path
+
+from p2d_bms.cli import display, options
+from p2d_bms.errors import InputError, number
+from p2d_bms.estimation.state import Design
+from p2d_bms.export import package
+from p2d_bms.live.records import MAX_CELLS
+from p2d_bms.live.settings import checked_settings
+from p2d_bms.logs.output import check_outputs, write_whole
+from p2d_bms.model.equations import Equations
+
+
+def run(arguments: Namespace) -> None:
+    cell, given, folder = options.cell(arguments), options.estimator_settings(arguments), arguments.out
+    cells, design = int(number("--cells", arguments.cells, 1, MAX_CELLS)), Design(Equations(cell, given.pop("mesh")))
+    texts, sizes = package(design, checked_settings(cell, **given), cells, arguments.prefix)
+    _prepare(folder, list(texts), f"{arguments.prefix}.h")
+    for name, text in texts.items():
+        write_whole(folder / name, text)
+    facts = [
+        ("Cell", cell.name + f", {cells} in series" * (cells > 1)),
+        ("Memory", f"{sizes['state_bytes'] / 1e3:.0f} kB of state and {sizes['work_bytes'] / 1e3:.0f} kB for work"),
+        ("Written", f"{folder}: {', '.join(texts)}"),
+        ("Next", f"make -C {folder}"),
+    ]
+    display.print_result(arguments.json, {"cell": cell.name, "cells": cells, "files": list(texts), **sizes}, facts)
+
+
+def _prepare(folder: Path, names: list[str], header: str) -> None:
+    """An earlier export is replaced, but not someone's own Makefile."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+    if not (folder / header).exists() and (taken := [name for name in names if (folder / name).exists()]):
+        raise InputError(f"{folder} holds {taken[0]}, and is no earlier export; give --out a folder of its own")
+    check_outputs(folder / name for name in names)

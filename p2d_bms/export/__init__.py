@@ -1,0 +1,117 @@
+"""The estimator for one cell file, as a package of C99. `package/` holds its files, with @NAME@ where text is made."""
+
+from __future__ import annotations
+
+import math
+import re
+import textwrap
+import zlib
+from importlib.metadata import version
+from importlib.resources import files
+
+from p2d_bms.backends.c.addresses import number
+from p2d_bms.backends.c.lower import Source, lower, text_of
+from p2d_bms.backends.kernel import estimator_program
+from p2d_bms.constants import ZERO_CELSIUS
+from p2d_bms.errors import InputError
+from p2d_bms.estimation.clock import Refusal
+from p2d_bms.estimation.state import Design, Settings
+from p2d_bms.flags import UNTRUSTED, Flag, names
+from p2d_bms.limits.bounds import BOUND_NAMES, OPTIONS
+from p2d_bms.live.events import MESSAGES
+
+_FILES = ("p2d.h", "p2d.c", "replay.c", "Makefile", "CMakeLists.txt", "README.md")
+
+
+def package(design: Design, settings: Settings, cells: int, prefix: str) -> tuple[dict[str, str], dict[str, int]]:
+    """Each file's name and text; and the bytes of the state and of the memory for work.
+
+    Only numbers of the cell's file go in, so nothing that it says can become code.
+    """
+    if not re.fullmatch(r"[a-z][a-z0-9_]{0,19}", prefix) or prefix == "replay":
+        raise InputError(f"--prefix takes up to 20 small letters, digits or underscores, as a C name; not '{prefix}'")
+    source = lower(estimator_program(design), vectors=False)
+    sizes, model = source.sizes, _model(source)
+    doubles = {"state": sizes["s"] + cells * sizes["c"], "work": sizes["w"] + sizes["t"] + cells * sizes["v"]}
+    texts = {
+        "VERSION": version("p2d-bms"),
+        "CELLS": str(cells),
+        "STATE_DOUBLES": str(doubles["state"]),
+        "WORK_DOUBLES": str(doubles["work"]),
+        "STATE_KB": f"{8 * doubles['state'] / 1000:.0f}",
+        "WORK_KB": f"{8 * doubles['work'] / 1000:.0f}",
+        "CAPACITY_AH": f"{design.model.cell.capacity_ah:.4g}",
+        "MESH": str(design.model.mesh),
+        "FINGERPRINT": f"0x{zlib.crc32(f'{cells}{model}'.encode()) | 1:08x}UL",
+        "SCALARS": text_of("scalars.h"),
+        "MODEL": model,
+        "PLACES": source.size_macros() + _places(source),
+        "RUN": source.functions[-1].call(n="P2D_CELLS"),
+        **_enumerations(),
+        **_settings(settings),
+    }
+    result = {}
+    for name in _FILES:
+        template = (files(__name__) / "package" / name).read_text(encoding="utf-8")
+        text = re.sub(r"@([A-Z_]+)@", lambda found: texts[found[1]].rstrip("\n"), template)
+        result[name.replace("p2d", prefix)] = re.sub(
+            r"\bP2D(?=_)", prefix.upper(), re.sub(r"p2d(?!-bms)", prefix, text)
+        )
+    return result, {f"{name}_bytes": 8 * count for name, count in doubles.items()}
+
+
+def _model(source: Source) -> str:
+    return "\n".join([*source.tables.values(), *(f"static {x.head}\n{{\n{x.body}\n}}\n" for x in source.functions)])
+
+
+def _places(source: Source) -> str:
+    """Of each input and output, within the common memory for work or a cell's."""
+    lines, ends = [], [0, 0]
+    for kind, fields in (("IN", source.layout.inputs), ("OUT", source.layout.outputs)):
+        for field in fields:
+            lines.append(f"#define P2D_{kind}_{field.name.upper().replace('.', '_')} {ends[field.per_cell]}")
+            ends[field.per_cell] += math.prod(field.shape)
+    return "\n".join(lines)
+
+
+def _comment(text: str) -> str:
+    lines = textwrap.wrap(
+        f"{text[0].upper()}{text[1:]}. */", 110, initial_indent="    /* ", subsequent_indent="     * "
+    )
+    return "\n".join(lines).replace("°", "degrees ")
+
+
+def _enumerations() -> dict[str, str]:
+    return {
+        "FLAGS": "\n".join(
+            f"{_comment(MESSAGES[flag])[4:]}\n#define P2D_FLAG_{flag.name} 0x{flag.value:x}UL" for flag in Flag
+        ),
+        "DISTRUST": f"0x{UNTRUSTED:x}UL",
+        "FLAG_COUNT": str(len(Flag)),
+        "FLAG_NAMES": ",\n".join(f'        "{names(flag)[0]}"' for flag in Flag),
+        "BOUNDS": ",\n".join(f"    P2D_BY_{name.upper()}" for name in BOUND_NAMES),
+        "BOUND_NAMES": ", ".join(f'"{name}"' for name in BOUND_NAMES),
+        **{refusal.name: str(refusal.value) for refusal in Refusal},
+    }
+
+
+def _settings(settings: Settings) -> dict[str, str]:
+    defaults = {
+        "soc": number(settings.soc),
+        "soc_std": number(settings.soc_std),
+        "ambient_c": number(settings.ambient_k - ZERO_CELSIUS),
+        "ambient_known": str(int(settings.ambient_given)),
+        "heat_transfer_w_m2k": number(settings.heat_transfer),
+        "isothermal": str(int(settings.isothermal)),
+        "open_loop": str(int(not settings.closed_loop)),
+        **{name: number(value) for name, value in settings.bounds._asdict().items()},
+    }
+    described = {name: f"{x.text.partition(' (default')[0]}; {x.low:g} to {x.high:g}" for name, x in OPTIONS.items()}
+    return {
+        "DEFAULTS": "\n".join(f"    settings.{name} = {value};" for name, value in defaults.items()),
+        "LIMIT_SETTINGS": "\n".join(f"{_comment(text)}\n    double {name};" for name, text in described.items()),
+        "PASS_LIMITS": "\n".join(
+            f"    valid &= pass(&w[P2D_IN_SETTINGS_BOUNDS_{name.upper()}], settings->{name}, {x.low:g}, {x.high:g});"
+            for name, x in OPTIONS.items()
+        ),
+    }

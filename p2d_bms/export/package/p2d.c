@@ -1,0 +1,166 @@
+/* Made by p2d-bms @VERSION@; do not edit. The interface is at the end of this file. */
+#include "p2d.h"
+
+#include <float.h>
+#include <stddef.h>
+
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "NaN and infinity have meanings here: build without -ffast-math, -Ofast and -ffinite-math-only"
+#endif
+#if DBL_MANT_DIG < 53
+#error "double must have 64 bits: with fewer, charge is miscounted and the solver fails"
+#endif
+
+@SCALARS@
+
+#define P2D_LANES 1
+#define p2d_exp exp
+#define p2d_log log
+#define p2d_tanh tanh
+
+@PLACES@
+
+/* The model, lowered from its equations. s and c are the state of the string and of its cells; w, v and t are for work. */
+
+@MODEL@
+
+/* The interface */
+
+#define P2D_FINGERPRINT @FINGERPRINT@
+#define P2D_ZERO_CELSIUS 273.15
+
+p2d_settings p2d_default_settings(void)
+{
+    p2d_settings settings;
+@DEFAULTS@
+    return settings;
+}
+
+void p2d_init(p2d_state *state)
+{
+    state->fingerprint = P2D_FINGERPRINT;
+    state->checksum = 0;
+    for (size_t k = 0; k < sizeof state->values / sizeof(double); ++k)
+        state->values[k] = 0.0;
+}
+
+static int pass(double *to, double value, double low, double high)
+{
+    *to = value;
+    return low <= value && value <= high;
+}
+
+static int pass_settings(double *w, const p2d_settings *settings)
+{
+    int valid = pass(&w[P2D_IN_SETTINGS_SOC], settings->soc, 0.0, 1.0);
+    valid &= pass(&w[P2D_IN_SETTINGS_SOC_STD], settings->soc_std, 0.0, 1.0) || isnan(settings->soc_std);
+    valid &= pass(&w[P2D_IN_SETTINGS_AMBIENT_K], settings->ambient_c + P2D_ZERO_CELSIUS, 200.0, 400.0);
+    valid &= pass(&w[P2D_IN_SETTINGS_HEAT_TRANSFER], settings->heat_transfer_w_m2k, 0.0, 1e6);
+    w[P2D_IN_SETTINGS_AMBIENT_GIVEN] = settings->ambient_known != 0;
+    w[P2D_IN_SETTINGS_ISOTHERMAL] = settings->isothermal != 0;
+    w[P2D_IN_SETTINGS_CLOSED_LOOP] = settings->open_loop == 0;
+@PASS_LIMITS@
+    return valid && settings->voltage_min_v < settings->voltage_max_v
+        && settings->temperature_min_c < settings->temperature_max_c;
+}
+
+/* The string's numbers lie in the same order as a cell's. */
+static void read_values(const double *first, p2d_values *to)
+{
+#define P2D_OUT(name) first[P2D_OUT_CELLS_##name - P2D_OUT_CELLS_RESULT_VOLTAGE_V]
+    to->voltage_v = P2D_OUT(RESULT_VOLTAGE_V);
+    to->soc = P2D_OUT(RESULT_SOC);
+    to->soc_std = P2D_OUT(RESULT_SOC_STD);
+    to->temperature_c = P2D_OUT(RESULT_TEMPERATURE_C);
+    to->temperature_max_c = P2D_OUT(RESULT_TEMPERATURE_MAX_C);
+    to->anode_potential_v = P2D_OUT(RESULT_ANODE_POTENTIAL_V);
+    to->current_offset_a = P2D_OUT(RESULT_CURRENT_OFFSET_A);
+    to->heat_transfer_w_m2k = P2D_OUT(RESULT_HEAT_TRANSFER_W_M2K);
+    to->resistance_growth = P2D_OUT(RESULT_RESISTANCE_GROWTH);
+    to->capacity_ah = P2D_OUT(RESULT_CAPACITY_AH);
+    to->soh = P2D_OUT(RESULT_SOH);
+    to->soh_std = P2D_OUT(RESULT_SOH_STD);
+    to->energy_wh = P2D_OUT(ENERGY_WH);
+    to->charge_limit_a = P2D_OUT(LIMITS_CHARGE_A);
+    to->discharge_limit_a = P2D_OUT(LIMITS_DISCHARGE_A);
+    to->charge_limit_w = P2D_OUT(LIMITS_CHARGE_W);
+    to->discharge_limit_w = P2D_OUT(LIMITS_DISCHARGE_W);
+    to->charge_limit_by = (p2d_bound)(int)P2D_OUT(LIMITS_CHARGE_BY);
+    to->discharge_limit_by = (p2d_bound)(int)P2D_OUT(LIMITS_DISCHARGE_BY);
+    to->flags = (uint32_t)P2D_OUT(RESULT_FLAGS);
+    to->new_flags = (uint32_t)P2D_OUT(ANNOUNCED);
+}
+
+p2d_status p2d_step(p2d_state *state, p2d_work *work, const p2d_settings *settings, const p2d_sample *sample,
+                    p2d_estimate *estimate)
+{
+    double *s = state->values, *c = s + P2D_S_SIZE;
+    double *w = work->values, *t = w + P2D_W_SIZE, *v = t + P2D_T_SIZE;
+    if (state->fingerprint != P2D_FINGERPRINT)
+        return P2D_INVALID_STATE;
+    if (!pass_settings(w, settings))
+        return P2D_INVALID_SETTINGS;
+    if (!isfinite(sample->time_s) || !isfinite(sample->current_a))
+        return P2D_INVALID_SAMPLE;
+    w[P2D_IN_SAMPLE_TIME_S] = sample->time_s;
+    w[P2D_IN_SAMPLE_EPOCH] = sample->epoch;
+    w[P2D_IN_SAMPLE_CURRENT_A] = sample->current_a;
+    w[P2D_IN_SAMPLE_AMBIENT_C] = sample->ambient_c;
+    for (int cell = 0; cell < P2D_CELLS; ++cell) {
+        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_CELLS_VOLTAGE_V] = sample->voltage_v[cell];
+        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_CELLS_TEMPERATURE_C] = sample->temperature_c[cell];
+    }
+
+    @RUN@
+
+    if (w[P2D_OUT_REFUSAL] != 0.0)
+        return (p2d_status)(int)w[P2D_OUT_REFUSAL];
+    read_values(&w[P2D_OUT_SUMMARY_WHOLE_RESULT_VOLTAGE_V], &estimate->whole);
+    estimate->time_to_empty_s = w[P2D_OUT_SUMMARY_TIME_TO_EMPTY_S];
+    estimate->time_to_full_s = w[P2D_OUT_SUMMARY_TIME_TO_FULL_S];
+    estimate->weakest_cell = (int)w[P2D_OUT_SUMMARY_WEAKEST_CELL];
+    estimate->hottest_cell = (int)w[P2D_OUT_SUMMARY_HOTTEST_CELL];
+    estimate->imbalance = w[P2D_OUT_SUMMARY_IMBALANCE];
+    for (int cell = 0; cell < P2D_CELLS; ++cell)
+        read_values(&v[cell * P2D_V_SIZE + P2D_OUT_CELLS_RESULT_VOLTAGE_V], &estimate->cells[cell]);
+    return P2D_OK;
+}
+
+/* CRC-32, as zlib's. */
+static uint32_t checksum(const p2d_state *state)
+{
+    const unsigned char *bytes = (const unsigned char *)state->values;
+    uint32_t sum = 0xffffffffUL;
+    for (size_t k = 0; k < sizeof state->values; ++k) {
+        sum ^= bytes[k];
+        for (int bit = 0; bit < 8; ++bit)
+            sum = (sum >> 1) ^ (sum & 1 ? 0xedb88320UL : 0);
+    }
+    return ~sum;
+}
+
+void p2d_seal(p2d_state *state)
+{
+    state->checksum = checksum(state);
+}
+
+int p2d_is_intact(const p2d_state *state)
+{
+    return state->fingerprint == P2D_FINGERPRINT && state->checksum == checksum(state);
+}
+
+const char *p2d_flag_name(int bit)
+{
+    static const char *const names[P2D_FLAG_COUNT] = {
+@FLAG_NAMES@
+    };
+    return bit >= 0 && bit < P2D_FLAG_COUNT ? names[bit] : "";
+}
+
+const char *p2d_bound_name(p2d_bound bound)
+{
+    static const char *const names[] = {
+        @BOUND_NAMES@
+    };
+    return (size_t)bound < sizeof names / sizeof *names ? names[bound] : "";
+}

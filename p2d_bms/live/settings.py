@@ -1,0 +1,32 @@
+"""An estimator's arguments, checked."""
+
+from __future__ import annotations
+
+import math
+
+from p2d_bms.cells.cell import Cell
+from p2d_bms.errors import InputError, number
+from p2d_bms.estimation.state import Settings
+from p2d_bms.limits.bounds import bounds
+from p2d_bms.live.surroundings import surroundings
+
+_DEFAULT_SOC_STD = 0.02
+
+
+def checked_settings(
+    cell: Cell,
+    soc: float | None = None,
+    soc_std: float | None = None,
+    ambient_c: float | None = None,
+    heat_transfer: float | None = None,
+    isothermal: bool = False,
+    open_loop: bool = False,
+    **limits: float | None,
+) -> Settings:
+    if soc is None and soc_std is not None:
+        raise InputError("soc_std is the uncertainty of a starting soc; give that too")
+    start = (0.5, math.nan)
+    if soc is not None:
+        start = number("soc", soc, 0, 1), number("soc_std", _DEFAULT_SOC_STD if soc_std is None else soc_std, 0, 1)
+    around = surroundings(cell, ambient_c, heat_transfer, isothermal)
+    return Settings(*start, around.ambient_k, ambient_c is not None, *around[1:], not open_loop, bounds(cell, limits))
