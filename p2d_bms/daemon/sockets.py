@@ -28,6 +28,7 @@ _MORE = int(zmq.SNDMORE)
 _FRAME_BYTES = 4 * MAX_MESSAGE_BYTES
 _KEPT_FRAMES = 16  # of one message; enough for a request that has come through proxies
 _KEEPALIVE_S = 30
+_DOMAIN = "p2d-bms"  # of authentication
 
 
 class Sockets:
@@ -39,7 +40,7 @@ class Sockets:
             from zmq.auth import thread
 
             self._authenticator = thread.ThreadAuthenticator(self._context)
-            self._authenticator.configure_curve_callback("*", keys)
+            self._authenticator.configure_curve_callback(_DOMAIN, keys)
             self._authenticator.start()
         try:
             self.estimates = self._bind(zmq.PUB, "--estimates", endpoints.estimates, _ESTIMATE_QUEUE)
@@ -56,7 +57,7 @@ class Sockets:
         # A peer that has vanished is dropped by TCP. ZeroMQ's own heartbeats would also drop one that we hold back.
         bound.tcp_keepalive, bound.tcp_keepalive_idle, bound.tcp_keepalive_intvl = 1, _KEEPALIVE_S, _KEEPALIVE_S
         if self._keys:
-            bound.curve_secretkey, bound.curve_server, bound.zap_domain = self._keys.secret, True, b"p2d-bms"
+            bound.curve_secretkey, bound.curve_server, bound.zap_domain = self._keys.secret, True, _DOMAIN.encode()
             bound.zap_enforce_domain = 1  # otherwise any key is admitted while no authenticator runs
         if endpoint.startswith("ipc://") and (problem := _ipc_problem(endpoint.removeprefix("ipc://"))):
             raise InputError(f"cannot bind {endpoint}: {problem} choose another {option}")

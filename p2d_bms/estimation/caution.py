@@ -12,7 +12,7 @@ from p2d_bms.arrays import Array, jnp
 from p2d_bms.constants import HOUR
 
 # It rises to this share of the filter's own deviation, and to this multiple of a correction of SOC; but no higher.
-_OF_DEVIATION, _OF_CORRECTION, _HIGHEST = 0.45, 2.0, 0.15
+_OF_DEVIATION, _OF_CORRECTION, _HIGHEST = 0.42, 2.0, 0.15
 _FROZEN_RATE = 0.2  # the C-rate that may flow while the voltage is stuck and the current reads zero
 
 SLOPE_REACH = 0.1  # of SOC, either way. The gentler side counts, since the truth may lie there

@@ -18,6 +18,7 @@ _TYPICAL_CELL_V = 3.9
 _UNUSED_BELOW = 0.05  # volts or millivolts that a channel without a cell shows
 _FILLERS = (65.535, 65535, 32.767, 32767, 655.35, 6.5535)
 _LEAST_COUNT = 1e-4  # less may be noise, in Ah or in mAh
+_SLIGHT, _CLEARLY = 0.02, 4.0
 _SHIFTS = {"K": -ZERO_CELSIUS, "F": -160 / 9}
 
 
@@ -27,7 +28,7 @@ class _Survey:
     def __init__(self, spool: Spool, backwards: bool, ways: np.ndarray, sign: str | None) -> None:
         self.largest, self.typical, self.in_use = np.zeros((3, spool.width))
         self.by_mode = np.zeros(2)  # the sum of the current in discharge, and in charge
-        # In how many rows of negative and of positive current the counters named for discharge rose, and for charge.
+        # The sums of negative and of positive current in the rows where counters named for discharge rose; and charge.
         self.drawn, self.charged = np.zeros((2, 2))
         self.lowest_a = np.inf
         for chunk in spool.chunks(backwards):
@@ -39,9 +40,9 @@ class _Survey:
             current = charge_positive(chunk[:, CURRENT], sign)
             self.lowest_a = min(self.lowest_a, current.min())
             self.by_mode += [current[chunk[:, MODE] == way].sum() for way in (-1, 1)]
-            rises, sides = _rises(chunk[:-1], chunk[1:], ways), np.array([current[1:] < 0, current[1:] > 0])
-            self.drawn += (sides & (rises < 0)).sum(axis=1)
-            self.charged += (sides & (rises > 0)).sum(axis=1)
+            rises, sides = _rises(chunk[:-1], chunk[1:], ways), np.array([-current[1:], current[1:]]).clip(0)
+            self.drawn += sides @ (rises < 0)
+            self.charged += sides @ (rises > 0)
 
 
 def _rises(before: np.ndarray, after: np.ndarray, ways: np.ndarray) -> np.ndarray:
@@ -91,12 +92,13 @@ class Scaling:
         survey, layout = self._survey, self._layout
         self._flipped = [way for way, total in zip((-1, 1), survey.by_mode, strict=True) if total * way < 0]
         self.sign_column = layout.name("mode") if self._flipped else None
-        drawn, charged = survey.drawn[1], survey.charged[1]
-        draws = drawn > max(20 * survey.drawn[0], charged / 50, 2)  # while the current is positive
-        draws &= survey.largest[self._ways < 0].max(initial=0) > _LEAST_COUNT
-        draws &= not survey.by_mode.any() and self._options.current_sign is None
-        self._by_counters = bool(draws and survey.lowest_a >= 0 and charged > 2)
-        self._turned = bool(draws and not self._by_counters and charged <= drawn / 20)
+        (drawn_rightly, drawn_wrongly), (charged_wrongly, charged_rightly) = survey.drawn, survey.charged
+        is_open = not survey.by_mode.any() and self._options.current_sign is None
+        is_open &= survey.largest[self._ways < 0].max(initial=0) > _LEAST_COUNT
+        is_unsigned = survey.lowest_a >= 0 and min(drawn_wrongly, charged_rightly) > _SLIGHT * max(survey.drawn + survey.charged)
+        self._by_counters = bool(is_open and is_unsigned)
+        is_reversed = drawn_wrongly and drawn_wrongly + charged_wrongly > _CLEARLY * (drawn_rightly + charged_rightly)
+        self._turned = bool(is_open and is_reversed and not is_unsigned)
         if self._by_counters or self._turned:
             self.sign_column = next(layout.title(k) for k in layout.counters if layout.headings[k].way < 0)
         if self.sign_column:

@@ -65,7 +65,7 @@ def number_reader(mark: str, unit: str | None = None) -> Callable[[str], float]:
             text = suffixed[1]
         return (
             float(text.replace(group, "").replace(mark, "."))
-            if re.search(r"\d", text) and spelling.fullmatch(text)
+            if re.match(r"[^eE]*\d", text) and spelling.fullmatch(text)
             else math.nan
         )
 

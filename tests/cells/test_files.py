@@ -113,14 +113,14 @@ def test_each_material_has_its_own_decay_and_start(tmp_path):
         zip(particles, (-0.5, 0.25), strict=True)
     )
     model = Stepper(load_cell(save(document, tmp_path)), 0.3, COARSE, isothermal=True)
-    states = [model._packing.unpack(model._vector[6:])]
+    states = [model._machine.state.arrays()]
     model.step(-5, 2)
-    states.append(model._packing.unpack(model._vector[6:]))
+    states.append(model._machine.state.arrays())
     assert decays[0] != decays[1]
     for k, (start, decay) in enumerate(zip((-0.5, 0.25), decays, strict=True)):
-        drawn = model._model.grid.shells.volumes @ (states[0].particles[k] - states[1].particles[k])
+        drawn = model._model.grid.shells.volumes @ (states[0][f"particles.{k}"] - states[1][f"particles.{k}"])
         expected = np.sign(drawn) + (start - np.sign(drawn)) * np.exp(-decay * np.abs(drawn) / 2)
-        assert states[1].hysteresis[0][k] == pytest.approx(expected, abs=1e-9)
+        assert states[1]["hysteresis.0"][k] == pytest.approx(expected, abs=1e-9)
 
 
 def test_the_ocp_beside_branches_sets_the_heat(m50, tmp_path):

@@ -4,6 +4,7 @@ import configparser
 import contextlib
 import os
 import select
+import shutil
 import socket
 import subprocess
 import sys
@@ -15,7 +16,11 @@ import numpy as np
 import pytest
 import zmq
 
-from p2d_bms import Estimator, InputError, SampleRefused
+from p2d_bms import Estimator, InputError, Mesh, SampleRefused
+from p2d_bms.backends import native
+from p2d_bms.backends.kernel import estimator_program
+from p2d_bms.estimation.state import Design
+from p2d_bms.model.equations import Equations
 from p2d_bms.daemon import backlog, protocol, security
 from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.daemon.sockets import Sockets
@@ -192,21 +197,23 @@ def test_the_example_charger_pauses_without_a_fresh_limit(daemon):
     assert currents[4] > 0 == currents[5] < currents[-2]
 
 
-def test_other_ids_and_the_watchdog_carry_on_while_a_string_compiles():
+def test_other_ids_and_the_watchdog_carry_on_while_a_string_compiles(daemon, m50, tmp_path):
+    if daemon.request("status")["backend"] == "c":  # a cache with the single cell's build alone
+        shutil.copy(native._path(estimator_program(Design(Equations(m50, Mesh()))), 1), tmp_path)
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager, Daemon.folder() as folder:
         manager.bind(f"{folder}/notify")
         manager.settimeout(60)
-        with Daemon(
-            "--soc", 0.5, env=os.environ | {"NOTIFY_SOCKET": f"{folder}/notify", "WATCHDOG_USEC": "3000000"}
-        ) as running:
-            for time_s in range(3):  # no other test compiles this size
-                running.send(id="string", time_s=time_s, current_a=-1, cell_voltages_v=[3.7] * 200)
+        env = {"NOTIFY_SOCKET": f"{folder}/notify", "WATCHDOG_USEC": "300000", "P2D_BMS_CACHE": str(tmp_path)}
+        with Daemon("--soc", 0.5, "--silence", 0.1, env=os.environ | env) as running:
             for time_s in range(3):
+                running.send(id="string", time_s=time_s, current_a=-1, cell_voltages_v=[3.7] * 5)
+            for time_s in range(8):
                 assert running.step(id="cell", time_s=time_s, current_a=-1)["id"] == "cell"
                 manager.recv(100)
             assert running.request("status")["waiting"] == {"string": 3}
-            assert running.stop() == 0
-            assert "3 sample(s) were still waiting" in running.log
+            while running.request("status")["waiting"]:
+                manager.recv(100)
+            assert [running.receive("estimate")[1]["time_s"] for _ in range(3)] == [0, 1, 2]
 
 
 def test_waiting_samples_keep_their_order_and_hold_producers_back(monkeypatch):
