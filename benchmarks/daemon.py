@@ -24,22 +24,22 @@ import zmq
 from benchmarks.common import Served, hardware, print_table, served, status_mb
 from p2d_bms import Stepper, load_cell
 
-HAN = ("--cell=han2021", "--soc=0.6")
-OFF = (*HAN, "--horizon=0")
+ON = ("--cell=lg-m50", "--soc=0.6")
+OFF = (*ON, "--horizon=0")
 WINDOW = 500
 
 
 def samples(dt: float, cells: int = 0) -> Iterator[bytes]:
     """Without end: a new random current each second, then the same again in reverse, so that SOC comes back."""
-    currents = np.repeat(np.random.default_rng(0).uniform(-30, 30, 1000), round(1 / dt))
-    plant = Stepper(load_cell("han2021"), 0.6)
+    currents = np.repeat(np.random.default_rng(0).uniform(-5, 5, 1000), round(1 / dt))
+    plant, apart = Stepper(load_cell("lg-m50"), 0.6), np.random.default_rng(0).normal(0, 1e-3, cells)
     rows = [(i, *plant.step(i, dt)[:3:2]) for i in np.append(currents, -currents[::-1]).tolist()]
 
     def packed() -> Iterator[bytes]:
         for seq, (current, volts, celsius) in enumerate(cycle(rows)):
             readings: dict[str, Any] = {"voltage_v": volts, "temperature_c": celsius}
             if cells:
-                readings = {"cell_voltages_v": [volts] * cells, "cell_temperatures_c": [celsius] * cells}
+                readings = {"cell_voltages_v": (volts + apart).tolist(), "cell_temperatures_c": [celsius] * cells}
             yield msgpack.packb({"seq": seq, "time_s": seq * dt, "current_a": current, **readings})
 
     return packed()
@@ -89,7 +89,7 @@ def one_cell() -> None:
     for name, options, start in (
         ("Echo", (), echo),
         ("Daemon, limits off", OFF, None),
-        ("Daemon, limits at each sample", HAN, None),
+        ("Daemon, limits at each sample", ON, None),
     ):
         with served(*options, start=start) as daemon:
             stream = samples(1.0)
@@ -109,12 +109,12 @@ def _cpu_s(pid: int) -> float:
 
 def strings() -> None:
     rows = []
-    for name, options in (("off", OFF), ("on", HAN)):
+    for name, options in (("off", OFF), ("on", ON)):
         with served(*options, "--string-cells=96") as daemon:
             stream = samples(0.1, 96)
             flat_out(daemon, stream, 20)
             began, cpu_s = time.monotonic(), _cpu_s(daemon.process.pid)
-            for k in range(200):
+            for k in range(600):  # a minute, since energy and the rival are refreshed that seldom
                 flat_out(daemon, stream, 1)
                 time.sleep(max(began + (k + 1) / 10 - time.monotonic(), 0))
             rows.append([name, 100 * (_cpu_s(daemon.process.pid) - cpu_s) / (time.monotonic() - began)])
@@ -127,7 +127,7 @@ def start_up() -> None:
         for name, runs in (("Cold", 1), ("Warm", 5)):
             figures = []
             for _ in range(runs):
-                with served(*HAN, f"--state={folder}/state", env={"P2D_BMS_CACHE": folder}) as daemon:
+                with served(*ON, f"--state={folder}/state", env={"P2D_BMS_CACHE": folder}) as daemon:
                     daemon.producer.send(msgpack.packb({"time_s": 0, "current_a": 0}))
                     daemon.subscriber.recv_multipart()
                     figures.append(

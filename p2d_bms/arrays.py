@@ -106,6 +106,11 @@ def clip(x: Array, low: float, high: float) -> Array:
     return xp.where(x < low, low, xp.where(x > high, high, x))
 
 
+def at_least(x: Array, low: float) -> Array:
+    """Likewise."""
+    return namespace(x).where(x < low, low, x)
+
+
 def asinh(x: Array) -> Array:
     # XLA's own takes two logarithms, for a relative accuracy near zero that an overpotential doesn't need.
     xp = namespace(x)

@@ -3,6 +3,7 @@ import os
 import pytest
 
 from p2d_bms import load_cell
+from p2d_bms.backends import xla
 
 
 @pytest.fixture(scope="session")
@@ -28,3 +29,4 @@ def kernel_cache(tmp_path_factory):
 def quick_compile(monkeypatch):
     """For a cell that only one test takes a few steps with: a shorter time to compile, and slower steps."""
     monkeypatch.setenv("P2D_BMS_CFLAGS", "-O0")
+    monkeypatch.setitem(xla._OPTIONS, "xla_backend_optimization_level", 0)

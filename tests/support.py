@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import pytest
 import zmq
 
 from p2d_bms import load_cell
+from p2d_bms.backends import native
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -139,3 +141,11 @@ class Daemon:
         self.process.wait()
         self.context.destroy(linger=0)
         self._folder.cleanup()
+
+
+def needs(*commands):
+    absent = [command for command in commands if not shutil.which(command)]
+    return pytest.mark.skipif(bool(absent), reason=f"needs {', '.join(absent)}")
+
+
+needs_compiler = pytest.mark.skipif(native.compiler() is None, reason="needs a C compiler")

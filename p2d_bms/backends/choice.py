@@ -49,13 +49,14 @@ def compiled(program: Program, cells: int = 1) -> Compiled:
 
 
 def _built(program: Program, lanes: int, insists: bool) -> Compiled | None:
+    from p2d_bms.backends.c.primitives import Unsupported
     from p2d_bms.backends.c.toolchain import BuildFailed
 
     try:
         if command := native.compiler():
             return native.build(program, lanes, command)
         cause = "no C compiler was found (install gcc or clang, or set CC)"
-    except (BuildFailed, OSError) as error:
+    except (BuildFailed, Unsupported, OSError) as error:
         cause = f"the C build failed ({error})"
     if insists:
         raise InputError(f"{cause}, and the back end is to be c")

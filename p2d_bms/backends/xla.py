@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import ctypes
-import functools
 import os
 import platform
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import jax
@@ -15,7 +12,6 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxlib import xla_client
 
 from p2d_bms.arrays import Array
 from p2d_bms.backends import cache
@@ -93,7 +89,7 @@ def compile_vector_function(
     `repr(key)` must tell this function from every other, since it names the function in the cache. None
     keeps it out.
     """
-    device, path = _device(), cache.path_for((_VERSIONS, key)) if key else None
+    device, path = jax.devices("cpu")[0], cache.path_for((_VERSIONS, key)) if key else None
     if path and (stored := cache.read(path)):
         trees = jax.tree.structure(((0,), {})), jax.tree.structure(0)
         executable = serialize_executable.deserialize_and_load(stored, *trees, device.client, [device])
@@ -103,21 +99,4 @@ def compile_vector_function(
         executable = whole.lower(argument).compile(_OPTIONS)
         if path:
             cache.write(path, serialize_executable.serialize(executable)[0])
-    _release_memory()
     return lambda vector: np.asarray(executable(vector))
-
-
-@functools.cache
-def _device() -> Any:
-    """A CPU of our own, that runs in the caller's thread. A hand-over to another would double a step's time.
-
-    JAX's own is set up by whoever uses it first, such as `import pybamm`.
-    """
-    client: Any = xla_client.make_cpu_client(asynchronous=False)
-    return client.devices()[0]
-
-
-def _release_memory() -> None:
-    """The compiler leaves glibc's heap much larger than what is in use."""
-    with suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from p2d_bms.arrays import Array, clip, namespace
+from p2d_bms.arrays import Array, at_least, clip, namespace
 from p2d_bms.constants import GAS_CONSTANT
 from p2d_bms.errors import InputError
 
@@ -93,8 +93,8 @@ class Held:
     floor: float = -np.inf
 
     def __call__(self, x: Array) -> Array:
-        xp = namespace(x)
-        return xp.maximum(self.curve(clip(x, self.low, self.high)), self.floor)
+        value = self.curve(clip(x, self.low, self.high))
+        return value if self.floor == -np.inf else at_least(value, self.floor)
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class Falling:
         inside = clip(x, self.low, self.high)
         rise = (inside - x) * xp.where(x < self.low, self.low_slope, self.high_slope)
         side = xp.where(x < self.low, _TAIL_V, -_TAIL_V)
-        return self.curve(inside) + side * xp.log(1 + rise / side)
+        return self.curve(inside) + side * xp.log1p(rise * xp.where(x < self.low, 1 / _TAIL_V, -1 / _TAIL_V))
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -18,6 +17,14 @@ from p2d_bms.logs.options import ROLES, UNITS
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}\nSee `{self.prog} --help`.\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
+        from importlib.metadata import version  # slow to import
+
+        print(f"p2d-bms {version('p2d-bms')}")
+        parser.exit()
 
 
 def _flag(group: Any, name: str, text: str) -> None:
@@ -132,7 +139,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def _build() -> argparse.ArgumentParser:
     root = _Parser(prog="p2d-bms", description="Live battery state estimation with the full thermal P2D model.")
-    root.add_argument("--version", action="version", version=f"p2d-bms {version('p2d-bms')}")
+    root.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str) -> argparse.ArgumentParser:

@@ -26,18 +26,19 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _TURN_S = 0.01  # of stepping, before commands and signals get a look in
+_IDLE_S, _THREAD_S = 0.2, 0.005  # at most, before a signal is seen, and what another thread has finished
 _DRAIN_S = 2.0
 _MAX_WAITING = 100  # `checkpoint` commands
 
 
 class _Timer:
     def __init__(self, period_s: float, first_s: float = 0.0) -> None:
-        self._period_s, self._next = period_s, time.monotonic() + first_s
+        self._period_s, self.next_s = period_s, time.monotonic() + first_s
 
     def due(self, now: float) -> bool:
-        if now < self._next:
+        if now < self.next_s:
             return False
-        self._next = max(self._next + self._period_s, now)
+        self.next_s = max(self.next_s + self._period_s, now)
         return True
 
 
@@ -73,7 +74,7 @@ class Server:
         try:
             while not self._stopping:
                 poller.register(self.sockets.samples, 0 if backlog.is_full else zmq.POLLIN)
-                ready = dict(poller.poll(0 if backlog.has_ready() else 2 if self._waiting else 50))
+                ready = dict(poller.poll(round(1000 * self._idle_s(min(timer.next_s for timer, _ in jobs)))))
                 self._step_for(_TURN_S)
                 if self.sockets.control in ready:
                     self._answer_command()
@@ -94,6 +95,13 @@ class Server:
             self._report_storage()
             self.sockets.close()
         log.info("stopped")
+
+    def _idle_s(self, next_job_s: float) -> float:
+        """For how long to wait for a message."""
+        if self.streams.backlog.has_ready():
+            return 0.0
+        has_threads = self._waiting or self.streams.backlog.is_compiling()
+        return min(max(next_job_s - time.monotonic(), 0.0) + 1e-3, _THREAD_S if has_threads else _IDLE_S)
 
     def _stop(self, number: int, frame: FrameType | None) -> None:
         self._stopping = True

@@ -8,7 +8,7 @@ from p2d_bms.arrays import Array, jax, jnp, select
 from p2d_bms.constants import HOUR
 from p2d_bms.estimation import ammeter, bank, caution, health, history, thermal, trust, voltmeter
 from p2d_bms.estimation.explanations import SMALL_STEP_V
-from p2d_bms.estimation.forecast import Forecast, Measured, Step
+from p2d_bms.estimation.forecast import Forecast, Measured, Step, predicted
 from p2d_bms.estimation.process import GAIN, HIDDEN, HISTORY, LOST, OFFSET, OHMIC, POLARISATION, SOC, by_state
 from p2d_bms.estimation.state import ANYWHERE_VARIANCE, CellState, Design, Settings, lose_sight
 from p2d_bms.estimation.thermal import NEVER_S
@@ -55,12 +55,13 @@ def correct(
     design: Design,
     settings: Settings,
     step: Step,
-    prior: CellState,
+    old: CellState,
     forecast: Forecast,
     measured: Measured,
     others: Others,
 ) -> tuple[CellState, Result]:
     cell, reading, closed = design.model.cell, forecast.reading, settings.closed_loop > 0
+    prior = old._replace(bank=predicted(design, old.bank, step, forecast.interval))
     state, verdict, revised = use_voltage(
         design, step, prior, forecast, measured.voltage_v, closed, others.voltage_stands_out
     )
@@ -100,7 +101,12 @@ def correct(
         model=state.model, history=state.history, thermal=state.thermal, memory=prior.memory._replace(lost=lost)
     )
     tried = tried._replace(bank=bank.moved_by(prior.bank, by_state({LOST: prior.memory.lost - lost})))
-    return select(step.trial, tried, state), result
+    state = select(step.trial, tried, state)
+    return state._replace(bank=select(has_failed(result), old.bank, state.bank)), result
+
+
+def has_failed(result: Result) -> Array:
+    return ~jnp.isfinite(sum(result))
 
 
 def offset_vote(state: CellState, result: Result, offset: Array) -> tuple[Array, Array]:
@@ -215,14 +221,14 @@ def _flags(
     settings: Settings, state: CellState, forecast: Forecast, measured: Measured, verdict: Verdict, warmer: Array
 ) -> Array:
     bounds, reading, judged, volts = settings.bounds, forecast.reading, forecast.judged, measured.voltage_v
-    sensed, predicted = judged.present & ~judged.stuck, forecast.voltage_v
+    sensed, model_v = judged.present & ~judged.stuck, forecast.voltage_v
     modelled = ~(sensed & (settings.closed_loop > 0))
     celsius = jnp.where(forecast.has_temperature, measured.temperature_c, reading.temperature_c)
     raised = {
         Flag.VOLTAGE_LOW: (sensed & (volts < bounds.voltage_min_v + _TOUCH_V))
-        | (modelled & (predicted < bounds.voltage_min_v - VOLTAGE_SLACK_V)),
+        | (modelled & (model_v < bounds.voltage_min_v - VOLTAGE_SLACK_V)),
         Flag.VOLTAGE_HIGH: (sensed & (volts > bounds.voltage_max_v - _TOUCH_V))
-        | (modelled & (predicted > bounds.voltage_max_v + VOLTAGE_SLACK_V)),
+        | (modelled & (model_v > bounds.voltage_max_v + VOLTAGE_SLACK_V)),
         Flag.VOLTAGE_IMPLAUSIBLE: ~judged.present & ~jnp.isnan(volts),
         Flag.VOLTAGE_STUCK: judged.stuck,
         Flag.VOLTAGE_JUMPED: verdict.jumped,

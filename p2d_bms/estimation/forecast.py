@@ -7,15 +7,15 @@ from typing import NamedTuple
 from p2d_bms.arrays import Array, jax, jnp, select
 from p2d_bms.constants import HOUR, ZERO_CELSIUS
 from p2d_bms.estimation import accuracy, ammeter, bank, history, measurement, process, thermal, trust, voltmeter
-from p2d_bms.estimation.gaussian import Gaussian, dot, forget
+from p2d_bms.estimation.gaussian import Gaussian, dot
 from p2d_bms.estimation.measurement import Terms
-from p2d_bms.estimation.process import HIDDEN, OFFSET, Interval, chosen
+from p2d_bms.estimation.process import HIDDEN, OFFSET, Interval
 from p2d_bms.estimation.state import CellState, Design, Settings, lose_sight
 from p2d_bms.estimation.thermal import NEVER_S
 from p2d_bms.estimation.voltmeter import Judged, Since
 from p2d_bms.model.equilibrium import relaxed, rest_voltage, steepness
 from p2d_bms.model.state import Drive, Reading
-from p2d_bms.model.step import longest_step, shared_advance
+from p2d_bms.model.step import TOLERANCE, longest_step, shared_advance
 
 SLOW_S = 40.0  # over which the slow polarisation is averaged
 _LOST_PROBE = 0.02
@@ -43,6 +43,7 @@ class Measured(NamedTuple):
 
 
 class Forecast(NamedTuple):
+    interval: Interval
     drive: Drive
     reading: Reading
     terms: Terms
@@ -67,15 +68,15 @@ def forecast(
     # The time that a sensor was dead is time that nobody watched.
     state = select(cleared & state.hold.is_at_zero(), lose_sight(state, state.hold.steady_s + step.dt), state)
     state = jax.lax.cond(state.memory.unwatched_s > 0, lambda: _with_new_history(design, state, rate), lambda: state)
-    held, fresh = hold.holds(rate) & step.watched, cleared * chosen(HIDDEN)
-    filters = state.bank._replace(members=forget(state.bank.members, fresh, design.usual_variances()))
-    filters = _adopt_offset(filters, step.offset)
-    hidden = bank.mean(filters)[HIDDEN] * held
+    held = hold.holds(rate) & step.watched
+    hidden = bank.mean(_adopt_offset(state.bank, step.offset))[HIDDEN] * (held & ~cleared)
     offset_applies = step.watched & ~held
     true_rate = rate - step.offset * offset_applies + hidden
 
     drive = surroundings(state, settings, step.ambient_k, true_rate * cell.capacity_ah)
-    stepped, reading = shared_advance(model)(state.model, drive, step.dt, longest_step(model, drive, step.dt))
+    stepped, reading = shared_advance(model)(
+        state.model, drive, step.dt, longest_step(model, drive, step.dt), TOLERANCE
+    )
     trace = history.fade(model, stepped, state.history, step.dt)
 
     old, window, hours = state.memory, 1 - state.memory.lost, step.dt / HOUR
@@ -95,6 +96,7 @@ def forecast(
     )
     interval = Interval(
         hours=hours,
+        hidden_is_new=cleared,
         rate=rate / window,
         offset_applies=offset_applies,
         hidden_applies=held,
@@ -105,8 +107,7 @@ def forecast(
         recent_v=memory.recent,
         ageing=memory.ageing,
     )
-    filters = bank.mapped(filters, lambda x: process.predict(x, interval, design.usual_variances(), design.tuning))
-    learned = bank.mean(filters)
+    learned = bank.mean(predicted(design, state.bank, step, interval))
 
     # The swings of a noisy current would teach that the cell has no resistance, so its mean stands in.
     noisy, ohmic = state.response.is_noisy(), drive.current_a * design.resistance
@@ -137,7 +138,6 @@ def forecast(
     state = state._replace(
         model=stepped,
         history=trace,
-        bank=filters,
         thermal=heat,
         voltmeter=meter,
         hold=hold,
@@ -145,7 +145,16 @@ def forecast(
         trust=trust.fade(state.trust, step.dt, jnp.abs(travel), terms, learned, noisy),
         memory=memory,
     )
-    return state, Forecast(drive, reading, terms, added, voltage, judged, has_temperature)
+    return state, Forecast(interval, drive, reading, terms, added, voltage, judged, has_temperature)
+
+
+def predicted(design: Design, filters: bank.Bank, step: Step, interval: Interval) -> bank.Bank:
+    """The first half of a step takes only the means from this, and leaves the bank as it was for the second.
+
+    The covariances are most of a cell's state, and so a string's pass through the processor's cache only once.
+    """
+    filters, usual = _adopt_offset(filters, step.offset), design.usual_variances()
+    return bank.mapped(filters, lambda member: process.predict(member, interval, usual, design.tuning))
 
 
 def _with_new_history(design: Design, state: CellState, rate: Array) -> CellState:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp, vector
 from p2d_bms.constants import HOUR
-from p2d_bms.estimation.gaussian import Gaussian, dot, outer, widened
+from p2d_bms.estimation.gaussian import Gaussian, dot, forget, outer, widened
 from p2d_bms.estimation.tuning import Tuning
 
 STATES = 12
@@ -47,6 +47,7 @@ class Interval(NamedTuple):
     """What is known of the time since the last sample."""
 
     hours: Array
+    hidden_is_new: Array  # the sensor has read beyond where it was held, so what it missed there is void
     rate: Array  # the current's reading, as a C-rate
     offset_applies: Array  # 0 or 1, as is the next
     hidden_applies: Array
@@ -61,6 +62,7 @@ class Interval(NamedTuple):
 def predict(old: Gaussian, interval: Interval, usual: Array, t: Tuning) -> Gaussian:
     """Count the charge, and let each error fade towards its `usual` variance."""
     hours, travel, distance = interval.hours, interval.travel, jnp.abs(interval.travel)
+    old = forget(old, interval.hidden_is_new * chosen(HIDDEN), usual)
 
     # SOC is the only state that takes from the others: x ← (I + e_SOC effectsᵀ) x.
     soc = chosen(SOC)

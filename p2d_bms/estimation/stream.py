@@ -8,7 +8,7 @@ from p2d_bms.arrays import Array, each, jax, jnp, select
 from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.estimation import clock, notices, thermal
 from p2d_bms.estimation.clock import Refusal, Stamp, Tick, Undo
-from p2d_bms.estimation.correction import Result
+from p2d_bms.estimation.correction import Result, has_failed
 from p2d_bms.estimation.refresh import refresh
 from p2d_bms.estimation.state import CellState, Design, Settings
 from p2d_bms.estimation.steps import advance_cells, start_cells
@@ -118,7 +118,7 @@ def _accept(
         state: CellState, result: Result, old_state: CellState, old_result: Result, outlook: Outlook, ages_s: Array
     ) -> tuple[CellState, Result, Outlook, Array, CellEstimate, Array]:
         # A cell whose step has no finite result keeps its state and its last values.
-        failed = ~jnp.isfinite(sum(result))
+        failed, old_state = has_failed(result), old_state._replace(bank=state.bank)  # `correct` has kept that
         stand_in = old_result._replace(soc_std=DISTRUSTED_SOC_STD, flags=float(Flag.SOLVER_FAILED))
         state, result = select(failed, (old_state, stand_in), (state, result))
         outlook = refresh(design, settings, common, state, result, old_result, outlook, limits_due, energy_due)

@@ -26,6 +26,7 @@ _MARGINS = _RATED = BOUND_NAMES.index("rated_current")
 # The ends of the steps, as shares of the horizon. They are short at first, where the cell changes fast.
 _STEP_ENDS = np.array([0.01, 0.03, 0.07, 0.14, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 1.0])
 _BACK_OFF = 0.012  # more than the error of those steps and of the search
+_TOLERANCE = 0.05  # of Newton, which leaves about its square. Most steps then take one iteration
 _ROOM_TAKEN = 0.9  # the most, by the allowance for uncertainty
 _LEAST_C_RATE = 1e-3
 _SOC_STEP, _HALVINGS, _MAX_STEPS = 0.03, 4, 80
@@ -94,7 +95,7 @@ def _hold(
         to_end = jnp.take(_STEP_ENDS, run.steps, mode="clip") * bounds.horizon_s - run.elapsed
         dt = jnp.where(limiting, to_end, jnp.minimum(stride, jnp.maximum(2 * run.last_dt, stride / 8)))
         start, shortened = timestep.second_order(run.state, run.earlier, dt, run.last_dt)
-        stepped, reading = shared_advance(model)(start, drive, shortened, jnp.inf)
+        stepped, reading = shared_advance(model)(start, drive, shortened, jnp.inf, _TOLERANCE)
         negative, positive = rest_potentials(model, stepped)
         polarisation = reading.voltage_v - (positive - negative)
         slow = polarisation + (allowed.slow_v - polarisation) * jnp.exp(-(run.elapsed + dt) / allowed.slow_s)

@@ -49,7 +49,7 @@ def estimate_of(answer: np.ndarray, sample: Sample, is_string: bool, has_limits:
 
 def _by_name(columns: list[list[Any]], has_limits: bool) -> dict[str, list[Any]]:
     cells = dict(zip([*Result._fields, "energy_wh", *_LIMIT_NAMES * has_limits], columns, strict=False))
-    cells["flags"] = [list(flags.names(int(raised))) for raised in cells["flags"]]
+    cells["flags"] = [list(flags.names(int(raised))) if raised else [] for raised in cells["flags"]]
     for name in _LIMIT_NAMES[-2:] * has_limits:
         cells[name] = [BOUND_NAMES[int(bound)] for bound in cells[name]]
     return cells

@@ -95,7 +95,9 @@ class Scaling:
         (drawn_rightly, drawn_wrongly), (charged_wrongly, charged_rightly) = survey.drawn, survey.charged
         is_open = not survey.by_mode.any() and self._options.current_sign is None
         is_open &= survey.largest[self._ways < 0].max(initial=0) > _LEAST_COUNT
-        is_unsigned = survey.lowest_a >= 0 and min(drawn_wrongly, charged_rightly) > _SLIGHT * max(survey.drawn + survey.charged)
+        is_unsigned = survey.lowest_a >= 0 and min(drawn_wrongly, charged_rightly) > _SLIGHT * max(
+            survey.drawn + survey.charged
+        )
         self._by_counters = bool(is_open and is_unsigned)
         is_reversed = drawn_wrongly and drawn_wrongly + charged_wrongly > _CLEARLY * (drawn_rightly + charged_rightly)
         self._turned = bool(is_open and is_reversed and not is_unsigned)

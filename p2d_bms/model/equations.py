@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from p2d_bms.arrays import Array, asinh, clip, jnp, namespace
+from p2d_bms.arrays import Array, asinh, at_least, clip, jnp, namespace
 from p2d_bms.cells.cell import Cell, Electrode, Material
 from p2d_bms.constants import FARADAY, GAS_CONSTANT
 from p2d_bms.model import particle, series
@@ -161,7 +161,7 @@ class Equations:
     ) -> tuple[Array, Array]:
         """Butler-Volmer, solved for the overpotential so that nothing overflows: potential and heat."""
         material, kelvin = phase.material, _held(temperature)
-        sites = jnp.sqrt(jnp.maximum(theta * (1 - theta), 0.0) ** 2 + _TRACE_OF_SITES**2)
+        sites = jnp.sqrt(at_least(theta * (1 - theta), 0.0) ** 2 + _TRACE_OF_SITES**2)
         exchange = material.rate_constant(theta, kelvin) * jnp.sqrt(salt * sites)
         exchange *= FARADAY * material.area_per_volume * self.grid.widths[phase.nodes.start]
         overpotential = 2 * GAS_CONSTANT / FARADAY * kelvin * asinh(reaction / (2 * exchange))
@@ -176,7 +176,7 @@ class Equations:
     ) -> tuple[Array, Array, Array, Array]:
         """Across each face: the electrolyte's and the solid's change of potential, salt diffusion and heat."""
         grid, electrolyte, kelvin = self.grid, self.cell.electrolyte, _held(temperature)
-        concentration = jnp.maximum(salt, 10 * TRACE_OF_SALT) * electrolyte.concentration
+        concentration = at_least(salt, 10 * TRACE_OF_SALT) * electrolyte.concentration
         resistance = grid.pore_paths / electrolyte.conductivity(concentration, kelvin)
         diffusion_drop = 2 * GAS_CONSTANT / FARADAY * (1 - electrolyte.transference) * kelvin * log_step
         electrolyte_drop = diffusion_drop - resistance * ionic
@@ -185,17 +185,18 @@ class Equations:
         heating = ionic - 2 * diffusion_drop / resistance if self.as_published else ionic
         return electrolyte_drop, solid_drop, salt_flux, -heating * electrolyte_drop - (total - ionic) * solid_drop
 
+    def _faces(self, x: Sequence[Array], total: Array) -> tuple[Array, tuple[Array, ...]]:
+        """The salt at each node as a share of that at rest, and `_transport` across each face."""
+        ionic, salt, temperature = x[0][:-1], x[1], x[2]
+        relative, logarithm = pointwise(_above_zero, salt * (1 / self.cell.electrolyte.concentration))
+        at_faces = ionic, _mean(relative), _mean(temperature), _diff(salt), _diff(logarithm)
+        return relative, pointwise(partial(self._transport, total), *at_faces)
+
     def fields(
         self, x: Sequence[Array], surfaces: Sequence[Array], hysteresis: Sequence[Array], drive: Drive
     ) -> Fields:
-        cell, grid = self.cell, self.grid
-        ionic, salt, temperature = x[0][:-1], x[1], x[2]
-        total = self.current_density(drive)
-        relative, logarithm = pointwise(_above_zero, salt * (1 / cell.electrolyte.concentration))
-
-        at_faces = ionic, _mean(relative), _mean(temperature), _diff(salt), _diff(logarithm)
-        electrolyte_drop, solid_drop, salt_flux, ohmic = pointwise(partial(self._transport, total), *at_faces)
-
+        grid, temperature, total = self.grid, x[2], self.current_density(drive)
+        relative, (electrolyte_drop, solid_drop, salt_flux, ohmic) = self._faces(x, total)
         potential, heat = 0.0, _mean(pad(ohmic, 1, 1)) + grid.end_resistances * total**2
         # Where an electrode lacks a further material, that one's reaction is zero.
         disagreements = [field * grid.without_material(self.cell, place) for place, field in enumerate(x[3:], 1)]
@@ -256,15 +257,20 @@ class Equations:
             ends.append(temperature[end] + jnp.where(drive.isothermal, 0.0, excess))
         return jnp.hstack([ends[0], temperature, ends[1]])
 
-    def voltage(self, fields: Fields, state: State, drive: Drive) -> Array:
-        ends = self.grid.end_resistances.sum() * self.current_density(drive)
+    def potentials(self, state: State, surfaces: Sequence[Array], drive: Drive) -> tuple[Array, Array]:
+        """The terminal voltage; and the anode's potential at the separator face, where lithium plates first."""
+        x, total = state.unknowns(), self.current_density(drive)
+        relative, (electrolyte_drop, *_) = self._faces(x, total)
+        wanted, found = ((0, -2, -1), (-1,)), []  # the nodes of each electrode
+        for phase, theta, branch in zip(self.phases, surfaces, self.branch_states(state), strict=True):
+            if phase.place == 0:
+                local = [self._reaction(x, phase), theta, relative[phase.nodes], x[2][phase.nodes], branch]
+                chosen = (y if y is None else jnp.stack([y[k] for k in wanted[phase.side]]) for y in local)
+                found.append(self._kinetics(phase, *chosen)[0])
+        (collector, inner, last), (cathode,) = found
+        ends = self.grid.end_resistances.sum() * total
         ends -= series.series_voltage(self.cell, state.relaxations, drive.current_a, self._lumped_k(state))
-        return fields.potential[-1] + jnp.sum(fields.electrolyte_drop) - fields.potential[0] - ends
-
-    def anode_potential(self, fields: Fields) -> Array:
-        """At the separator face, where lithium plates first."""
-        last = self.mesh.negative - 1
-        return 1.5 * fields.potential[last] - 0.5 * fields.potential[last - 1]
+        return cathode + jnp.sum(electrolyte_drop) - collector - ends, 1.5 * last - 0.5 * inner
 
 
 def _mean(values: Array) -> Array:

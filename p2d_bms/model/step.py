@@ -98,10 +98,14 @@ def first_guess(model: Equations, old: State, drive: Drive) -> list[Array]:
     return x
 
 
-def advance(model: Equations, state: State, drive: Drive, dt: Array, longest: Array = None) -> tuple[State, Reading]:
+def advance(
+    model: Equations, state: State, drive: Drive, dt: Array, longest: Array = None, tolerance: Array = TOLERANCE
+) -> tuple[State, Reading]:
     """Hold `drive` for `dt`, which may be zero, in steps of at most `longest`."""
     longest = longest_step(model, drive, dt) if longest is None else longest
-    state, forced = timestep.cover(lambda old, step: implicit_step(model, old, drive, step), state, dt, longest)
+    state, forced = timestep.cover(
+        lambda old, step: implicit_step(model, old, drive, step, tolerance), state, dt, longest
+    )
     return state, read(model, state, drive, forced)
 
 
@@ -112,7 +116,7 @@ def longest_step(model: Equations, drive: Drive, dt: Array) -> Array:
 
 
 @lru_cache(maxsize=16)
-def shared_advance(model: Equations) -> Callable[[State, Drive, Array, Array], tuple[State, Reading]]:
+def shared_advance(model: Equations) -> Callable[[State, Drive, Array, Array, Array], tuple[State, Reading]]:
     """`advance`, as one piece of code for the filter and the look-ahead."""
     return shared(partial(advance, model))
 
@@ -129,8 +133,7 @@ def surfaces(model: Equations, state: State) -> list[Array]:
 def read(model: Equations, state: State, drive: Drive, forced: Array) -> Reading:
     cell = model.cell
     negative, positive = surfaces(model, state)
-    fields = model.fields(state.unknowns(), phase_surfaces(model, state), model.branch_states(state), drive)
-    voltage, anode = model.voltage(fields, state, drive), model.anode_potential(fields)
+    voltage, anode = model.potentials(state, phase_surfaces(model, state), drive)
     soc = model.state_of_charge(state)
     raised = {
         Flag.VOLTAGE_LOW: voltage < cell.voltage_min_v - VOLTAGE_SLACK_V,

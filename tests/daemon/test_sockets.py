@@ -19,11 +19,11 @@ import zmq
 from p2d_bms import Estimator, InputError, Mesh, SampleRefused
 from p2d_bms.backends import native
 from p2d_bms.backends.kernel import estimator_program
-from p2d_bms.estimation.state import Design
-from p2d_bms.model.equations import Equations
 from p2d_bms.daemon import backlog, protocol, security
 from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.daemon.sockets import Sockets
+from p2d_bms.estimation.state import Design
+from p2d_bms.model.equations import Equations
 from service import charger
 from tests.support import COMMAND, ROOT, Daemon, cli
 

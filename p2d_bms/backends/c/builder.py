@@ -13,6 +13,7 @@ from p2d_bms.backends.c.operations import CELL_COUNT, CELL_INDEX, OPERATIONS, RE
 from p2d_bms.backends.c.statements import Block, Op
 from p2d_bms.backends.c.values import CELLS, Buffer, Kind, Shape, View, contiguous, size_of
 
+_SAFE = 1e-100, 1e100  # for a product of constants
 _HOISTED = 128  # places, at most. A larger array would take up memory throughout the loop
 _NEUTRAL = {"+": 0.0, "*": 1.0, "and": 1.0, "or": 0.0, "max": -np.inf, "min": np.inf}  # these commute
 
@@ -20,6 +21,8 @@ _NEUTRAL = {"+": 0.0, "*": 1.0, "and": 1.0, "or": 0.0, "max": -np.inf, "min": np
 class Builder:
     def __init__(self) -> None:
         self.block = Block()
+        self._multiples: dict[View, tuple[View, float]] = {}  # those that are another times a constant
+        self._order: dict[View, int] = {}
         self._constants: dict[tuple[bytes, bool], Buffer] = {}
 
     @contextmanager
@@ -67,19 +70,28 @@ class Builder:
             return self.constant(np.asarray(folded, bool if is_truth else float)).broadcast(shape)
         if (simpler := self._simplified(name, views)) is not None:
             return simpler
-        return self._once(name, views, shape, is_truth)
+        result = self._once(name, views, shape, is_truth)
+        if name == "*" and (factor := views[1].literal()) is not None:
+            self._multiples[result] = views[0], factor
+        return result
 
     def _simplified(self, name: str, views: list[View]) -> View | None:
         """A product with zero stays, since a missing reading is NaN."""
-        if name in _NEUTRAL and views[0].buffer.constant is not None and views[1].buffer.constant is None:
-            views.reverse()
+        if name in _NEUTRAL:  # a constant goes last, and a * b is seen to repeat b * a
+            views.sort(key=lambda x: (x.buffer.constant is not None, self._order.setdefault(x, len(self._order))))
         first, last = views[0].literal(), views[-1].literal()
         if name == "select" and (first is not None or views[1] == views[2]):
             return views[1] if first else views[2]
         if last is not None and last == {**_NEUTRAL, "-": 0.0, "/": 1.0}.get(name):
             return views[0]
+        if name == "*" and last is not None and views[0].shape and views[0] in self._multiples:
+            x, factor = self._multiples[views[0]]
+            if _SAFE[0] < abs(factor * last) < _SAFE[1] or not factor * last:
+                return self.apply("*", x, factor * last)
         if name in ("and", "or") and last is not None:
             return views[1]
+        if name == "/" and views[1].shape and views[1].known() is None and first != 1:  # divisors often repeat
+            return self.apply("*", views[0], self.apply("/", 1.0, views[1]))
         if (bound := views[-1].known()) is None:
             return None
         if name == "/" and (np.abs(bound) > 1e-300).all() and np.isfinite(bound).all():

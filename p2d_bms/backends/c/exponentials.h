@@ -1,7 +1,7 @@
 /* exp, log and tanh without branches or tables, so that they work in lanes and in loops that the compiler vectorises.
- * They are good to about 1e-14; tanh in absolute terms. Numbers below 1e-307 count as zero.
+ * They are good to about 1e-14; tanh and log1p in absolute terms. Numbers below 1e-307 count as zero.
  *
- * This is included once for one number and once for lanes, with REAL, BITS, NAME, ALL and ATTRIBUTES defined. */
+ * This is included once for one number and once for lanes, with the macros at its end defined. */
 
 ATTRIBUTES REAL NAME(p2d_exp)(REAL x)
 {
@@ -34,6 +34,11 @@ ATTRIBUTES REAL NAME(p2d_log)(REAL x)
     return NAME(p2d_select)((x > 1e-307) & (x < HUGE_VAL), y, beyond);
 }
 
+ATTRIBUTES REAL NAME(p2d_log1p)(REAL x)
+{
+    return WORTH_IT(x != 0.0) ? NAME(p2d_log)(1 + x) : x; /* a curve's tail is zero nearly always */
+}
+
 ATTRIBUTES REAL NAME(p2d_tanh)(REAL x)
 {
     return 1 - 2 / (NAME(p2d_exp)(2 * x) + 1);
@@ -43,4 +48,5 @@ ATTRIBUTES REAL NAME(p2d_tanh)(REAL x)
 #undef BITS
 #undef NAME
 #undef ALL
+#undef WORTH_IT
 #undef ATTRIBUTES

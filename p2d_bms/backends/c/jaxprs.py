@@ -33,7 +33,10 @@ class Lowering:
             return self._constant(atom.val) if hasattr(atom, "val") else values[atom]
 
         for equation in jaxpr.eqns:
-            results = self._lowered(equation, [read(atom) for atom in equation.invars])
+            try:
+                results = self._lowered(equation, [read(atom) for atom in equation.invars])
+            except TypeError as error:  # a later JAX may give a primitive other parameters
+                raise Unsupported(f"the primitive '{equation.primitive.name}' has changed: {error}") from error
             for variable, x in zip(equation.outvars, [results] if isinstance(results, View) else results, strict=True):
                 values[variable] = x if x.shape == variable.aval.shape else x.broadcast(variable.aval.shape)
         return [read(atom) for atom in jaxpr.outvars]

@@ -69,7 +69,6 @@ P2D_BY_LANE(rint)
 P2D_BY_LANE(atan)
 P2D_BY_LANE(sinh)
 P2D_BY_LANE(cosh)
-P2D_BY_LANE(log1p)
 P2D_BY_LANE(expm1)
 
 P2D_INLINE p2d_real_lanes p2d_pow_lanes(p2d_real_lanes x, p2d_real_lanes y)

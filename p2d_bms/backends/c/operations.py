@@ -32,7 +32,6 @@ OPERATIONS = {
     "-": Operation(np.subtract, "{} - {}"),
     "*": Operation(np.multiply, "{} * {}"),
     "/": Operation(np.divide, "{} / {}"),
-    "negative": Operation(np.negative, "-{}"),
     # These two pass on a NaN of their first argument only.
     "at_least": Operation(lambda x, bound: np.where(x < bound, bound, x), "p2d_at_least$({}, {})"),
     "at_most": Operation(lambda x, bound: np.where(x > bound, bound, x), "p2d_at_most$({}, {})"),

@@ -15,7 +15,7 @@ from p2d_bms.backends.c.values import CELL, CELLS, Shape, View, contiguous
 
 Rule = Callable[..., View | list[View]]  # takes the builder, the operands, and the primitive's parameters
 
-_SAME = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "neg": "negative", "abs": "fabs", "rem": "fmod"}
+_SAME = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "abs": "fabs", "rem": "fmod"}
 _SAME |= {"lt": "<", "le": "<=", "eq": "==", "ne": "!=", "max": "max", "min": "min"}
 _SAME |= {x: x for x in ("exp", "log", "tanh", "sqrt", "floor", "ceil", "atan", "sinh", "cosh", "log1p", "expm1")}
 _ON_TRUTHS = {"max": "or", "min": "and", "ne": "xor", "reduce max": "reduce or", "reduce min": "reduce and"}
@@ -77,7 +77,7 @@ def _select(b: Builder, which: View, *cases: View) -> View:
 
 def _integer_power(b: Builder, x: View, *, y: int) -> View:
     if y < 0:
-        return b.apply("/", 1.0, _integer_power(b, x, y=-y))
+        return _integer_power(b, b.apply("/", 1.0, x), y=-y)
     if y < 2:
         return x if y else b.constant(1.0).broadcast(x.shape)
     half = _integer_power(b, x, y=y // 2)
@@ -259,6 +259,7 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(("copy", "stop_gradient", "optimization_barrier"), lambda b, *operands, **_: list(operands)),
     "gt": lambda b, x, y: _same("lt", b, y, x),
     "ge": lambda b, x, y: _same("le", b, y, x),
+    "neg": lambda b, x: b.apply("*", x, -1.0),
     "div": _divide,
     "square": partial(_integer_power, y=2),
     "integer_pow": _integer_power,

@@ -22,7 +22,6 @@ typedef int p2d_truth;
 #define p2d_atan atan
 #define p2d_sinh sinh
 #define p2d_cosh cosh
-#define p2d_log1p log1p
 #define p2d_expm1 expm1
 #define p2d_pow pow
 #define p2d_fmod fmod

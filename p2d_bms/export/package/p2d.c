@@ -16,6 +16,7 @@
 #define P2D_LANES 1
 #define p2d_exp exp
 #define p2d_log log
+#define p2d_log1p log1p
 #define p2d_tanh tanh
 
 @PLACES@
