@@ -23,6 +23,7 @@ import zmq
 
 from benchmarks.common import Served, hardware, print_table, served, status_mb
 from p2d_bms import Stepper, load_cell
+from p2d_bms.daemon.lanes import MIN_IDS, MIN_SAMPLES
 
 ON = ("--cell=lg-m50", "--soc=0.6")
 OFF = (*ON, "--horizon=0")
@@ -121,6 +122,19 @@ def strings() -> None:
     print_table(["Limits of a 96-cell string at 10 Hz", "Percent of one core"], rows, ".1f")
 
 
+def many_ids() -> None:
+    """Each id has a sample a second, so each sample refreshes the limits."""
+    rows = []
+    for ids in (MIN_IDS - 1, 64):
+        messages = ({**msgpack.unpackb(x), "id": f"id{k}"} for x in samples(1.0) for k in range(ids))
+        stream = (msgpack.packb(message | {"seq": seq}) for seq, message in enumerate(messages))
+        with served(*ON) as daemon:
+            flat_out(daemon, stream, 2 * MIN_SAMPLES)
+            time.sleep(20 * (ids >= MIN_IDS))  # for the build
+            rows.append([ids, round(np.median([flat_out(daemon, stream, 3000) for _ in range(5)]))])
+    print_table(["Ids of one cell, with limits", "Samples a second"], rows)
+
+
 def start_up() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
@@ -171,7 +185,9 @@ def long_logs() -> None:
 
 
 def main() -> None:
-    parts: dict[str, Callable[[], None]] = {f.__name__: f for f in (start_up, one_cell, strings, long_logs, soak)}
+    parts: dict[str, Callable[[], None]] = {
+        f.__name__: f for f in (start_up, one_cell, many_ids, strings, long_logs, soak)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     chosen = parser.parse_args().only

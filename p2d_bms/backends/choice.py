@@ -48,6 +48,16 @@ def compiled(program: Program, cells: int = 1) -> Compiled:
     return builds.setdefault(("xla", cells), Executable(program, cells))
 
 
+def in_lanes(program: Program) -> Compiled | None:
+    """For a program that is of use only in C."""
+    lanes = native.lanes_for(2)
+    try:
+        return native.cached(program, lanes) or _built(program, lanes, insists=True)
+    except InputError as error:
+        log.warning("ids will not share lanes: %s", error)
+        return None
+
+
 def _built(program: Program, lanes: int, insists: bool) -> Compiled | None:
     from p2d_bms.backends.c.primitives import Unsupported
     from p2d_bms.backends.c.toolchain import BuildFailed
@@ -59,7 +69,7 @@ def _built(program: Program, lanes: int, insists: bool) -> Compiled | None:
     except (BuildFailed, Unsupported, OSError) as error:
         cause = f"the C build failed ({error})"
     if insists:
-        raise InputError(f"{cause}, and the back end is to be c")
+        raise InputError(f"{cause}, so C can't be used")
     _say_once(f"{cause}, so the model runs on XLA, which is slower")
     return None
 

@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the daemon is stopped too
     true_soc = source.bundled.soc
     wrong_soc = round(true_soc + (-_WRONG_BY if true_soc > 0.5 else _WRONG_BY), 2)
-    log.info("Starting a daemon for %s; the first start compiles for about half a minute.", bundled.CELL)
+    log.info("Starting a daemon for %s; the first start takes some seconds to compile.", bundled.CELL)
     log.info("It is told SOC %g, but the simulated cell is at %g.", wrong_soc, true_soc)
 
     # Sockets in a folder of its own keep the demo clear of any daemon that is already running.

@@ -116,7 +116,7 @@ def _serve(parser: argparse.ArgumentParser) -> None:
     add("--record-max-mb", type=float, metavar="MB", help="the oldest are deleted past this (default: 256)")
     add("--metrics", metavar="[HOST:]PORT", help="serve Prometheus metrics")
     add("--silence", type=float, metavar="SECONDS", help="raise an event for an id this quiet (default: 5)")
-    add("--string-cells", type=int, nargs="+", metavar="N", help="compile for strings of this size before starting")
+    add("--string-cells", type=int, nargs="+", metavar="N", help="build for strings of this size before starting")
     parser.set_defaults(actions=parser._actions)
 
 

@@ -23,7 +23,7 @@ def run(arguments: Namespace) -> None:
         facts.append(("Step time", ", ".join(f"{name} {seconds * 1e3:.3g} ms" for name, seconds in times.items())))
     facts += [("Storage", error) for error in status["storage_errors"]]
     for stream_id, count in status.get("waiting", {}).items():
-        facts.append((f"id {stream_id}", f"{count} sample(s) wait while its string's size is compiled"))
+        facts.append((f"id {stream_id}", f"{count} sample(s) wait while its string's kernel is built"))
     for stream_id, stream in sorted(status["ids"].items()):
         state = f"SOC {stream['soc']:.3f} at {stream['time_s']:.10g} s, last heard {stream['age_s']:.1f} s ago"
         facts.append((f"id {stream_id}", ", ".join([state, *stream["flags"]])))

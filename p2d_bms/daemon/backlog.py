@@ -1,4 +1,4 @@
-"""Samples that wait for their string's size to be compiled, while other ids carry on."""
+"""Samples that wait for a string's kernel to be compiled, while other ids carry on."""
 
 from __future__ import annotations
 
@@ -6,7 +6,9 @@ import sys
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
 
+T = TypeVar("T")
 _MAX_BYTES = 64 << 20  # past it every producer is held back
 _OVERHEAD_BYTES = 64  # of a frame in a queue
 _SWITCH_S = 2e-4  # tracing is Python, and by default would keep the interpreter for 5 ms at each of a step's calls
@@ -15,7 +17,7 @@ _SWITCH_S = 2e-4  # tracing is Python, and by default would keep the interpreter
 class Backlog:
     def __init__(self) -> None:
         self._frames: dict[str, deque[bytes]] = {}
-        self._kernels: dict[str, Future[None]] = {}
+        self._kernels: dict[str, Future[object]] = {}
         self._thread = ThreadPoolExecutor(1, "compiler")
         self._bytes = 0
 
@@ -36,7 +38,10 @@ class Backlog:
         """The frame goes before any of its id that are waiting already."""
         self._frames.setdefault(stream_id, deque()).appendleft(frame)
         self._bytes += len(frame) + _OVERHEAD_BYTES
-        self._kernels[stream_id] = self._thread.submit(_compile, compile_kernel)
+        self._kernels[stream_id] = self.in_background(compile_kernel)
+
+    def in_background(self, compile_kernel: Callable[[], T]) -> Future[T]:
+        return self._thread.submit(_compile, compile_kernel)
 
     def add(self, stream_id: str, frame: bytes) -> None:
         self._frames[stream_id].append(frame)
@@ -59,10 +64,10 @@ class Backlog:
         return next((stream_id for stream_id, kernel in self._kernels.items() if kernel.done()), None)
 
 
-def _compile(compile_kernel: Callable[[], object]) -> None:
+def _compile(compile_kernel: Callable[[], T]) -> T:
     usual_s = sys.getswitchinterval()
     sys.setswitchinterval(_SWITCH_S)
     try:
-        compile_kernel()
+        return compile_kernel()
     finally:
         sys.setswitchinterval(usual_s)

@@ -114,6 +114,7 @@ class Server:
                 self.streams.take(receive(samples))
             if not self.streams.take_from_backlog() and not has_new:
                 break
+        self.streams.flush()
 
     def _each_second(self) -> None:
         self.keeper.flush()

@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from p2d_bms.backends.together import Finish
 from p2d_bms.daemon import protocol
 from p2d_bms.daemon.backlog import Backlog
 from p2d_bms.daemon.keeper import Keeper
+from p2d_bms.daemon.lanes import Job, Lanes
 from p2d_bms.errors import InputError, SampleRefused
 from p2d_bms.live.estimator import Estimator
 from p2d_bms.live.records import DEFAULT_ID, VERSION, Sample
@@ -56,6 +58,7 @@ class Streams:
         self._refused: Counter[str] = Counter()
         self._step_times: deque[float] = deque(maxlen=_TIMED_STEPS)
         self.backlog = Backlog()
+        self._lanes = Lanes(self.backlog.in_background)
         self.changed = False  # since the last checkpoint
 
     def resume(self, stored: Stored) -> None:
@@ -71,7 +74,10 @@ class Streams:
         return lambda: {name: {"state": store(held), "latest": latest} for name, held, latest in taken}
 
     def take(self, frames: Sequence[bytes], has_waited: bool = False) -> None:
-        """Answer one message with an estimate, or with the event that it was refused. Or leave it in the backlog."""
+        """Answer one message with an estimate, or with the event that it was refused.
+
+        It may be left in the backlog, or until `flush`.
+        """
         stream_id, seq, began = DEFAULT_ID, None, time.monotonic()
         try:
             message = protocol.decode(frames)
@@ -79,6 +85,8 @@ class Streams:
             if not has_waited and stream_id in self.backlog:
                 self.backlog.add(stream_id, frames[0])
                 return
+            if stream_id in self._lanes:
+                self.flush()
             seq = protocol.read_seq(message)
             sample = protocol.read_sample(message, self._about["current_sign"])
             stream = self._streams.get(stream_id)
@@ -89,12 +97,35 @@ class Streams:
                 self.backlog.wait_for(partial(estimator.prepare, cells), stream_id, frames[0])
                 log.info("%s: preparing for %d cells; its samples wait", stream_id, cells)
                 return
-            self._keeper.record(lambda: protocol.write_sample(sample) | {"id": stream_id}, self.snapshot)
-            estimate = estimator.take(sample)
         except SampleRefused as refusal:
-            self._refused[refusal.kind] += 1
-            self.event(stream_id, refusal.kind, str(refusal), seq, refused=True)
+            self.flush()
+            self._refuse(stream_id, seq, refusal)
             return
+        job = Job(stream_id, seq, sample, estimator)
+        if not self._lanes.hold(job, len(self._streams)):
+            self._answer(job, None, began)
+        elif self._lanes.is_full():
+            self.flush()
+
+    def flush(self) -> None:
+        """Answer the samples that were held for others to share lanes with."""
+        began = time.monotonic()
+        for job, finish in self._lanes.release():
+            self._answer(job, finish, began)
+
+    def _refuse(self, stream_id: str, seq: Any, refusal: SampleRefused) -> None:
+        self._refused[refusal.kind] += 1
+        self.event(stream_id, refusal.kind, str(refusal), seq, refused=True)
+
+    def _answer(self, job: Job, finish: Finish | None, began: float) -> None:
+        stream_id, seq, sample, estimator = job
+        self._keeper.record(lambda: protocol.write_sample(sample) | {"id": stream_id}, self.snapshot)
+        try:
+            estimate = estimator.take(sample, finish)
+        except SampleRefused as refusal:
+            self._refuse(stream_id, seq, refusal)
+            return
+        stream = self._streams.get(stream_id)
         latest = estimate.as_message(stream_id, seq)
         if stream is None:
             self._streams[stream_id] = Stream(estimator, latest, began)
@@ -162,6 +193,7 @@ class Streams:
             **self._about,
             "uptime_s": now - self._started_at,
             "accepted": self._accepted,
+            "in_lanes": self._lanes.samples,
             "refused": self._refused.total(),
             "refused_by_kind": dict(self._refused),
             "step_time_s": dict(zip(ranks, times, strict=False)),

@@ -12,6 +12,7 @@ from p2d_bms.backends import choice
 from p2d_bms.backends.kernel import estimator_program
 from p2d_bms.backends.machine import Machine
 from p2d_bms.backends.program import Compiled
+from p2d_bms.backends.together import Finish, Together, side_by_side
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError, SampleRefused
 from p2d_bms.estimation.state import Design
@@ -52,6 +53,7 @@ class Estimator:
         settings = checked_settings(cell, soc, soc_std, ambient_c, heat_transfer, isothermal, open_loop, **limits)
         self._settings: list[float] = [float(x) for x in named(settings).values()]
         self._has_limits = settings.bounds.horizon_s > 0
+        self._limit_period_s = settings.bounds.limit_period_s
         self._design = Design(Equations(cell, mesh or Mesh()))
         self._program = estimator_program(self._design)
         self._machine, self._is_string = Machine(self.prepare(1), 1), False
@@ -110,32 +112,46 @@ class Estimator:
         """Compile for a string of so many cells, unless that has been done."""
         return choice.compiled(self._program, cells)
 
-    def take(self, sample: Sample) -> Estimate:
-        """`step`, for the daemon."""
-        time_s, current_a, voltage_v, temperature_c, ambient_c, epoch, voltages, temperatures, wants_inside = sample
+    def take(self, sample: Sample, finish: Finish | None = None) -> Estimate:
+        """`step`, for the daemon. With `finish`, the work has been done in a lane."""
         machine, is_string = self._machine, self._is_string
-        if voltages or temperatures:
+        if sample.cell_voltages_v or sample.cell_temperatures_c:
             machine, is_string = self._machine_for(self._string_size(sample)), True
-        cells = machine.state.cells
-        answer = machine.run(
-            [
-                *self._settings,
-                time_s,
-                epoch_number(epoch),
-                current_a,
-                math.nan if ambient_c is None else ambient_c,
-                *(voltages or [math.nan if is_string or voltage_v is None else voltage_v] * cells),
-                *(temperatures or [math.nan if temperature_c is None else temperature_c] * cells),
-            ]
-        )
+        answer = finish() if finish else machine.run(self._inputs(sample, machine.state.cells, is_string))
         estimate = estimate_of(answer, sample, is_string, self._has_limits)  # a refusal leaves a string's size open
         self._machine, self._is_string, self.latest = machine, is_string, estimate
-        estimate.events += self._stamps.check(time_s)
-        if wants_inside:
+        estimate.events += self._stamps.check(sample.time_s)
+        if sample.inside:
             model, cell = self._design.model, estimate.weakest_cell or 0
             arrays = {name: x[cell] for name, x in machine.state.arrays("now.cells.model.").items()}
             estimate.inside = inside(model, from_named(rested(model, 0.0, 0.0), arrays))
         return estimate
+
+    def _inputs(self, sample: Sample, cells: int, is_string: bool) -> list[float]:
+        time_s, current_a, voltage_v, temperature_c, ambient_c, epoch, voltages, temperatures, _ = sample
+        return [
+            *self._settings,
+            time_s,
+            epoch_number(epoch),
+            current_a,
+            math.nan if ambient_c is None else ambient_c,
+            *(voltages or [math.nan if is_string or voltage_v is None else voltage_v] * cells),
+            *(temperatures or [math.nan if temperature_c is None else temperature_c] * cells),
+        ]
+
+    def suits_a_lane(self, sample: Sample) -> bool:
+        """Whether it is a lone cell's, on C, and so late that it will refresh the limits."""
+        if self._is_string or sample.cell_voltages_v or sample.cell_temperatures_c or self.latest is None:
+            return False
+        is_late = sample.time_s - self.latest.time_s > 0.99 * self._limit_period_s
+        return is_late and self._has_limits and self._machine.compiled.backend == "c"
+
+    def prepare_lanes(self) -> Together | None:
+        compiled = choice.in_lanes(side_by_side(self._program))
+        return Together(compiled) if compiled else None
+
+    def for_a_lane(self, sample: Sample) -> tuple[Machine, list[float]]:
+        return self._machine, self._inputs(sample, 1, False)
 
     def must_compile_for(self, sample: Sample) -> int | None:
         """The number of cells, if taking this sample would first have to `prepare` for them."""
