@@ -18,7 +18,7 @@ from tests.estimation.mixtures import life
 from tests.estimation.situations import SITUATIONS, missed
 
 _SIZES, _SEEDS = (0.7, 1.0, 1.5), (0, 1, 2)
-_FIRST_LIFE = 40_000  # the filter was tuned on earlier lives only
+_FIRST_LIFE = 50_000  # the filter was tuned on earlier lives only
 
 
 def situations(cells: dict[str, Cell]) -> None:
@@ -45,7 +45,7 @@ def mixtures(cells: dict[str, Cell], lives: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lfp", default="lfp", metavar="CELL", help="the LFP cell (default: the built-in one)")
-    parser.add_argument("--lives", type=int, default=500, help="random lives of each cell")
+    parser.add_argument("--lives", type=int, default=1000, help="random lives of each cell")
     parser.add_argument("--only", choices=("situations", "mixtures"))
     arguments = parser.parse_args()
     cells = {"nmc": load_cell("lg-m50"), "lfp": load_cell(arguments.lfp)}

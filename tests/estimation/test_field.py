@@ -29,8 +29,15 @@ def test_random_faults_are_seldom_silent_and_leave_the_estimate_usable(cells):
 
 @pytest.mark.parametrize(
     ("kind", "seed"),
-    [("lfp", 20158), ("lfp", 20171), ("nmc", 20200), ("nmc", 20548)],
-    ids=["dropout on a plateau", "default voltage, then a load", "spike after a stuck voltage", "both sensors frozen"],
+    [("lfp", 20158), ("lfp", 20171), ("lfp", 40081), ("lfp", 40150), ("nmc", 20200), ("nmc", 20548)],
+    ids=[
+        "dropout on a plateau",
+        "default voltage, then a load",
+        "default voltage, then a stuck one",
+        "slow drift on a plateau",
+        "spike after a stuck voltage",
+        "both sensors frozen",
+    ],
 )
 def test_the_band_stays_wide_where_the_filter_is_misled(cells, kind, seed):
     run = life(cells[kind], seed)[0]
