@@ -32,16 +32,19 @@ def run(arguments: Namespace) -> None:
         ("Open circuit", f"{summary['ocv_empty_v']:.3f} V empty, {summary['ocv_full_v']:.3f} V full"),
         *[("Health", f"{cell.soh:.3f}, from the file's degradation")] * (cell.soh != 1),
         *_fit_facts(cell),
-        *(("Beyond BPX", key) for key in cell.extensions),
-        *(("Note", note) for note in cell.notes),
     ]
+    details = [*(("Beyond BPX", key) for key in cell.extensions), *(("Note", note) for note in cell.notes)]
     if arguments.report:
         from p2d_bms.report.ocv import ocv_section
-        from p2d_bms.report.page import write_page
+        from p2d_bms.report.page import Section, write_page
 
         check_outputs([arguments.report], [arguments.cell])
-        write_page(arguments.report, cell.name, cell.description, facts[2:], [ocv_section(cell)])
-    display.print_result(arguments.json, summary, facts)
+        listed = Section(
+            "The file", "Its fields beyond BPX that are run, and what was assumed or ignored.", items=details
+        )
+        sections = [ocv_section(cell), *[listed] * bool(details)]
+        write_page(arguments.report, cell.name, cell.description, facts[2:], sections)
+    display.print_result(arguments.json, summary, facts + details)
     if not arguments.json:
         print("\n" + _ocv_plot(cell))
 

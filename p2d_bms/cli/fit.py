@@ -59,7 +59,7 @@ def _facts(result: Fit) -> display.Facts:
         ("Voltage window", f"{cell.voltage_min_v:g} to {cell.voltage_max_v:g} V"),
         ("Error under load", f"{1e3 * cell.fit_record.rmse_v:.1f} mV RMS"),
         ("Logs covered", display.coverage(cell.fit_record.covered)),
-        ("Anode", f"the limit allows for {share:.0%} of the other polarisation"),
+        ("Anode", f"unchecked, so the charge limit counts {share:.0%} of all other polarisation as its own"),
     ]
 
 

@@ -30,6 +30,7 @@ th, td { padding: .15rem .6rem; border-bottom: 1px solid #e3e8ed; text-align: ri
 th:first-child, td:first-child { text-align: left; padding-left: 0; overflow-wrap: anywhere; }
 footer { color: #55616d; font-size: .8rem; margin-top: 2rem; }
 """
+_SPELLED_OUT = {"Flags": "Flags, and how many samples had each"}  # a page has more room than a terminal
 
 
 class Section(NamedTuple):
@@ -52,7 +53,10 @@ def write_page(
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>",
         f"<h1>{escape(title)}</h1><p>{escape(subtitle)}</p><dl>",
-        *(f"<div><dt>{escape(name)}</dt><dd>{escape(value)}</dd></div>" for name, value in facts),
+        *(
+            f"<div><dt>{escape(_SPELLED_OUT.get(name, name))}</dt><dd>{escape(value)}</dd></div>"
+            for name, value in facts
+        ),
         "</dl>",
     ]
     for heading, text, figure, table, items in sections:
