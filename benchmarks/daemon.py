@@ -138,17 +138,18 @@ def many_ids() -> None:
 def start_up() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        for name, runs in (("Cold", 1), ("Warm", 5)):
+        env = {"P2D_BMS_CACHE": folder, "PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode
+        for name, runs in (("Cold", 1), ("Warm", 9)):
             figures = []
             for _ in range(runs):
-                with served(*ON, f"--state={folder}/state", env={"P2D_BMS_CACHE": folder}) as daemon:
+                with served(*ON, f"--state={folder}/state", env=env) as daemon:
                     daemon.producer.send(msgpack.packb({"time_s": 0, "current_a": 0}))
                     daemon.subscriber.recv_multipart()
                     figures.append(
                         [daemon.ready_s, *(status_mb(daemon.process.pid, key) for key in ("VmRSS", "VmHWM"))]
                     )
             rows.append([name, *np.median(figures, axis=0)])
-    print_table(["Start", "Ready after, s", "Resident MB", "Peak MB"], rows, ".1f")
+    print_table(["Start", "Ready after, s", "Resident MB", "Peak MB"], rows, ".2f")
 
 
 def soak() -> None:

@@ -49,6 +49,7 @@ class _Loop(NamedTuple):
     last_dt: Array
     watched: Array  # the values whose error is controlled, over their tolerances
     trend: Array
+    rates: tuple[Array, ...]  # of the unknowns, in the last step
     state: State
 
 
@@ -87,7 +88,7 @@ def simulate(
 def _start(model: Equations, soc: float, kelvin: float) -> _Loop:
     state = rested(model, soc, kelvin)
     watched = np.zeros(model.mesh.negative + model.mesh.positive + model.grid.size + 2)
-    return _Loop(False, 0.0, 0.0, np.inf, 0.0, watched, watched, state)
+    return _Loop(False, 0.0, 0.0, np.inf, 0.0, watched, watched, tuple(0 * x for x in state.unknowns()), state)
 
 
 def _past_cut_off(model: Equations, current_a: Array, voltage: Array) -> Array:
@@ -99,7 +100,7 @@ def _attempt(model: Equations, loop: _Loop, call: _Call) -> tuple[_Loop, Array, 
     """Try one step: the loop after it, whether it was kept, and its reading."""
     adaptive = call.fixed_dt == 0
     drive = call.drive._replace(isothermal=call.drive.isothermal > 0)
-    state, reading = advance(model, loop.state, drive, loop.dt, longest=jnp.inf)
+    state, reading = advance(model, loop.state, drive, loop.dt, longest=jnp.inf, rates=list(loop.rates))
 
     # Backward Euler's local error is dt²/2 times the second derivative, which two trends give.
     parts = jnp.concatenate(surfaces(model, state)), state.salt / model.cell.electrolyte.concentration
@@ -107,6 +108,8 @@ def _attempt(model: Equations, loop: _Loop, call: _Call) -> tuple[_Loop, Array, 
     watched = jnp.hstack([part / tolerance for part, tolerance in parts_over_tolerance])
     started = loop.dt > 0
     trend = jnp.where(started, (watched - loop.watched) / loop.dt, 0.0)
+    pairs = zip(state.unknowns(), loop.state.unknowns(), strict=True)
+    rates = tuple(jnp.where(loop.last_dt > 0, (new - old) * (1 / loop.dt), 0.0) for new, old in pairs)
     error = jnp.where(started, jnp.abs(trend - loop.trend).max() * loop.dt**2 / (loop.dt + loop.last_dt), 0.0)
     proposed = jnp.where(started, loop.dt * jnp.clip(0.9 / jnp.sqrt(error + 1e-9), 0.2, 3.0), 0.1)
 
@@ -117,7 +120,7 @@ def _attempt(model: Equations, loop: _Loop, call: _Call) -> tuple[_Loop, Array, 
     ceiling = jnp.where(overshot & accurate, loop.dt / 2, loop.ceiling)
     dt = jnp.maximum(jnp.minimum(jnp.where(adaptive, proposed, call.fixed_dt), ceiling), _SHORTEST_S)
     going = (past < 0) & (reading.soc > _SOC_BOUNDS[0]) & (reading.soc < _SOC_BOUNDS[1])
-    moved = _Loop(1.0 - going, loop.time + loop.dt, dt, ceiling, loop.dt, watched, trend, state)
+    moved = _Loop(1.0 - going, loop.time + loop.dt, dt, ceiling, loop.dt, watched, trend, rates, state)
     return select(keep, moved, loop._replace(dt=dt, ceiling=ceiling)), keep, reading
 
 

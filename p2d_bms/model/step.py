@@ -22,6 +22,7 @@ _SOC_SLACK = 0.005  # a cell resting at the end of its window is not flagged
 VOLTAGE_SLACK_V = 0.002
 DEPLETED_SALT = 0.01  # of the concentration at rest
 _HOTTEST_K = 473.15  # current forced through a model without salt would heat it without end
+Rates = list[Array] | None  # of the unknowns, where they are likely to go on so. Newton then starts closer
 
 
 def rested(model: Equations, soc: Array, kelvin: Array) -> State:
@@ -70,7 +71,7 @@ def new_state(
 
 
 def implicit_step(
-    model: Equations, old: State, drive: Drive, dt: Array, tolerance: float = TOLERANCE
+    model: Equations, old: State, drive: Drive, dt: Array, tolerance: float = TOLERANCE, rates: Rates = None
 ) -> tuple[State, Array]:
     """One backward-Euler step, and whether Newton converged.
 
@@ -81,7 +82,11 @@ def implicit_step(
     one_c, salt = cell.capacity_ah / cell.area_m2, cell.electrolyte.concentration
     local_salt = jnp.abs(old.salt) + TRACE_OF_SALT * salt  # the potentials go with its logarithm
     scales = newton.Scales((one_c, local_salt, 10.0, *[one_c] * further), (1.0, 100 * salt, 1e4, *[1.0] * further))
-    root = newton.find_root(step.residual, first_guess(model, old, drive), scales, tolerance)
+    guess = first_guess(model, old, drive)
+    if rates:
+        guess = [x + rate * dt for x, rate in zip(guess, rates, strict=True)]
+        guess[1] = jnp.where(guess[1] > old.salt / 2, guess[1], old.salt)
+    root = newton.find_root(step.residual, guess, scales, tolerance)
     even = first_guess(model, old._replace(ionic=0 * old.ionic, blended=tuple(0 * x for x in old.blended)), drive)
     return step.state(select(root.converged, root.x, even)), root.converged
 
@@ -99,12 +104,18 @@ def first_guess(model: Equations, old: State, drive: Drive) -> list[Array]:
 
 
 def advance(
-    model: Equations, state: State, drive: Drive, dt: Array, longest: Array = None, tolerance: Array = TOLERANCE
+    model: Equations,
+    state: State,
+    drive: Drive,
+    dt: Array,
+    longest: Array = None,
+    tolerance: Array = TOLERANCE,
+    rates: Rates = None,
 ) -> tuple[State, Reading]:
     """Hold `drive` for `dt`, which may be zero, in steps of at most `longest`."""
     longest = longest_step(model, drive, dt) if longest is None else longest
     state, forced = timestep.cover(
-        lambda old, step: implicit_step(model, old, drive, step, tolerance), state, dt, longest
+        lambda old, step: implicit_step(model, old, drive, step, tolerance, rates), state, dt, longest
     )
     return state, read(model, state, drive, forced)
 
