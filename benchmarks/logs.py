@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -43,16 +42,16 @@ def _log(rows: int) -> pd.DataFrame:
     return pd.DataFrame(columns).round(5)
 
 
-def _measure(reader: str, path: Path) -> tuple[float, float]:
+def _run(reader: str, path: Path) -> tuple[float, float]:
     """Seconds without the imports, and the peak MB of the whole process."""
     command = [sys.executable, "-c", _PROGRAM.format(*_READERS[reader]), str(path)]
-    runs = [subprocess.run(command, capture_output=True, check=True).stdout.split() for _ in range(3)]
-    return statistics.median(float(run[0]) for run in runs), max(int(run[1]) for run in runs) * 1024 / 1e6
+    seconds, kib = subprocess.run(command, capture_output=True, check=True).stdout.split()
+    return float(seconds), int(kib) * 1024 / 1e6
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=500_000, help="of the smaller log")
+    parser.add_argument("--rows", type=int, default=300_000, help="of the smaller log")
     rows, table = parser.parse_args().rows, []
     print(hardware(), f"{rows} and {10 * rows} rows.\n")
     with tempfile.TemporaryDirectory() as folder:
@@ -61,7 +60,8 @@ def main() -> None:
             for path in paths:
                 getattr(_log(int(path.stem)), f"to_{kind}")(path, index=False)
             for reader in _READERS:
-                (small_s, small_mb), (large_s, large_mb) = (_measure(reader, path) for path in paths)
+                turns = [[_run(reader, path) for path in paths] for _ in range(5)]  # so that a busy spell meets both
+                (small_s, small_mb), (large_s, large_mb) = np.median(turns, axis=0)
                 table.append([f"{kind}, {reader}", small_s, large_s, large_s / small_s, small_mb, large_mb])
     print_table(["Format and reader", "Seconds", "For ten times the rows", "Ratio", "Peak MB", "For ten times"], table)
 

@@ -20,7 +20,8 @@ _FROZEN_RATE = 0.2  # the C-rate that may flow while the voltage is stuck and th
 SLOPE_REACH = 0.1  # of SOC, either way. The gentler side counts, since the truth may lie there
 _SLOPES = (0.04, 0.5)  # volts for the whole of SOC
 _NOISE_V2_S = 0.06  # of the voltage, as if it were white
-_SMALL, _SMALL_PER_V = 0.016, 0.1  # a deviation below which the floor falls exponentially, and its rise with the slope
+_SMALL = 0.02  # a deviation below which the floor falls exponentially
+_NEAR, _SMALL_PER_V = 0.05, 0.1  # within the first, the slope holds across the floor, and that deviation rises with it
 _MOST_AT_ONCE_S = 30.0
 _TROUBLED, _MISFIT = 0.1, 2.5  # a reading counts this much while the current is noisy or held, and less with misfit
 
@@ -48,7 +49,8 @@ def follow(old: Caution, new: Evidence) -> Caution:
     worth = jnp.where(new.current_is_troubled, _TROUBLED, 1.0) / (1 + _MISFIT * new.misfit**2)
     slope = jnp.clip(new.slope, *_SLOPES)
     precision = worth * jnp.minimum(new.read_s, _MOST_AT_ONCE_S) * slope**2 / _NOISE_V2_S
-    fading = 1 / jnp.sqrt(1 + (old.variance + (_SMALL + _SMALL_PER_V * slope) ** 2) * precision)
+    small = _SMALL + _SMALL_PER_V * (slope - _SLOPES[0]) * (old.variance < _NEAR**2)
+    fading = 1 / jnp.sqrt(1 + (old.variance + small**2) * precision)
     kept = fading * jnp.sqrt(old.variance) + _FROZEN_RATE * new.frozen_s / HOUR
     drift = jnp.clip(fading * old.drift + _OF_DRIFT * (1 - slope / _SLOPES[1]) * new.correction, -_HIGHEST, _HIGHEST)
     raised = jnp.array([_OF_DEVIATION * new.soc_std, _OF_CORRECTION * jnp.abs(new.correction), jnp.abs(drift)]).max()
