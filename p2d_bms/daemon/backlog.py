@@ -6,7 +6,7 @@ import sys
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 _MAX_BYTES = 64 << 20  # past it every producer is held back
@@ -19,6 +19,7 @@ class Backlog:
         self._frames: dict[str, deque[bytes]] = {}
         self._kernels: dict[str, Future[object]] = {}
         self._thread = ThreadPoolExecutor(1, "compiler")
+        self._last: Future[Any] | None = None  # the one thread works in order
         self._bytes = 0
 
     def __contains__(self, stream_id: str) -> bool:
@@ -32,7 +33,7 @@ class Backlog:
         return {stream_id: len(frames) for stream_id, frames in self._frames.items()}
 
     def is_compiling(self) -> bool:
-        return not all(kernel.done() for kernel in self._kernels.values())
+        return self._last is not None and not self._last.done()
 
     def wait_for(self, compile_kernel: Callable[[], object], stream_id: str, frame: bytes) -> None:
         """The frame goes before any of its id that are waiting already."""
@@ -41,7 +42,8 @@ class Backlog:
         self._kernels[stream_id] = self.in_background(compile_kernel)
 
     def in_background(self, compile_kernel: Callable[[], T]) -> Future[T]:
-        return self._thread.submit(_compile, compile_kernel)
+        self._last = self._thread.submit(_compile, compile_kernel)
+        return self._last
 
     def add(self, stream_id: str, frame: bytes) -> None:
         self._frames[stream_id].append(frame)

@@ -216,6 +216,14 @@ def test_other_ids_and_the_watchdog_carry_on_while_a_string_compiles(daemon, m50
             assert [running.receive("estimate")[1]["time_s"] for _ in range(3)] == [0, 1, 2]
 
 
+def test_a_build_that_no_sample_waits_for_counts_as_compiling():
+    waiting, compiled = backlog.Backlog(), threading.Event()
+    build = waiting.in_background(lambda: compiled.wait(20))
+    assert waiting.is_compiling()  # so a daemon that is told to stop doesn't wait for it
+    compiled.set()
+    assert (build.result(), waiting.is_compiling()) == (True, False)
+
+
 def test_waiting_samples_keep_their_order_and_hold_producers_back(monkeypatch):
     monkeypatch.setattr(backlog, "_MAX_BYTES", 150)
     waiting, compiled = backlog.Backlog(), threading.Event()
