@@ -32,6 +32,7 @@ class Flag(enum.IntFlag):
     CURRENT_HELD = enum.auto()
     CURRENT_NOISY = enum.auto()
     SOC_REVISED = enum.auto()
+    CELL_OUTLIER = enum.auto()
 
 
 WARNINGS = int(Flag.VOLTAGE_LOW | Flag.VOLTAGE_HIGH | Flag.PLATING_RISK | Flag.TEMPERATURE_LOW | Flag.TEMPERATURE_HIGH)

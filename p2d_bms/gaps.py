@@ -30,3 +30,8 @@ def is_gap(interval_s: Any, usual_s: Any, steady: Any) -> Any:
     """The current then counts for the usual interval, and the rest is taken as rest."""
     intervals = steady * _STEADY_GAP_INTERVALS + ~steady * GAP_INTERVALS
     return (usual_s > 0) & (interval_s > NEVER_A_GAP_S) & (interval_s > intervals * usual_s)
+
+
+def is_declared(interval_s: Any, current_for_s: Any) -> Any:
+    """The sample itself says that its current stands for only the end of the interval."""
+    return (interval_s > NEVER_A_GAP_S) & (interval_s > current_for_s + 1)

@@ -69,7 +69,7 @@ def test_a_damaged_checkpoint_falls_back(m50, saved, tmp_path, damage, caplog):
 def test_another_cell_is_refused_and_left_untouched(saved, tmp_path):
     before = contents(tmp_path)
     with pytest.raises(InputError, match="another cell"):
-        checkpoints.StateFolder(tmp_path, load_cell("han2021")).read(set_aside=True)
+        checkpoints.StateFolder(tmp_path, load_cell("han2021")).resume()
     assert contents(tmp_path) == before
 
 

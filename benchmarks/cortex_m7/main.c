@@ -47,7 +47,7 @@ __attribute__((noinline)) static void replay(void)
     double row[4];
     p2d_init(&state);
     while (with_three(READ, input, (uint32_t)row, sizeof row) == 0) {
-        const p2d_sample sample = {row[0], row[1], {row[2]}, {row[3]}, NAN, 0};
+        const p2d_sample sample = {row[0], row[1], {row[2]}, {row[3]}, NAN, 0, {0}, 0};
         const uint32_t before = TIMER_VALUE;
         if (p2d_step(&state, &work, &settings, &sample, &estimate) != P2D_OK)
             fault();

@@ -26,8 +26,7 @@ def estimator_program(design: Design) -> Program:
 
     def example(cells: int) -> tuple[Stream, Inputs]:
         track, each = track_shapes(design, cells), jax.ShapeDtypeStruct((cells,), float)
-        return shapes(
-            (Stream(track, 0.0, track), Inputs(BLANK_SETTINGS, Sample(0.0, 0.0, 0.0, 0.0, Measured(each, each))))
-        )
+        sample = Sample(0.0, 0.0, 0.0, 0.0, 0.0, Measured(each, each), each)
+        return shapes((Stream(track, 0.0, track), Inputs(BLANK_SETTINGS, sample)))
 
     return Program(("estimate", design), lambda state, inputs: stream.take(design, state, *inputs), example)

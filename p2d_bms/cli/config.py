@@ -1,43 +1,58 @@
-"""A TOML file of `serve`'s options. Its keys are the options' names, and an option that is given wins."""
+"""A TOML file of `serve`'s options. Its keys are the options' names, and an option that is given wins.
+
+A table `[ids.NAME]` gives one id its own model options, which win over both.
+"""
 
 from __future__ import annotations
 
 import argparse
-import difflib
-import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from p2d_bms.cells import BUILT_IN
+from p2d_bms.cli.options import ESTIMATOR_OPTIONS
+from p2d_bms.daemon.protocol import read_id
 from p2d_bms.errors import InputError
+from p2d_bms.toml import read_toml, unknown_key
 
 
 def apply(path: Path, actions: Sequence[argparse.Action], arguments: argparse.Namespace) -> None:
-    try:
-        content = path.read_bytes()
-        table = tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text; save it as that") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
-    known = {action.dest: action for action in actions if action.dest not in ("help", "config")}
-    names = [key.replace("-", "_") for key in table]
-    for name, (key, value) in zip(names, table.items(), strict=True):
-        if name not in known:
-            close = difflib.get_close_matches(name.lower(), known, n=1)
-            hint = f"is '{close[0]}' meant?" if close else "the keys are the options of `p2d-bms serve --help`"
-            raise InputError(f"{path}: unknown key '{key}'; {hint}")
-        if names.count(name) > 1:
-            raise InputError(f"{path}: '{key}' is given twice")
-        try:
-            converted = _convert(known[name], value, path.parent)
-        except InputError as error:
-            raise InputError(f"{path}: '{key}' must be {error}, not {value!r}") from None
+    table = read_toml(path)
+    ids, known = table.pop("ids", {}), {x.dest: x for x in actions if x.dest not in ("help", "config")}
+    for name, value in _options(table, known, path, f"{path}").items():
         if getattr(arguments, name) is None:
-            setattr(arguments, name, converted)
+            setattr(arguments, name, value)
+    if not isinstance(ids, dict) or not all(isinstance(own, dict) for own in ids.values()):
+        raise InputError(f"{path}: 'ids' takes a table for each id, such as [ids.rack1]")
+    common, arguments.ids = vars(arguments).copy(), {}
+    for stream_id, own in ids.items():
+        where = f"{path}, [ids.{stream_id}]"
+        try:
+            read_id({"id": stream_id})
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+        given = _options(own, known, path, where)
+        if shared := given.keys() - {"cell", "mesh", "parallel", "string_cells", *ESTIMATOR_OPTIONS}:
+            raise InputError(f"{where}: '{min(shared)}' is the whole daemon's, so it belongs above the first table")
+        arguments.ids[stream_id] = argparse.Namespace(**common | given)
+
+
+def _options(table: dict[str, Any], known: dict[str, argparse.Action], path: Path, where: str) -> dict[str, Any]:
+    given: dict[str, Any] = {}
+    for key, value in table.items():
+        name = key.replace("-", "_")
+        if name not in known:
+            raise InputError(
+                f"{where}: {unknown_key(key, known, 'the keys are the options of `p2d-bms serve --help`')}"
+            )
+        if name in given:
+            raise InputError(f"{where}: '{key}' is given twice")
+        try:
+            given[name] = _convert(known[name], value, path.parent)
+        except InputError as error:
+            raise InputError(f"{where}: '{key}' must be {error}, not {value!r}") from None
+    return given
 
 
 def _convert(action: argparse.Action, value: Any, folder: Path) -> Any:

@@ -16,7 +16,7 @@ from p2d_bms.model.equations import Equations
 
 
 def run(arguments: Namespace) -> None:
-    cell, given, folder = options.cell(arguments), options.estimator_settings(arguments), arguments.out
+    cell, given, folder = options.cell(arguments), options.group_settings(arguments), arguments.out
     cells, design = int(number("--cells", arguments.cells, 1, MAX_CELLS)), Design(Equations(cell, given.pop("mesh")))
     texts, sizes = package(design, checked_settings(cell, **given), cells, arguments.prefix)
     _prepare(folder, list(texts), f"{arguments.prefix}.h")

@@ -9,7 +9,7 @@ from typing import Any
 from p2d_bms.cells import load_cell
 from p2d_bms.cli import display, options
 from p2d_bms.errors import InputError
-from p2d_bms.fitting import data
+from p2d_bms.fitting import reading
 from p2d_bms.fitting.fit import Fit, fit
 from p2d_bms.live.surroundings import kelvin
 from p2d_bms.logs.output import check_outputs, write_whole
@@ -23,7 +23,7 @@ def run(arguments: Namespace) -> None:
     if arguments.ambient is not None:
         kelvin("--ambient", arguments.ambient)
     start = None if arguments.cell is None else load_cell(arguments.cell)
-    logs = [data.read(Log(name, options.log_options(arguments))) for name in arguments.logs]
+    logs = [reading.read(Log(name, options.log_options(arguments))) for name in arguments.logs]
     result = fit(start, logs, arguments.ambient)
     rows, facts = [_row(row) for row in result.summary["logs"]], _facts(result)
     if not result.failure:
@@ -60,6 +60,7 @@ def _facts(result: Fit) -> display.Facts:
         ("Error under load", f"{1e3 * cell.fit_record.rmse_v:.1f} mV RMS"),
         ("Logs covered", display.coverage(cell.fit_record.covered)),
         ("Anode", f"unchecked, so the charge limit counts {share:.0%} of all other polarisation as its own"),
+        *(("Not determined", doubt) for doubt in result.summary["doubts"]),
     ]
 
 

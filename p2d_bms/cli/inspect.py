@@ -5,7 +5,11 @@ from __future__ import annotations
 import logging
 from argparse import Namespace
 
+from p2d_bms.can import dbc
+from p2d_bms.can.suggestion import suggestion
 from p2d_bms.cli import display, options
+from p2d_bms.cli.logs import printable
+from p2d_bms.errors import InputError
 from p2d_bms.logs.bdf import write_bdf
 from p2d_bms.logs.output import check_outputs
 from p2d_bms.logs.reader import Log
@@ -14,6 +18,9 @@ log = logging.getLogger(__name__)
 
 
 def run(arguments: Namespace) -> None:
+    if arguments.dbc and not (arguments.map or arguments.json or arguments.out or arguments.report):
+        print(printable(suggestion(dbc.load(arguments.dbc))))
+        raise InputError("--dbc needs --map; save the lines above as a TOML file, check them, and give that")
     source = Log(arguments.log, options.log_options(arguments))
     check_outputs([arguments.out, arguments.report], [source.path])
     warnings = list(source.warnings)

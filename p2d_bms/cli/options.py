@@ -49,11 +49,17 @@ def estimator_settings(arguments: Namespace) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if value is not None} | {"mesh": mesh(arguments)}
 
 
+def group_settings(arguments: Namespace) -> dict[str, Any]:
+    """For a command whose --parallel is the model's. Where a log is read, it scales the log instead."""
+    return estimator_settings(arguments) | ({} if arguments.parallel is None else {"parallel": arguments.parallel})
+
+
 def describe(model: Cell, settings: dict[str, Any]) -> dict[str, Any]:
     """What a status message and a report say of the model in use."""
     return {
         "cell": model.name,
-        "capacity_ah": model.capacity_ah,
+        "capacity_ah": model.capacity_ah * settings.get("parallel", 1),
+        "parallel": settings.get("parallel", 1),
         "mesh": str(settings["mesh"]),
         "open_loop": bool(settings.get("open_loop")),
         "isothermal": bool(settings.get("isothermal")),

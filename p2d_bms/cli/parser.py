@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from p2d_bms.backends import choice
 from p2d_bms.cli import config
 from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.limits.bounds import OPTIONS
@@ -46,12 +47,15 @@ def _model(parser: argparse.ArgumentParser, soc_default: str, runs: bool = True)
     group.add_argument("--mesh", metavar="NEG,SEP,POS,SHELLS", help="default: 10,5,10,10")
     if runs:
         text = "what runs the model (default: auto, which is c where it can be built)"
-        group.add_argument("--backend", choices=("auto", "c", "xla"), help=text)
+        group.add_argument("--backend", choices=choice.NAMES, help=text)
     return group
 
 
-def _estimator(parser: argparse.ArgumentParser, runs: bool = True) -> None:
+def _estimator(parser: argparse.ArgumentParser, runs: bool = True, reads_logs: bool = False) -> None:
     group = _model(parser, "from the first voltage", runs)
+    if not reads_logs:
+        text = "each cell stands for N in parallel; currents, limits, capacity and energy are the group's"
+        group.add_argument("--parallel", type=int, metavar="N", help=text)
     group.add_argument("--soc-std", type=float, metavar="X", help="uncertainty of --soc (default: 0.02)")
     _switch(group, "--open-loop", "compare measurements with the model, but never correct it")
     limits = parser.add_argument_group("limits and warnings")
@@ -83,6 +87,25 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--end", type=float, metavar="SECONDS")
     add("--series", type=int, metavar="N", help="the voltage is that of N cells in series")
     add("--parallel", type=int, metavar="N", help="the current is shared by N cells")
+    _signals(parser.add_argument_group("reading a CAN capture"))
+
+
+def _signals(group: Any, required: bool = False) -> None:
+    group.add_argument("--dbc", type=Path, required=required, metavar="FILE", help="the bus's DBC file")
+    group.add_argument("--map", type=Path, metavar="FILE.toml", help="the pack's signals; without it, one is suggested")
+
+
+def _can(parser: argparse.ArgumentParser) -> None:
+    add = (group := parser.add_argument_group("bus")).add_argument
+    _signals(group, required=True)
+    _current_sign(group)
+    add("--interface", metavar="NAME", help="python-can's, such as socketcan or slcan (default: its configuration)")
+    add("--channel", metavar="NAME", help="such as can0 or /dev/ttyACM0")
+    add("--bitrate", type=int, metavar="N")
+    add("--bus-option", action="append", metavar="NAME=VALUE", help="any other argument of the interface")
+    _flag(group, "--transmit", "send the estimates as frames; otherwise it only listens")
+    add("--out-dbc", type=Path, metavar="FILE", help="a copy of p2d-bms.dbc with other identifiers")
+    _client(parser).add_argument("--id", help=f"send as this id (default: {DEFAULT_ID})")
 
 
 def _endpoints(parser: argparse.ArgumentParser) -> Any:
@@ -117,7 +140,7 @@ def _serve(parser: argparse.ArgumentParser) -> None:
     add("--metrics", metavar="[HOST:]PORT", help="serve Prometheus metrics")
     add("--silence", type=float, metavar="SECONDS", help="raise an event for an id this quiet (default: 5)")
     add("--string-cells", type=int, nargs="+", metavar="N", help="build for strings of this size before starting")
-    parser.set_defaults(actions=parser._actions)
+    parser.set_defaults(actions=parser._actions, ids={})
 
 
 def _results(parser: argparse.ArgumentParser, out: str | None = None, report: bool = False) -> Any:
@@ -153,6 +176,8 @@ def _build() -> argparse.ArgumentParser:
 
     _serve(command("serve", "run the daemon"))
 
+    _can(command("can", "bridge a CAN bus and a daemon: frames in as samples, and estimates out as frames"))
+
     keys = command("keys", "make a pair of CURVE keys, for a daemon or a client")
     keys.add_argument("name", type=Path, metavar="NAME", help="writes NAME.key and NAME.key_secret")
     _results(keys)
@@ -161,7 +186,7 @@ def _build() -> argparse.ArgumentParser:
     text = "a file, a daemon's recording, or a bundled log: udds, us06, dst, cold, fast-charge, string"
     replay.add_argument("logs", nargs="+", metavar="LOG", help=text)
     replay.add_argument("--jobs", type=int, default=1, metavar="N", help="replay this many logs at once")
-    _estimator(replay)
+    _estimator(replay, reads_logs=True)
     _reading(replay)
     results = _results(
         replay, "write the estimates as CSV or .parquet; with several logs, this and --report name folders", report=True

@@ -65,6 +65,8 @@ def replay_one(name: str, arguments: Namespace, quiet: bool = False) -> dict[str
             )
         cell = options.cell(arguments, assumed_quietly=source.bundled is not None)
         settings = options.estimator_settings(arguments)
+        if isinstance(source, Log):
+            settings = sources.with_affordable_limits(settings, source)
         answers = sources.in_process(Estimator(cell, **settings), samples)
     return _finish(source, answers, options.describe(cell, settings), arguments, live=False, quiet=quiet)
 
@@ -82,7 +84,8 @@ def replay_into(
             raise InputError("the daemon takes discharge as positive, but this log would be sent with charge positive")
         log.warning("the daemon takes discharge as positive, and the log's current is sent as it stands")
     answers = sources.through_daemon(client, status, samples, stream_id, options.speed(arguments))
-    return _finish(source, answers, status, arguments, live=True, quiet=False)
+    model = status.get("models", {}).get(stream_id, status)
+    return _finish(source, answers, model, arguments, live=True, quiet=False)
 
 
 def _finish(
@@ -99,15 +102,15 @@ def _finish(
         summary |= consume(source.name, answers, score, arguments.out, trace, advance)
     if trace:
         from p2d_bms.report.figures import RunFigures
+        from p2d_bms.report.pack import pack_sections
         from p2d_bms.report.page import write_page
 
         modes = [f"Cell {model['cell']}, mesh {model['mesh']}", "open loop" if model["open_loop"] else "closed loop"]
         subtitle = ", ".join(modes + ["isothermal"] * model["isothermal"]) + "."
         subtitle += f" {source.bundled.description}." if source.bundled else ""
         subtitle += f" The plots show one sample in {trace.stride}." if trace.stride > 1 else ""
-        write_page(
-            arguments.report, f"Replay of {source.name}", subtitle, _facts(summary), RunFigures(trace).sections()
-        )
+        sections = [*RunFigures(trace).sections(), *(pack_sections(trace) if trace.cells else ())]
+        write_page(arguments.report, f"Replay of {source.name}", subtitle, _facts(summary), sections)
     return summary
 
 
@@ -125,6 +128,9 @@ def _facts(summary: dict[str, Any]) -> display.Facts:
     if summary["cells"] > 1:
         weakest = f"cell {summary['end_weakest_cell']} is the weakest, imbalance {summary['end_imbalance']:.3f}"
         facts.append(("String", f"{summary['cells']} cells; {weakest}"))
+    if summary["outlier_cells"]:
+        named = zip(summary["outlier_cells"], summary["outliers_named_at_s"], strict=True)
+        facts.append(("Outliers", ", ".join(f"cell {cell} after {display.duration(at_s)}" for cell, at_s in named)))
     if summary["end_soh"] != 1:
         facts.append(("Health", f"{summary['end_soh']:.3f} ± {summary['end_soh_std']:.3f}"))
     for name, key, unit, scale in (("Voltage", "voltage_{}_v", "mV", 1e3), ("Temperature", "temperature_{}_c", "K", 1)):

@@ -7,8 +7,9 @@ import os
 import re
 import signal
 from argparse import Namespace
-from functools import partial
+from typing import Any, NamedTuple
 
+from p2d_bms.cells.cell import Cell
 from p2d_bms.cli import logs, options
 from p2d_bms.daemon import security
 from p2d_bms.daemon.keeper import Keeper
@@ -16,10 +17,40 @@ from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.daemon.sockets import Sockets
 from p2d_bms.errors import InputError, number
 from p2d_bms.live.records import CHARGE_POSITIVE, MAX_CELLS
+from p2d_bms.live.settings import checked_settings
 from p2d_bms.storage.checkpoints import StateFolder
 from p2d_bms.storage.recordings import RecordingFolder
 
 log = logging.getLogger(__name__)
+
+
+class _Model(NamedTuple):
+    """Of one id, or of all that have none of their own."""
+
+    cell: Cell
+    settings: dict[str, Any]
+    string_sizes: list[int]
+
+    def described(self) -> dict[str, Any]:
+        return options.describe(self.cell, self.settings)
+
+    def recorded(self) -> dict[str, Any]:
+        settings = self.settings | {"mesh": str(self.settings["mesh"])}
+        return {"cell": self.cell.name, "bpx": self.cell.document, "settings": settings}
+
+
+def _model(arguments: Namespace, quietly: bool = False) -> _Model:
+    cell, settings = options.cell(arguments, assumed_quietly=quietly), options.group_settings(arguments)
+    checked_settings(cell, **{name: value for name, value in settings.items() if name != "mesh"})
+    sizes = [int(number("--string-cells", cells, 1, MAX_CELLS)) for cells in arguments.string_cells or []]
+    return _Model(cell, settings, sizes)
+
+
+def _model_of(stream_id: str, arguments: Namespace) -> _Model:
+    try:
+        return _model(arguments, quietly=True)
+    except InputError as error:
+        raise InputError(f"{arguments.config}, [ids.{stream_id}]: {error}") from None
 
 
 def run(arguments: Namespace) -> None:
@@ -36,9 +67,12 @@ def run(arguments: Namespace) -> None:
     checkpoint_period_s = number("--checkpoint-period", options.given(arguments.checkpoint_period, 5.0), 0.01, 1e6)
     silence_s = number("--silence", options.given(arguments.silence, 5.0), 0.1, 1e9)
     record_mb = number("--record-max-mb", options.given(arguments.record_max_mb, 256.0), 0.1, 1e9)
-    cell, settings = options.cell(arguments), options.estimator_settings(arguments)
-    state = StateFolder(arguments.state, cell).lock() if arguments.state else None
-    stored = state.read(set_aside=True) if state else {}
+    common = _model(arguments)
+    own = {name: _model_of(name, table) for name, table in arguments.ids.items()}
+    cell, state = common.cell, None
+    if arguments.state:
+        state = StateFolder(arguments.state, cell, {name: model.cell for name, model in own.items()}).lock()
+    stored = state.resume() if state else {}
     recording = RecordingFolder(arguments.record, round(record_mb * 1e6)) if arguments.record else None
 
     log.info("preparing the model of %s", cell.name)
@@ -47,13 +81,18 @@ def run(arguments: Namespace) -> None:
     from p2d_bms.daemon.streams import Streams
     from p2d_bms.live.estimator import Estimator
 
-    make_estimator = partial(Estimator, cell, **settings)
-    sizes = [int(number("--string-cells", cells, 1, MAX_CELLS)) for cells in arguments.string_cells or []]
-    backend, *_ = [make_estimator().prepare(cells).backend for cells in (1, *sizes)]
+    def make_estimator(stream_id: str) -> Estimator:
+        model = own.get(stream_id, common)
+        return Estimator(model.cell, **model.settings)
 
-    about = options.describe(cell, settings)
-    about |= {"current_sign": arguments.current_sign or CHARGE_POSITIVE, "backend": backend}
-    header = {"cell": cell.name, "bpx": cell.document, "settings": settings | {"mesh": about["mesh"]}}
+    backend, *_ = [
+        make_estimator(name).prepare(cells).backend
+        for name, model in {"": common, **own}.items()
+        for cells in (1, *model.string_sizes)
+    ]
+    about = common.described() | {"current_sign": arguments.current_sign or CHARGE_POSITIVE, "backend": backend}
+    about["models"] = {name: model.described() for name, model in own.items()}
+    header = common.recorded() | {"ids": {name: model.recorded() for name, model in own.items()}}
     keeper = Keeper(state, recording, header)
     streams = Streams(make_estimator, about, keeper, lambda topic, message: sockets.publish(topic, message))
     streams.resume(stored)

@@ -16,7 +16,7 @@ from p2d_bms.daemon.security import ClientKeys
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample
 
-_IN_FLIGHT = 200  # well below every queue on the way, so that no estimate is dropped
+IN_FLIGHT = 200  # well below every queue on the way, so that no estimate is dropped
 _HEARTBEATS_MS = 1000, 3000, 3000  # how often, and how long to wait for an answer and for a new connection's greeting
 
 
@@ -36,11 +36,13 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self._context.destroy(linger=0)
 
-    def _connect(self, kind: int, endpoint: str, heartbeats: bool = False) -> zmq.Socket[bytes]:
+    def _connect(self, kind: int, endpoint: str, heartbeats: bool = False, once: bool = False) -> zmq.Socket[bytes]:
         connected = self._context.socket(kind)
         connected.linger, connected.ipv6 = 0, "[" in endpoint
         if heartbeats:
             connected.heartbeat_ivl, connected.heartbeat_timeout, connected.handshake_ivl = _HEARTBEATS_MS
+        if once:
+            connected.reconnect_ivl = -1
         if self._keys:
             self._keys.apply(connected)
         connected.sndtimeo = round(self._timeout_s * 1000)
@@ -97,6 +99,10 @@ class Client:
                 return received[1]
         raise self._silence("--estimates", self._endpoints.estimates)
 
+    def producer_for_one_life(self) -> zmq.Socket[bytes]:
+        """It never reconnects, so a daemon that has restarted gets no new sample before those that it has lost."""
+        return self._connect(zmq.PUSH, self._endpoints.samples, once=True)
+
     def feed(self, samples: Iterable[Sample], stream_id: str, speed: float) -> Iterator[tuple[Sample, dict[str, Any]]]:
         """Send samples at `speed` times real time, and yield each with its estimate or its refusal.
 
@@ -108,7 +114,7 @@ class Client:
         for seq, sample in enumerate(samples):
             elapsed_s += 0.0 if last_s is None else max(sample.time_s - last_s, 0.0)
             last_s = sample.time_s
-            while (early_s := started + elapsed_s / speed - time.monotonic()) > 0 or len(waiting) >= _IN_FLIGHT:
+            while (early_s := started + elapsed_s / speed - time.monotonic()) > 0 or len(waiting) >= IN_FLIGHT:
                 if waiting:
                     yield self._answer(*waiting.popleft())
                 else:

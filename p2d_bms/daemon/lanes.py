@@ -39,6 +39,7 @@ class Lanes:
         self._in_background = in_background
         self._build: Future[Together | None] | None = None
         self._missed = 0
+        self._built_for: Estimator | None = None  # ids of another cell or mesh run alone
         self._held: dict[str, Job] = {}
         self.samples = 0  # that have shared lanes
 
@@ -52,11 +53,14 @@ class Lanes:
         """Return whether the job is kept for `release`. Nothing waits for the build."""
         if ids < MIN_IDS or not job.estimator.suits_a_lane(job.sample):
             return False
-        if self._together():
+        if self._built_for and self._together():
+            if not job.estimator.shares_kernel_with(self._built_for):
+                return False
             self._held[job.stream_id] = job
             return True
         self._missed += 1
         if self._missed == MIN_SAMPLES:
+            self._built_for = job.estimator
             self._build = self._in_background(partial(_prepared, job.estimator))
         return False
 

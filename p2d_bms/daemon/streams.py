@@ -49,7 +49,7 @@ class Stream:
 
 class Streams:
     def __init__(
-        self, make_estimator: Callable[[], Estimator], about: dict[str, Any], keeper: Keeper, publish: Publish
+        self, make_estimator: Callable[[str], Estimator], about: dict[str, Any], keeper: Keeper, publish: Publish
     ) -> None:
         self._make_estimator, self._about, self._keeper, self._publish = make_estimator, about, keeper, publish
         self._streams: dict[str, Stream] = {}
@@ -63,7 +63,7 @@ class Streams:
 
     def resume(self, stored: Stored) -> None:
         for stream_id, stream in stored.items():
-            estimator = self._make_estimator()
+            estimator = self._make_estimator(stream_id)
             estimator.resume(stream)
             self._streams[stream_id] = Stream(estimator, stream["latest"], time.monotonic())
         if stored:
@@ -90,9 +90,9 @@ class Streams:
             seq = protocol.read_seq(message)
             sample = protocol.read_sample(message, self._about["current_sign"])
             stream = self._streams.get(stream_id)
-            if stream is None or (sample.cell_voltages_v and "cells" not in stream.latest):
+            if stream is None or (sample.lists() and "cells" not in stream.latest):
                 self._check_room(stream is None, sample)
-            estimator = stream.estimator if stream else self._make_estimator()
+            estimator = stream.estimator if stream else self._make_estimator(stream_id)
             if cells := estimator.must_compile_for(sample):
                 self.backlog.wait_for(partial(estimator.prepare, cells), stream_id, frames[0])
                 log.info("%s: preparing for %d cells; its samples wait", stream_id, cells)
@@ -155,7 +155,7 @@ class Streams:
     def _check_room(self, is_new: bool, sample: Sample) -> None:
         if is_new and len(self._streams) >= MAX_IDS:
             raise SampleRefused("too_many_ids", f"the daemon already follows {MAX_IDS} ids; reset one to make room")
-        wanted = len(sample.cell_voltages_v or sample.cell_temperatures_c or [0])
+        wanted = max(map(len, sample.lists()), default=1)
         if wanted + sum(stream.cells for stream in self._streams.values()) > MAX_CELLS_IN_ALL:
             raise SampleRefused("too_many_cells", f"the daemon follows at most {MAX_CELLS_IN_ALL} cells in all")
 

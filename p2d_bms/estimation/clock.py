@@ -21,6 +21,7 @@ class Refusal(enum.IntEnum):
     STRAY = enum.auto()  # so far from the last stamp that it may be a new clock's
     ABSURD_CURRENT = enum.auto()
     NO_SOLUTION = enum.auto()
+    ABSURD_BALANCING = enum.auto()
 
 
 class Undo(enum.IntEnum):
@@ -51,6 +52,7 @@ class Clock(NamedTuple):
 class Tick(NamedTuple):
     clock: Clock
     refusal: Array
+    elapsed_s: Array  # as far as it is known
     silence_s: Array  # comes first, and is taken as rest
     missed_s: Array  # then the interval of a stray that has proved right
     missed_a: Array
@@ -60,13 +62,14 @@ class Tick(NamedTuple):
     undo: Array
 
 
-def tick(clock: Clock, stamp: Stamp, one_c_a: float) -> Tick:
+def tick(clock: Clock, stamp: Stamp, current_for_s: Array, one_c_a: float) -> Tick:
     last, started = clock.last, clock.started > 0
     new_epoch = started & (stamp.epoch != 0) & (stamp.epoch != last.epoch)
     goes_on = started & ~new_epoch
     jump = (stamp.time_s - last.time_s) * goes_on
 
-    astray = (jump > MAX_INTERVAL_S) | ((jump <= -RESEND_S) & (stamp.epoch == 0))
+    declared = gaps.is_declared(jump, current_for_s)
+    astray = ((jump > MAX_INTERVAL_S) & ~declared) | ((jump <= -RESEND_S) & (stamp.epoch == 0))
     stray_dt = stamp.time_s - clock.stray.time_s
     strays = astray * (1 + clock.strays * ((stray_dt > 0) & (stray_dt <= _STRAY_INTERVAL_S)))
     confirmed, late = strays >= CONFIRMATIONS, ~astray & (jump < 0)
@@ -74,12 +77,12 @@ def tick(clock: Clock, stamp: Stamp, one_c_a: float) -> Tick:
 
     steady, longest = gaps.is_steady(stamp.current_a, last.current_a, one_c_a), clock.intervals.max()
     second = jnp.where(jnp.arange(gaps.INTERVALS) == clock.intervals.argmax(), 0.0, clock.intervals).max()
-    usual = gaps.usual_interval(longest, second, jump, steady)
-    leap = ~astray & (jump > gaps.LEAP_INTERVALS * usual)
-    gap = leap & gaps.is_gap(jump, usual, steady)
+    usual = jnp.where(declared, current_for_s, gaps.usual_interval(longest, second, jump, steady))
+    leap = declared | (~astray & (jump > gaps.LEAP_INTERVALS * usual))
+    gap = declared | (leap & gaps.is_gap(jump, usual, steady))
     back = confirmed & (jump < 0)
 
-    interval = jnp.where(confirmed, stray_dt, jump)
+    interval = jnp.where(confirmed, stray_dt, jnp.where(declared, usual, jump))
     intervals = jnp.append(clock.intervals[1:] * ~confirmed, interval)
     moved = clock._replace(
         started=1.0,
@@ -94,7 +97,9 @@ def tick(clock: Clock, stamp: Stamp, one_c_a: float) -> Tick:
     return Tick(
         clock=select(refusal > 0, waiting, moved),
         refusal=refusal,
-        silence_s=jnp.where(gap, jump - usual, (confirmed & ~back) * MAX_INTERVAL_S),  # a day's rest settles any cell
+        elapsed_s=jnp.maximum(jump, 0.0),
+        # A day's rest settles any cell.
+        silence_s=jnp.minimum(jnp.where(gap, jump - usual, (confirmed & ~back) * jump), MAX_INTERVAL_S),
         missed_s=confirmed * clock.stray_interval_s,
         missed_a=clock.stray.current_a,
         dt=jnp.where(gap, usual, interval),

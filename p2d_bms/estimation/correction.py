@@ -20,6 +20,7 @@ from p2d_bms.model.step import VOLTAGE_SLACK_V
 
 _TOUCH_V = 5e-4  # a measured voltage this near a limit has touched it
 _MAX_OFFSET = 0.1
+_MOST_AGEING = 0.08  # it widens the search for more, which could otherwise run away
 _LOST_RANGE = (-0.05, 0.6)
 _INNER_SOC = (0.05, 0.95)  # a model that is empty or full says nothing of the polarisation
 _UNREAD_RATE = 1.0
@@ -111,8 +112,10 @@ def has_failed(result: Result) -> Array:
 
 def offset_vote(state: CellState, result: Result, offset: Array) -> tuple[Array, Array]:
     """How far this cell would move the current sensor's offset, times its weight; and that weight."""
-    trusted = (result.soc_std < DISTRUSTED_SOC_STD) & jnp.isfinite(result.voltage_v)
     move = jnp.clip(bank.mean(state.bank)[OFFSET], -_MAX_OFFSET, _MAX_OFFSET) - offset
+    # An offset beyond its range is itself a cause of distrust, and could otherwise never come back.
+    returns = (jnp.abs(offset) > trust.MOST_OFFSET) & (move * offset < 0)
+    trusted = ((result.soc_std < DISTRUSTED_SOC_STD) | returns) & jnp.isfinite(result.voltage_v)
     weight = 1 / bank.variance(state.bank, OFFSET)
     return jnp.where(trusted, move * weight, 0.0), jnp.where(trusted, weight, 0.0)
 
@@ -145,7 +148,7 @@ def _move_model(
         model=moved._replace(hysteresis=branches),
         history=trace,
         bank=bank.moved_by(state.bank, by_state({LOST: -learned[LOST]})),
-        memory=memory._replace(lost=lost, ageing=ageing),
+        memory=memory._replace(lost=lost, ageing=jnp.clip(ageing, -_MOST_AGEING, _MOST_AGEING)),
     )
 
 

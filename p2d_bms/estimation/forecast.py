@@ -18,6 +18,8 @@ from p2d_bms.model.state import Drive, Reading
 from p2d_bms.model.step import TOLERANCE, longest_step, shared_advance
 
 SLOW_S = 40.0  # over which the slow polarisation is averaged
+_SILENT_STEPS = 10  # rest is only a guess then
+_SPARSE_S = 10.0
 _LOST_PROBE = 0.02
 _AGEING_SPAN = 1.0  # SOC travelled
 
@@ -30,6 +32,7 @@ class Step(NamedTuple):
     watched: Array  # false for a silence, which is taken as rest
     unseen_soc: Array  # the deviation of charge that went unmeasured
     unseen_rate: Array  # and of the C-rate towards the end of that time
+    snapshot_soc: Array  # the deviation of the count, if the current is one moment's and no mean
     dropout_s: Array  # by which the interval is longer than usual
     offset: Array  # the current sensor's, as a C-rate
     ambient_k: Array
@@ -60,7 +63,7 @@ def surroundings(state: CellState, settings: Settings, ambient_k: Array, current
 
 
 def forecast(
-    design: Design, settings: Settings, step: Step, state: CellState, measured: Measured
+    design: Design, settings: Settings, step: Step, state: CellState, measured: Measured, bled_a: Array
 ) -> tuple[CellState, Forecast]:
     model, cell, closed = design.model, design.model.cell, settings.closed_loop > 0
     rate = step.current_a / cell.capacity_ah
@@ -71,12 +74,12 @@ def forecast(
     held = hold.holds(rate) & step.watched
     hidden = bank.mean(_adopt_offset(state.bank, step.offset))[HIDDEN] * (held & ~cleared)
     offset_applies = step.watched & ~held
-    true_rate = rate - step.offset * offset_applies + hidden
+    own_rate = rate - bled_a / cell.capacity_ah
+    true_rate = own_rate - step.offset * offset_applies + hidden
 
     drive = surroundings(state, settings, step.ambient_k, true_rate * cell.capacity_ah)
-    stepped, reading = shared_advance(model)(
-        state.model, drive, step.dt, longest_step(model, drive, step.dt), TOLERANCE
-    )
+    longest_s = jnp.maximum(longest_step(model, drive, step.dt), ~step.watched * step.dt / _SILENT_STEPS)
+    stepped, reading = shared_advance(model)(state.model, drive, step.dt, longest_s, TOLERANCE)
     trace = history.fade(model, stepped, state.history, step.dt)
 
     old, window, hours = state.memory, 1 - state.memory.lost, step.dt / HOUR
@@ -94,16 +97,18 @@ def forecast(
         recent=old.recent + renewed * (jnp.abs(polarisation) - old.recent),
         ageing=old.ageing / (1 + jnp.abs(travel) / _AGEING_SPAN),
     )
+    disregard = voltmeter.disregard(state.voltmeter)
     interval = Interval(
         hours=hours,
         hidden_is_new=cleared,
-        rate=rate / window,
+        rate=own_rate / window,
         offset_applies=offset_applies,
         hidden_applies=held,
         travel=travel,
-        unseen_soc=step.unseen_soc,
+        unseen_soc=jnp.hypot(step.unseen_soc, disregard * step.snapshot_soc),
         unseen_v=step.unseen_rate * design.lasting_v,
         hidden_swing=held * hold.swing(),
+        heeded=1 - disregard * jnp.minimum(step.dt / _SPARSE_S, 1.0),
         recent_v=memory.recent,
         ageing=memory.ageing,
     )

@@ -8,7 +8,7 @@ from p2d_bms.estimation.correction import Others
 from p2d_bms.estimation.forecast import Forecast, Measured
 from p2d_bms.estimation.state import CellState
 
-_WITNESSES = 3  # the fewest cells among which one can stand out
+WITNESSES = 3  # the fewest cells among which one can stand out
 
 
 def compare(states: CellState, forecasts: Forecast, measured: Measured) -> Others:
@@ -18,19 +18,19 @@ def compare(states: CellState, forecasts: Forecast, measured: Measured) -> Other
 
     def stand_out() -> Array:
         """A step that the other cells don't share is the reading's fault, unless it brings the cell nearer to them."""
-        typical_v = _median(measured.voltage_v, witnesses)
-        alone = jnp.abs(judged.jump_v - _median(judged.jump_v, witnesses)) > judged.tolerance_v
+        typical_v = median(measured.voltage_v, witnesses)
+        alone = jnp.abs(judged.jump_v - median(judged.jump_v, witnesses)) > judged.tolerance_v
         further = jnp.abs(measured.voltage_v - typical_v) > jnp.abs(measured.voltage_v - judged.jump_v - typical_v)
         return jumped & alone & further
 
-    stands_out = jax.lax.cond(jumped.any() & (witnesses.sum() >= _WITNESSES), stand_out, lambda: jumped & False)
+    stands_out = jax.lax.cond(jumped.any() & (witnesses.sum() >= WITNESSES), stand_out, lambda: jumped & False)
     has_own = thermal.has_own_readings(states.thermal)
     celsius = jnp.where(forecasts.has_temperature, measured.temperature_c, forecasts.reading.temperature_c)
     is_news = forecasts.has_temperature.any()
     return Others(stands_out, jnp.where(is_news & ~has_own, interpolate(celsius, has_own), jnp.nan))
 
 
-def _median(values: Array, counted: Array) -> Array:
+def median(values: Array, counted: Array) -> Array:
     """The least value that more than half of the others don't exceed."""
     ranks = (counted & (values <= values[:, None])).sum(axis=1)
     return jnp.where(counted & (2 * ranks > counted.sum()), values, jnp.inf).min()

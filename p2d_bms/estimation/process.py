@@ -55,6 +55,7 @@ class Interval(NamedTuple):
     unseen_soc: Array  # the deviation of charge that went unmeasured
     unseen_v: Array  # and of the polarisation that it left
     hidden_swing: Array  # how far the C-rate behind a held reading may wander in an hour
+    heeded: Array  # 0 where the readings are snapshots. An offset would then stand in for the whole load
     recent_v: Array  # the recent magnitude of the polarisation
     ageing: Array  # capacity found missing of late
 
@@ -89,7 +90,7 @@ def predict(old: Gaussian, interval: Interval, usual: Array, t: Tuning) -> Gauss
     resistance = (t.further_ohmic * jnp.maximum(old.mean[OHMIC] - t.ohmic, 0.0)) ** 2 * distance
     by_hour = {
         SOC: t.drift,
-        OFFSET: t.further_offset * old.mean[OFFSET],
+        OFFSET: t.further_offset * old.mean[OFFSET] * interval.heeded / jnp.sqrt(1 + hours),  # a night is no evidence
         HIDDEN: interval.hidden_swing,
         VOLTMETER: t.voltmeter_drift_v,
     }

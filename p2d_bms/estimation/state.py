@@ -71,10 +71,11 @@ class Settings(NamedTuple):
     heat_transfer: Array
     isothermal: Array
     closed_loop: Array
+    parallel: Array  # cells in each group. Currents from and to the user are the group's
     bounds: Bounds
 
 
-BLANK_SETTINGS = Settings(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, Bounds(*[0.0] * len(Bounds._fields)))
+BLANK_SETTINGS = Settings(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, Bounds(*[0.0] * len(Bounds._fields)))
 
 
 class Memory(NamedTuple):

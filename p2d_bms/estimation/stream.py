@@ -5,22 +5,26 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, each, jax, jnp, select
-from p2d_bms.constants import ZERO_CELSIUS
-from p2d_bms.estimation import clock, notices, thermal
+from p2d_bms.constants import DAY, HOUR, ZERO_CELSIUS
+from p2d_bms.estimation import clock, notices, outliers, thermal
 from p2d_bms.estimation.clock import Refusal, Stamp, Tick, Undo
 from p2d_bms.estimation.correction import Result, has_failed
+from p2d_bms.estimation.neighbours import WITNESSES
+from p2d_bms.estimation.outliers import Clue, Watch
 from p2d_bms.estimation.refresh import refresh
 from p2d_bms.estimation.state import CellState, Design, Settings
 from p2d_bms.estimation.steps import advance_cells, start_cells
-from p2d_bms.estimation.summary import CellEstimate, Summary, summarise
+from p2d_bms.estimation.summary import CellEstimate, Oddity, Summary, summarise
 from p2d_bms.estimation.thermal import NEVER_S
-from p2d_bms.estimation.track import LOAD_S, Sample, Track
+from p2d_bms.estimation.track import LOAD_S, Common, Sample, Track
 from p2d_bms.estimation.trust import DISTRUSTED_SOC_STD
 from p2d_bms.flags import UNTRUSTED, Flag, any_of, bits
+from p2d_bms.limits.bounds import CURRENTS
 from p2d_bms.limits.outlook import Limits, Outlook
 
-MAX_C_RATE = 100
+MAX_C_RATE, MAX_BALANCING = 100, 2  # both are C-rates
 _ENERGY_PERIOD_S = 60.0
+_RESTART_S = HOUR  # is taken to pass while a clock starts again
 
 
 class Stream(NamedTuple):
@@ -40,19 +44,20 @@ class Answer(NamedTuple):
 
 
 def take(design: Design, stream: Stream, settings: Settings, sample: Sample) -> tuple[Stream, Answer]:
+    settings, sample = _for_one_cell(settings, sample)
     one_c_a = design.model.cell.nominal_capacity_ah
     stamp = Stamp(sample.time_s, sample.epoch, sample.current_a, _checksum(sample))
     now, earlier = stream.now.common.clock, stream.before.common.clock
     goes_back = clock.proves_wrong(stream.undo, earlier.last, now.last, stamp)
-    tick = clock.tick(select(goes_back, earlier, now), stamp, one_c_a)
+    tick = clock.tick(select(goes_back, earlier, now), stamp, sample.current_for_s, one_c_a)
     refusal = jnp.where(jnp.abs(sample.current_a) > MAX_C_RATE * one_c_a, Refusal.ABSURD_CURRENT, tick.refusal)
+    refusal = jnp.where(jnp.abs(sample.balancing_a).max() > MAX_BALANCING * one_c_a, Refusal.ABSURD_BALANCING, refusal)
 
     def refuse() -> tuple[Stream, CellEstimate, Array]:
         common = stream.now.common._replace(clock=select(refusal == Refusal.STRAY, tick.clock, now))
         zeros = jnp.zeros_like(sample.cells.voltage_v)
-        nothing = CellEstimate(
-            Result(*[zeros] * len(Result._fields)), zeros, Limits(*[zeros] * len(Limits._fields)), zeros
-        )
+        result, limits = Result(*[zeros] * len(Result._fields)), Limits(*[zeros] * len(Limits._fields))
+        nothing = CellEstimate(result, zeros, limits, zeros, Oddity(zeros, zeros, zeros))
         return stream._replace(now=stream.now._replace(common=common)), nothing, refusal * 1.0
 
     def accept() -> tuple[Stream, CellEstimate, Array]:
@@ -69,7 +74,19 @@ def take(design: Design, stream: Stream, settings: Settings, sample: Sample) -> 
 
     after, estimates, refused = jax.lax.cond(refusal > 0, refuse, accept)
     summary = summarise(estimates, after.now.outlooks, after.now.common.load_a)
-    return after, Answer(refused, goes_back * stream.undo, now.last.time_s, summary, estimates)
+    summary = summary._replace(whole=summary.whole.of_group(settings.parallel))
+    answer = Answer(refused, goes_back * stream.undo, now.last.time_s, summary, estimates.of_group(settings.parallel))
+    return after, answer
+
+
+def _for_one_cell(settings: Settings, sample: Sample) -> tuple[Settings, Sample]:
+    """Of each group in parallel. The state is that of one cell, so it outlives a change of their number."""
+    bounds, share = settings.bounds, 1 / settings.parallel
+    bounds = bounds._replace(**{name: getattr(bounds, name) * share for name in CURRENTS})
+    balancing_a = jnp.where(jnp.isfinite(sample.balancing_a), sample.balancing_a * share, 0.0)
+    return settings._replace(bounds=bounds), sample._replace(
+        current_a=sample.current_a * share, balancing_a=balancing_a
+    )
 
 
 def _checksum(sample: Sample) -> Array:
@@ -90,14 +107,16 @@ def _accept(
     common, cells = jax.lax.cond(
         first, lambda: start_cells(design, settings, common, sample), lambda: (common, old.cells)
     )
-    cells, results, offset = advance_cells(design, settings, common, cells, sample, tick, old.common.clock.last)
+    cells, results, clues, offset = advance_cells(design, settings, common, cells, sample, tick, old.common.clock.last)
+    common, watches = _watch(design, common, old.watches, clues, results, sample, tick)
 
-    interrupted, elapsed = first | tick.restarted | (tick.silence_s > 0), tick.missed_s + tick.dt
+    interrupted, elapsed = first | tick.restarted, tick.silence_s + tick.missed_s + tick.dt
     load_a = common.load_a * LOAD_S / (tick.silence_s + LOAD_S)
     renewed = tick.dt / (tick.dt + LOAD_S)
     limits_age_s, energy_age_s = common.limits_age_s + elapsed, common.energy_age_s + elapsed
-    limits_due = interrupted | (limits_age_s >= settings.bounds.limit_period_s * (1 - 1e-4))
-    energy_due = interrupted | (energy_age_s >= _ENERGY_PERIOD_S * (1 - 1e-9))
+    period_s = settings.bounds.limit_period_s
+    limits_due = interrupted | (limits_age_s >= period_s * (1 - 1e-4))
+    energy_due = interrupted | (energy_age_s >= jnp.maximum(_ENERGY_PERIOD_S, period_s) * (1 - 1e-9))
     common = common._replace(
         offset=offset,
         load_a=load_a + (sample.current_a - load_a) * renewed,
@@ -112,10 +131,16 @@ def _accept(
             Flag.CLOCK_RESTART: tick.restarted,
         }
     )
-    older_s = jnp.where(first | tick.restarted, NEVER_S, tick.silence_s + elapsed)
+    older_s = jnp.where(interrupted, NEVER_S, elapsed)
 
     def publish(
-        state: CellState, result: Result, old_state: CellState, old_result: Result, outlook: Outlook, ages_s: Array
+        state: CellState,
+        result: Result,
+        old_state: CellState,
+        old_result: Result,
+        outlook: Outlook,
+        ages_s: Array,
+        oddity: Oddity,
     ) -> tuple[CellState, Result, Outlook, Array, CellEstimate, Array]:
         # A cell whose step has no finite result keeps its state and its last values.
         failed, old_state = has_failed(result), old_state._replace(bank=state.bank)  # `correct` has kept that
@@ -124,15 +149,35 @@ def _accept(
         outlook = refresh(design, settings, common, state, result, old_result, outlook, limits_due, energy_due)
         limits = outlook.limits(any_of(result.flags, UNTRUSTED), settings.bounds.fallback_current_a)
         falls_back = (settings.bounds.horizon_s > 0) & limits.is_fallback()
-        flags, announced, ages_s = notices.follow(
-            result.flags + raised + bits({Flag.LIMITS_FALLBACK: falls_back}), ages_s + older_s
-        )
+        own = bits({Flag.LIMITS_FALLBACK: falls_back, Flag.CELL_OUTLIER: oddity.named_by > 0})
+        flags, announced, ages_s = notices.follow(result.flags + raised + own, ages_s, older_s)
         energy_wh = jnp.maximum(result.soc - outlook.empty_soc, 0.0) * result.capacity_ah * outlook.mean_v
         # The limits and what is learned go by the filter's own deviation: a wider one would strand a vehicle.
         soc_std = jnp.maximum(result.soc_std, state.caution.soc_std)
-        estimate = CellEstimate(result._replace(flags=flags * 1.0, soc_std=soc_std), energy_wh, limits, announced * 1.0)
+        shown = result._replace(flags=flags * 1.0, soc_std=soc_std)
+        estimate = CellEstimate(shown, energy_wh, limits, announced * 1.0, oddity)
         return state, result, outlook, ages_s, estimate, failed
 
-    published = each(publish, cells, results, old.cells, old.results, old.outlooks, old.flag_ages_s)
+    oddities = Oddity(watches.leak * design.model.cell.capacity_ah * HOUR / DAY, watches.resistance, watches.named)
+    published = each(publish, cells, results, old.cells, old.results, old.outlooks, old.flag_ages_s, oddities)
     cells, results, outlooks, ages_s, estimates, failed = published
-    return Track(common, cells, results, outlooks, ages_s), estimates, failed.any()
+    return Track(common, cells, results, outlooks, ages_s, watches), estimates, failed.any()
+
+
+def _watch(
+    design: Design, common: Common, watches: Watch, clues: Clue, results: Result, sample: Sample, tick: Tick
+) -> tuple[Common, Watch]:
+    """Compare the cells with each other, if there are enough."""
+    is_string = jnp.ones_like(clues.soc).sum() >= WITNESSES
+    bled_soc = sample.balancing_a * tick.dt / (HOUR * design.model.cell.capacity_ah)
+    seconds = tick.elapsed_s + tick.restarted * _RESTART_S
+    unwatched_s = jnp.where(tick.restarted | (tick.silence_s > 0), seconds - tick.dt, 0.0)
+    followed = jax.lax.cond(
+        is_string,
+        lambda: outliers.follow(design.model.cell, watches, clues, bled_soc, seconds, unwatched_s),
+        lambda: watches,
+    )
+    age_s = common.verdict_age_s + tick.dt
+    is_due = is_string & (age_s >= outliers.VERDICT_PERIOD_S) & jnp.isfinite(results.temperature_c).all()
+    judged = jax.lax.cond(is_due, lambda: outliers.judge(followed, results.temperature_c), lambda: followed)
+    return common._replace(verdict_age_s=age_s * (is_string & ~is_due)), judged

@@ -13,11 +13,32 @@ from p2d_bms.limits.outlook import Limits, Outlook
 _IDLE_C_RATE = 0.005
 
 
+class Oddity(NamedTuple):
+    """Against the string's median cell."""
+
+    leak_a: Array
+    excess_resistance: Array
+    named_by: Array  # as `Watch.named`
+
+
 class CellEstimate(NamedTuple):
     result: Result
     energy_wh: Array
     limits: Limits
     announced: Array  # the flags that get an event
+    oddity: Oddity
+
+    def of_group(self, parallel: Array) -> CellEstimate:
+        """Of so many such cells in parallel."""
+        result, limits = self.result, self.limits
+        return self._replace(
+            result=result._replace(
+                current_offset_a=parallel * result.current_offset_a, capacity_ah=parallel * result.capacity_ah
+            ),
+            energy_wh=parallel * self.energy_wh,
+            limits=Limits._make([*(parallel * amount for amount in limits[:4]), *limits[4:]]),
+            oddity=self.oddity._replace(leak_a=parallel * self.oddity.leak_a),
+        )
 
 
 class Summary(NamedTuple):
@@ -70,9 +91,10 @@ def summarise(cells: CellEstimate, outlooks: Outlook, load_a: Array) -> Summary:
         charge_by=up.charge_by,
         discharge_by=down.discharge_by,
     )
+    oddest = Oddity(*(x.max() for x in cells.oddity))
     idle_a = _IDLE_C_RATE * span_ah
     return Summary(
-        whole=CellEstimate(result, usable_ah * outlooks.mean_v.sum(), limits, of_any(cells.announced)),
+        whole=CellEstimate(result, usable_ah * outlooks.mean_v.sum(), limits, of_any(cells.announced), oddest),
         time_to_empty_s=jnp.where(load_a < -idle_a, usable_ah * HOUR / -load_a, jnp.nan),
         time_to_full_s=jnp.where(load_a > idle_a, jnp.maximum(room_ah.min(), 0.0) * HOUR / load_a, jnp.nan),
         weakest_cell=weakest,

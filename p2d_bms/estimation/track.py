@@ -9,10 +9,11 @@ import numpy as np
 
 from p2d_bms import gaps
 from p2d_bms.arrays import Array, jax, jnp
-from p2d_bms.estimation import notices
+from p2d_bms.estimation import notices, outliers
 from p2d_bms.estimation.clock import Clock, Stamp
 from p2d_bms.estimation.correction import Result
 from p2d_bms.estimation.forecast import Measured
+from p2d_bms.estimation.outliers import Watch
 from p2d_bms.estimation.state import BLANK_SETTINGS, CellState, Design, Settings, start
 from p2d_bms.limits.outlook import Outlook
 
@@ -25,8 +26,10 @@ class Sample(NamedTuple):
     time_s: Array
     epoch: Array
     current_a: Array
+    current_for_s: Array  # if that is less than the time since the last sample
     ambient_c: Array
     cells: Measured
+    balancing_a: Array  # bled from each cell
 
 
 class Common(NamedTuple):
@@ -38,6 +41,7 @@ class Common(NamedTuple):
     swing_a2: Array  # and its variance
     limits_age_s: Array
     energy_age_s: Array
+    verdict_age_s: Array  # on outliers
 
     def ambient(self, settings: Settings) -> tuple[Array, Array]:
         """In kelvin, and whether it is known or only assumed."""
@@ -54,6 +58,7 @@ class Track(NamedTuple):
     results: Result  # the last, which stand in for a cell whose step has none
     outlooks: Outlook
     flag_ages_s: Array
+    watches: Watch
 
 
 @lru_cache(maxsize=32)
@@ -70,5 +75,5 @@ def track_shapes(design: Design, cells: int) -> Track:
         Clock(0.0, 0.0, stamp, np.zeros(gaps.INTERVALS), 0.0, stamp, 0.0), *[0.0] * (len(Common._fields) - 1)
     )
     results, outlooks = Result(*[0.0] * len(Result._fields)), Outlook(*[0.0] * len(Outlook._fields))
-    one = _cell_shapes(design), results, outlooks, np.zeros(notices.FLAGS)
+    one = _cell_shapes(design), results, outlooks, np.zeros(notices.FLAGS), jax.eval_shape(outliers.blank)
     return Track(common, *jax.tree.map(lambda x: jax.ShapeDtypeStruct((cells, *np.shape(x)), float), one))

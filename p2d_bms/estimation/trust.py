@@ -17,7 +17,7 @@ _WIDENS, _FLAGGED, _STARTS_OVER = 0.3, 2.5, 3.0  # levels of misfit
 _PROVES, _UNPROVEN, _PROVEN_SOC = 0.6, 1.2, 0.1  # two more, and how far the model must fit to be proven
 _WIDENING = 1.5  # the other states have taken up some of the error already
 _TYPICAL_SLOPE = 0.5  # volts for the whole of SOC; on a plateau an error says less than the slope suggests
-_RESISTANCE_RANGE, _MOST_OFFSET = (0.45, 5.0), 0.06  # a cell or sensor beyond these is not the modelled one
+_RESISTANCE_RANGE, MOST_OFFSET = (0.45, 5.0), 0.06  # a cell or sensor beyond these is not the modelled one
 _PULL_SPAN, _PULL_S = 0.3, 86400.0  # over which corrections are added up
 _LEAST_PULL, _AGED_PULL = 0.005, 0.25  # the second is the share of the count that ageing could explain
 _UPSET_S, _MOST_UPSETS = 1800.0, 3.0
@@ -64,7 +64,7 @@ def fade(old: Trust, dt: Array, travel: Array, terms: Terms, learned: Array, cur
     """
     ratio = 1 + learned[OHMIC] + learned[POLARISATION]
     unphysical = ((ratio < _RESISTANCE_RANGE[0]) & ~current_is_noisy) | (ratio > _RESISTANCE_RANGE[1])
-    unphysical |= (jnp.abs(learned[OFFSET]) > _MOST_OFFSET) | (_excess_pull(old, 3.0) > _AGED_PULL * old.travel)
+    unphysical |= (jnp.abs(learned[OFFSET]) > MOST_OFFSET) | (_excess_pull(old, 3.0) > _AGED_PULL * old.travel)
     unproven = terms.is_beside_cliff() & (old.proven < _PROVEN_SOC) & (jnp.abs(old.misfit) > _UNPROVEN)
     upsets = jnp.minimum(old.upsets, _MOST_UPSETS) * jnp.exp(-dt / _UPSET_S)
     kept = jnp.exp(-travel / _PULL_SPAN - dt / _PULL_S)

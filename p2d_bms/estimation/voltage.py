@@ -15,7 +15,7 @@ from p2d_bms.estimation.process import CURVE, HISTORY, SOC, TRANSIENT, VOLTMETER
 from p2d_bms.estimation.state import CellState, Design
 from p2d_bms.model.equilibrium import rest_voltage
 
-_ROUTINE_S = 30.0  # a fresh rival is tried this often
+_ROUTINE_S, _ROUTINE_READINGS = 30.0, 3  # a fresh rival is tried this often
 _WIDE, _WIDE_AT_FIRST_LOOK = 0.1, 0.03  # a member's deviation of SOC, at which the members are spread anew
 _SETTLING_S = (5.0, 20.0)  # a first voltage under load says little, so those of this time count as one more
 _REVISED, _DISTANT = 0.03, 0.1  # changes of SOC by a rival: worth an event, and far enough to upset the model
@@ -198,8 +198,9 @@ def _update(
         renewal = Renewal(wide | (memory.starting + memory.unknown > 0), memory.unknown)
         return bank.renew(prior, corrected, new, renewal, explanations.challenge(design, state, occasion), m, volts)
 
+    routine_s = jnp.maximum(_ROUTINE_S, _ROUTINE_READINGS * jnp.minimum(memory.since_voltage_s, _ROUTINE_S))
     called_for = verdict.first_look | occasion.second_look | (occasion.step_chance > 0)
-    challenged = verdict.used & verdict.taken() & (called_for | (memory.since_challenge_s >= _ROUTINE_S))
+    challenged = verdict.used & verdict.taken() & (called_for | (memory.since_challenge_s >= routine_s))
     posterior, fits = jax.lax.cond(challenged, renewed, lambda: (corrected, jnp.bool_(True)))
     posterior, overturned = bank.settle(posterior)
     return Update(prior, posterior, challenged, overturned, fits)

@@ -14,7 +14,7 @@ from p2d_bms.estimation.measurement import Terms
 _COARSEST_V = 0.02  # resolution
 _HELD_V = 0.01  # a reading that repeats is stale once the cell has moved by this, and by half of its swing
 _STUCK_REPEATS, _STUCK_HOLDS = 3, 3.0  # it is stuck after so many repeats, and so many of its usual holds
-_STEP_SIGMAS, _LEAST_STEP_V = 5.0, 0.008
+STEP_SIGMAS, _LEAST_STEP_V = 5.0, 0.008
 _STEP_READINGS = 3  # in a row, that make a step of what could have been a spike
 _STIR_S = 4.0  # for so long after the load has changed, the model may be out of step with the cell
 _LOADED_SHARE = 0.04  # of the recent polarisation, by which it may be at any time
@@ -117,7 +117,7 @@ def judge(old: Voltmeter, volts: Array, present: Array, residual_v: Array, terms
             present, jnp.clip(residual_v - old.residual_v, jnp.minimum(own_v, 0), jnp.maximum(own_v, 0)), 0.0
         ),
         tolerance_v=jnp.where(
-            old.doubted > 0, jnp.abs(old.doubted_v) / 2, jnp.maximum(_STEP_SIGMAS * deviation, _LEAST_STEP_V)
+            old.doubted > 0, jnp.abs(old.doubted_v) / 2, jnp.maximum(STEP_SIGMAS * deviation, _LEAST_STEP_V)
         ),
         noise=behind_v**2 + (old.repeats > _STUCK_REPEATS) * resolution_v**2 / 12,
     )
@@ -126,6 +126,11 @@ def judge(old: Voltmeter, volts: Array, present: Array, residual_v: Array, terms
 def has_jumped(old: Voltmeter, judged: Judged) -> Array:
     is_news = ~judged.stale & (judged.changed | (old.doubted > 0))
     return is_news & (jnp.abs(judged.jump_v) > judged.tolerance_v)
+
+
+def disregard(meter: Voltmeter) -> Array:
+    """From 0 to 1: how little the voltage heeds each change of the current, as when they are of different moments."""
+    return jnp.clip(2 * jnp.sqrt(meter.share2) - 1, 0.0, 1.0)
 
 
 def is_frozen(meter: Voltmeter) -> Array:
@@ -142,7 +147,7 @@ def record(
     """`residual_v` is that of the last believed reading, which may be this one, after the filter's correction."""
     # Each variance is scaled in proportion to its part in the surprise.
     noise, load = _variances(old)
-    total = (judged.tolerance_v / _STEP_SIGMAS) ** 2
+    total = (judged.tolerance_v / STEP_SIGMAS) ** 2
     excess = (
         _LEARNING
         * (judged.changed & ~jumped & (old.doubted == 0))

@@ -19,6 +19,7 @@ from p2d_bms.estimation.state import Design, Settings
 from p2d_bms.flags import UNTRUSTED, Flag, names
 from p2d_bms.limits.bounds import BOUND_NAMES, OPTIONS
 from p2d_bms.live.events import MESSAGES
+from p2d_bms.live.settings import MAX_PARALLEL
 
 _FILES = ("p2d.h", "p2d.c", "replay.c", "Makefile", "CMakeLists.txt", "README.md")
 
@@ -104,10 +105,12 @@ def _settings(settings: Settings) -> dict[str, str]:
         "heat_transfer_w_m2k": number(settings.heat_transfer),
         "isothermal": str(int(settings.isothermal)),
         "open_loop": str(int(not settings.closed_loop)),
+        "parallel": str(int(settings.parallel)),
         **{name: number(value) for name, value in settings.bounds._asdict().items()},
     }
     described = {name: f"{x.text.partition(' (default')[0]}; {x.low:g} to {x.high:g}" for name, x in OPTIONS.items()}
     return {
+        "MAX_PARALLEL": str(MAX_PARALLEL),
         "DEFAULTS": "\n".join(f"    settings.{name} = {value};" for name, value in defaults.items()),
         "LIMIT_SETTINGS": "\n".join(f"{_comment(text)}\n    double {name};" for name, text in described.items()),
         "PASS_LIMITS": "\n".join(

@@ -66,12 +66,14 @@ def _placed(start: Cell, curve: RestCurve) -> tuple[float, float, float]:
     if curve.slow_current_a is None:
         pairs = [(top, bottom) for top in np.linspace(0.1, 1, 46) for bottom in np.arange(0, top - 0.02, 0.005)]
         # The ends say most, since a cell's voltage window is much the same whatever its chemistry.
-        ends = np.array(min(pairs, key=lambda pair: _misplacement(gap(np.array(pair)))))
+        ends = np.array(min(pairs, key=lambda pair: _misplacement(gap(np.array(pair)), curve.from_trips)))
     return float(ends[0]), float(depth[-1] / np.ptp(ends)), float(np.abs(gap(ends)).mean())
 
 
-def _misplacement(gap: np.ndarray) -> float:
-    return float(np.std(gap) + 0.3 * abs(gap.mean()) + 0.5 * abs(gap[0]) + 0.1 * abs(gap[-1]))
+def _misplacement(gap: np.ndarray, from_trips: bool) -> float:
+    """Trips show a part of the curve, whose shape may be another cathode's. Then its ends count the more."""
+    top, bottom = (2.0, 0.5) if from_trips else (0.5, 0.1)
+    return float(np.std(gap) + 0.3 * abs(gap.mean()) + top * abs(gap[0]) + bottom * abs(gap[-1]))
 
 
 def nearest(starts: Sequence[Cell], curve: RestCurve) -> Cell:

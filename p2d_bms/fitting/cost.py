@@ -13,13 +13,14 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.fitting import data
-from p2d_bms.fitting.candidate import Candidates
+from p2d_bms.fitting.candidate import Candidates, Tables
 from p2d_bms.fitting.data import Series
 from p2d_bms.fitting.optimiser import Quadratic
 from p2d_bms.fitting.parameters import CellValues, Space, Values
@@ -58,6 +59,8 @@ class Cost:
         self.space = space = Space(Values(cell, tuple(run.own for run in runs)))
         places = space.places()
         self._free = [own[own >= 0].astype(int) for log in places.logs for own in [flatten((places.cell, log))]]
+        self._cell_values = int(flatten(places.cell).max()) + 1
+        self._tables = lru_cache(2 * self._cell_values)(self._tabulate)  # logs of one age share them
         self._skews = [log.skews for log in places.logs]
         self._tailed = [int(k) for log in places.logs for k in (log.soc, log.capacity, log.resistance) if k >= 0]
 
@@ -74,11 +77,15 @@ class Cost:
         """From here on the cell itself must explain its typical logs; see `runs.anchored`."""
         self.space = Space(self.space.parameters._replace(logs=anchored(self.runs, self.space.values(x).logs)))
 
+    def _tabulate(self, of_the_cell: bytes, capacity: float, resistance: float) -> Tables:
+        x = np.pad(np.frombuffer(of_the_cell), (0, len(self.space.prior) - self._cell_values))
+        return self._candidates.tabulate(self.space.values(x).cell, capacity, resistance)
+
     def _setting(self, x: np.ndarray, log: int) -> Setting:
         values = self.space.values(x)
         own = values.logs[log]
         return Setting(
-            tables=self._candidates.tabulate(values.cell, own.capacity, own.resistance),
+            tables=self._tables(x[: self._cell_values].tobytes(), float(own.capacity), float(own.resistance)),
             soc=own.soc,
             start_k=self.runs[log].start_c + ZERO_CELSIUS,
             ambient_error=own.ambient_error,

@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from p2d_bms.constants import HOUR, TEMPERATURE_RANGE_C
-from p2d_bms.errors import InputError
-from p2d_bms.logs.reader import Log
+from p2d_bms.constants import HOUR
 
 log = logging.getLogger(__name__)
 
@@ -52,20 +50,6 @@ class Series(NamedTuple):
         """Of each row, summing to one; or all zero, if none was measured."""
         weights = np.minimum(self.dt, _WEIGHT_S) * np.isfinite(measured)
         return weights / max(weights.sum(), 1e-300)
-
-
-def read(source: Log) -> Series:
-    source.require_cell_voltage()
-    if source.cells:
-        raise InputError(f"{source.path} is a string's; choose one cell with --voltage-column")
-    time_s, current_a, voltage_v, *temperatures = source.whole()[:5]
-    voltage_v = np.where((voltage_v > 0.5) & (voltage_v < 5.5), voltage_v, np.nan)
-    low, high = TEMPERATURE_RANGE_C
-    plausible = (np.where((x > low) & (x < high), x, np.nan) for x in temperatures)
-    series = Series(source.name, time_s, current_a, voltage_v, *plausible)
-    if np.isfinite(voltage_v).sum() < 10 or not series.charge_ah.any():
-        raise InputError(f"{source.path}: a fit needs a log with voltage, and with current")
-    return series
 
 
 def step_response(series: Series) -> dict[int, float]:

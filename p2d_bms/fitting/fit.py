@@ -12,28 +12,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from p2d_bms.cells import load_cell
 from p2d_bms.cells.bpx import parse_bpx, rests_far_below_cut_off
 from p2d_bms.cells.cell import Cell
-from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.errors import InputError
-from p2d_bms.fitting import assessment, data, diagnosis
+from p2d_bms.fitting import assessment, diagnosis
 from p2d_bms.fitting.assessment import Replay, rmse
-from p2d_bms.fitting.balance import fit_balance, nearest
 from p2d_bms.fitting.candidate import Candidates
 from p2d_bms.fitting.cost import Cost
-from p2d_bms.fitting.data import Series
 from p2d_bms.fitting.export import to_bpx
 from p2d_bms.fitting.optimiser import Quadratic, Search
 from p2d_bms.fitting.parameters import LogValues, Parameter
+from p2d_bms.fitting.plan import plan
 from p2d_bms.fitting.priors import cell_parameters
-from p2d_bms.fitting.rest_curve import rest_curve
-from p2d_bms.fitting.runs import evidence, prepare
+from p2d_bms.fitting.reading import Source
+from p2d_bms.fitting.runs import evidence
 
 log = logging.getLogger(__name__)
 
-_STARTS = ("lg-m50", "lfp")  # han2021 is a test case for solvers, with an anode far faster than a real one
-_CHAMBER_HEAT_TRANSFER = 30.0  # W/(m² K), of the moving air in which logs are mostly taken
 _STEPS = (6, 6, 7, 6)  # of the search, in each round between two runs of the full model
 _FREE_ROUNDS = 2  # in which every log has an age of its own
 _SETTLED = 0.3
@@ -72,28 +67,15 @@ class Fit(NamedTuple):
     failure: str | None
 
 
-def fit(start: Cell | None, logs: Sequence[Series], ambient_c: float | None) -> Fit:
-    logs = [data.by_second(data.aligned(series)) for series in logs]
-    diagnosis.check_signs(logs)
-    curve = rest_curve(logs)
-    logs.insert(0, logs.pop(curve.log))
-    if start is None:
-        start = replace(nearest([load_cell(name) for name in _STARTS], curve), heat_transfer=_CHAMBER_HEAT_TRANSFER)
-    elif any(electrode.blend for electrode in start.electrodes):
-        log.warning("a fitted electrode is of one material, so each blend of %s becomes its equivalent", start.name)
-    balance = fit_balance(start, curve)
+def fit(start: Cell | None, sources: Sequence[Source], ambient_c: float | None) -> Fit:
+    start, balance, runs, doubts, from_trips = plan(start, sources, ambient_c)
     capacity_ah = balance.cell.capacity_ah
-    diagnosis.check_capacity(logs, capacity_ah, logs[0].name)
-    runs = prepare(logs, balance, start.ambient_k - ZERO_CELSIUS if ambient_c is None else ambient_c)
-    if all(run.slow for run in runs):
-        raise InputError("a fit needs a dynamic log too, such as a drive cycle or pulses")
-
     log.info(
         "Starting from %s, at %.4g Ah. Compiling the model and its derivatives takes half a minute.",
         start.name,
         capacity_ah,
     )
-    shown = evidence(runs, capacity_ah)
+    shown = evidence(runs, capacity_ah)._replace(trips=from_trips)
     candidates = Candidates(balance, shown.charging or any(e.material.hysteresis for e in start.electrodes))
     cost = Cost(candidates, cell_parameters(balance, shown), runs)
     before = cost.outputs(cost.space.prior)
@@ -110,15 +92,18 @@ def fit(start: Cell | None, logs: Sequence[Series], ambient_c: float | None) -> 
     anode = assessment.anode_uncertainty(cell, cost, x, covariance, ocvs)
     replays = assessment.replays(cost, x, capacity_ah)
     record = assessment.fit_record(replays, runs, values.logs, capacity_ah)
+    if from_trips:  # they were held at their temperatures
+        cell = replace(cell, heat_transfer=start.heat_transfer)
     document = to_bpx(
         replace(cell, anode_uncertainty=anode, fit_record=record),
         f"Fitted from {start.name}",
-        f"Fitted by p2d-bms to {', '.join(series.name for series in logs)}.",
+        f"Fitted by p2d-bms to {', '.join(source.series.name for source in sources)}."
+        + "".join(f" Not determined: {doubt}." for doubt in doubts),
     )
     written = parse_bpx(json.dumps(document), "the fitted cell")
     findings = _findings(cost, x, covariance)
     rows = [_row(*parts) for parts in zip(replays, values.logs, before, strict=True)]
-    rows[0]["slow_discharge"] = curve.slow_current_a is not None
+    rows[0]["slow_discharge"] = balance.counted
     summary = {
         "start": start.name,
         "capacity_ah": written.capacity_ah,
@@ -127,6 +112,7 @@ def fit(start: Cell | None, logs: Sequence[Series], ambient_c: float | None) -> 
         "logs": rows,
         "parameters": _shown(findings, cell),
         "undetermined": [f.parameter.label for f in findings if f.verdict == "not determined"],
+        "doubts": doubts,
         "not_fitted": [f.parameter.label for f in findings if f.verdict == "not fitted"],
     }
     failure = diagnosis.failure(runs, values.logs, errors, ocvs)

@@ -109,6 +109,7 @@ class Evidence(NamedTuple):
     temperatures: bool  # more than one
     heat: bool
     charging: bool
+    trips: bool = False  # each has a start of its own, so only the rest curve can give the capacity
 
 
 class Space(Generic[T]):

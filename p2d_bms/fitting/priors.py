@@ -123,7 +123,7 @@ def cell_parameters(balance: Balance, evidence: Evidence) -> CellValues:
     )
     separator = _factor("separator transport efficiency", 0.4, 10)
     return CellValues(
-        capacity=_factor("capacity", 0.05, 1.5).held_unless(not balance.counted),
+        capacity=_factor("capacity", 0.05, 1.5).held_unless(not balance.counted and not evidence.trips),
         ocv=_ocv(balance),
         stretch=Parameter("OCV stretch", 0.0, 0.01, -0.035, 0.035),
         entropic=entropic.held_unless(evidence.heat or evidence.temperatures),

@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 SLOW_HOURS = 8.0
 _SLOW_ENOUGH_HOURS, _SLOWEST_HOURS = 2.5, 200.0
-_RELAXATIONS_S = (1e-6, 20.0, 300.0)
+RELAXATIONS_S = (1e-6, 20.0, 300.0)
 _KNOTS = np.array([0, 0.01, 0.025, *np.linspace(0.05, 0.95, 19), 0.975, 0.99, 1])  # of the charge that a log spans
 _TYPICAL_V_PER_C = 0.06  # of polarisation in each of those, for a log that doesn't show its own
 
@@ -26,6 +26,7 @@ class RestCurve(NamedTuple):
     depth_ah: np.ndarray  # rising from zero, at its fullest point
     voltage_v: np.ndarray
     slow_current_a: float | None  # if it is a slow discharge, which spans the cell but still holds its polarisation
+    from_trips: bool = False
 
 
 def hats(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -33,7 +34,7 @@ def hats(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
     return np.column_stack([np.interp(x, knots, row) for row in np.eye(len(knots))])
 
 
-def rest_curve(logs: Sequence[Series]) -> RestCurve:
+def slow_discharge(logs: Sequence[Series]) -> RestCurve | None:
     deepest_ah = max((np.maximum.accumulate(series.charge_ah) - series.charge_ah).max() for series in logs)
     swing_v = np.nanmax([np.nanmax(s.voltage_v) for s in logs]) - np.nanmin([np.nanmin(s.voltage_v) for s in logs])
     # A steady discharge is only a part of the cell's if other logs far exceed it, in both charge and voltage.
@@ -45,15 +46,19 @@ def rest_curve(logs: Sequence[Series]) -> RestCurve:
     ]
     slowest = max(whole, key=_hours, default=None)
     if slowest is None or _hours(slowest) < _SLOW_ENOUGH_HOURS:
-        log.warning(
-            "no log holds a slow discharge from full to empty, such as C/20. The capacity is inferred from the "
-            "voltage, and the OCV beyond the logs is the starting cell's"
-        )
-        widest = int(np.argmax([np.ptp(series.charge_ah) for series in logs]))
-        return RestCurve(widest, *_without_polarisation(logs[widest]), None)
+        return None
     if _hours(slowest) < SLOW_HOURS:
         log.warning("the slow discharge takes only %.1f h, so some polarisation may be taken for OCV", _hours(slowest))
     return slowest
+
+
+def widest_log(logs: Sequence[Series]) -> RestCurve:
+    log.warning(
+        "no log holds a slow discharge from full to empty, such as C/20. The capacity is inferred from the "
+        "voltage, and the OCV beyond the logs is the starting cell's"
+    )
+    widest = int(np.argmax([np.ptp(series.charge_ah) for series in logs]))
+    return RestCurve(widest, *_without_polarisation(logs[widest]), None)
 
 
 def _hours(curve: RestCurve) -> float:
@@ -78,7 +83,7 @@ def _steady_discharges(number: int, series: Series) -> Iterator[RestCurve]:
                 yield RestCurve(number, charge_ah[before] - charge_ah[kept], series.voltage_v[kept], -float(typical))
 
 
-def _lagged(series: Series, seconds: float) -> np.ndarray:
+def lagged(series: Series, seconds: float) -> np.ndarray:
     result, value = [], 0.0
     for current, share in zip(
         series.current_a.tolist(), (1 - np.exp(-(series.dt + 1e-3) / seconds)).tolist(), strict=True
@@ -92,7 +97,7 @@ def _without_polarisation(series: Series) -> tuple[np.ndarray, np.ndarray]:
     known, depth = np.isfinite(series.voltage_v), series.charge_ah.max() - series.charge_ah
     span = depth.max()
     falls = 1 - np.cumsum(hats(depth / span, _KNOTS), axis=1)[:, :-1]
-    rates = np.column_stack([_lagged(series, seconds) / span for seconds in _RELAXATIONS_S])
+    rates = np.column_stack([lagged(series, seconds) / span for seconds in RELAXATIONS_S])
     root = np.sqrt(series.weights(series.voltage_v) + 0.01 * (np.arange(len(depth)) == 0))
     system = (np.column_stack([np.ones(len(depth)), -falls, rates]) * root[:, None])[known]
     pull = 0.02 * np.eye(system.shape[1])[-rates.shape[1] :]

@@ -20,6 +20,7 @@ _FINE_STEPS, _COARSE_STEPS = 160_000, 9_000  # for all the logs together
 _LEAST_STEPS = 400
 _TYPICAL = {"soc": 0.01, "capacity": 0.01, "resistance": 0.04}  # how far from the median a typical log may be
 _SLOW_SHARE = 0.3
+_WHOLE_TRIP_S = 3600.0  # a shorter one counts for less
 _KNEE_V = 0.05  # a slow log counts half where a point of SOC is this many volts
 _FULL_SOC, _FULL_UNDER_LOAD_SOC = 0.98, 0.9  # a log that seems to start above this was charged full
 _SPAN_K = 8.0  # between the logs' temperatures, for activation energies to be fitted
@@ -35,11 +36,7 @@ class Run:
     ambient_logged: bool
     own: LogValues  # of parameters
     trust: np.ndarray  # a factor on each voltage's weight
-
-    @property
-    def share(self) -> float:
-        """How much the log counts."""
-        return _SLOW_SHARE if self.slow else 1.0
+    share: float  # how much the log counts
 
     @cached_property
     def start_c(self) -> float:
@@ -70,14 +67,14 @@ class Run:
         return float(np.percentile(self.fine.dt[self.fine.dt > 0], 25))
 
 
-def prepare(logs: Sequence[Series], balance: Balance, ambient_c: float) -> list[Run]:
+def prepare(logs: Sequence[Series], balance: Balance, ambient_c: float, socs: np.ndarray | None = None) -> list[Run]:
+    """With `socs`, the logs are trips of one pack, and begin there."""
     capacity_ah = balance.cell.capacity_ah
     # Steady stretches cost next to nothing, so the budgets go to the logs by their changes of current.
     changes = np.array([(np.abs(np.diff(s.current_a)) > 0.01 * capacity_ah).sum() + 1 for s in logs])
     runs = []
-    for series, of_fine, of_coarse in zip(
-        logs, changes / changes.sum(), changes**0.5 / np.sum(changes**0.5), strict=True
-    ):
+    shares = changes / changes.sum(), changes**0.5 / np.sum(changes**0.5)
+    for k, (series, of_fine, of_coarse) in enumerate(zip(logs, *shares, strict=True)):
         known = np.isfinite(series.ambient_c).any()
         series = series._replace(ambient_c=_ambient(series, ambient_c, capacity_ah))
         fine = data.merged(
@@ -86,11 +83,16 @@ def prepare(logs: Sequence[Series], balance: Balance, ambient_c: float) -> list[
         ends = data.step_ends(fine, capacity_ah, _LEAST_STEPS + int(_COARSE_STEPS * of_coarse), 0.3, 0.004)
         moved = np.abs(fine.current_a) * fine.dt
         slow = moved @ (np.abs(fine.current_a) > capacity_ah / SLOW_HOURS) < 0.02 * moved.sum()
+        if socs is not None:
+            share = float(np.clip(np.ptp(fine.time_s) / _WHOLE_TRIP_S, 0.1, 1))
+            runs.append(Run(fine, ends, False, bool(known), _of_a_trip(socs[k]), np.ones(len(moved)), share))
+            continue
         own = _own(fine, balance, bool(slow))
         # Near either end of a slow log, a small error in its count of charge is a large one in volts.
         shifted = np.interp(fine.voltage_v, balance.ocv, SOC) + np.array([[-0.005], [0.005]])
         unsure_v = np.nan_to_num(np.ptp(np.interp(shifted, SOC, balance.ocv), axis=0)) * slow
-        runs.append(Run(fine, ends, bool(slow), bool(known), own, 1 / (1 + (unsure_v / _KNEE_V) ** 2)))
+        trust = 1 / (1 + (unsure_v / _KNEE_V) ** 2)
+        runs.append(Run(fine, ends, bool(slow), bool(known), own, trust, _SLOW_SHARE if slow else 1.0))
     return runs
 
 
@@ -150,6 +152,13 @@ def _own(series: Series, balance: Balance, slow: bool) -> LogValues:
         ambient_error=Parameter("ambient error", 0.0, 3.0, -60, 60).held_unless(series.has_temperature),
         skews=(Parameter("skew", 0.0, 0.1, 0, 0.7).held_unless(not slow),) * 2,
     )
+
+
+def _of_a_trip(soc: float) -> LogValues:
+    """Only its start is its own, and where the voltage falls between two rows."""
+    skews = (Parameter("skew", 0.0, 0.03, 0, 0.3),) * 2
+    start, held = Parameter("starting SOC", np.clip(soc, 0, 0.999), 0.05, -0.01, 1.01), Parameter("", 0.0, 0.0)
+    return LogValues(start, held, held, held, held, skews)
 
 
 def _starting_soc(balance: Balance, series: Series) -> float:

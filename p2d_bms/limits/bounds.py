@@ -35,6 +35,7 @@ class Option(NamedTuple):
     text: str
 
 
+CURRENTS = ("rated_charge_a", "rated_discharge_a", "fallback_current_a")  # of a group in parallel
 _RATED_C = 5
 
 OPTIONS = {
@@ -56,10 +57,10 @@ OPTIONS = {
 }
 
 
-def bounds(cell: Cell, given: dict[str, float | None]) -> Bounds:
+def bounds(cell: Cell, given: dict[str, float | None], parallel: int = 1) -> Bounds:
     if unknown := given.keys() - OPTIONS.keys():
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-    rated = _RATED_C * cell.nominal_capacity_ah
+    rated = _RATED_C * cell.nominal_capacity_ah * parallel
     own = {"voltage_min_v": cell.voltage_min_v, "voltage_max_v": cell.voltage_max_v}
     own |= {"rated_charge_a": rated, "rated_discharge_a": rated}
     values = {}

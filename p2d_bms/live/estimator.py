@@ -47,10 +47,13 @@ class Estimator:
         heat_transfer: float | None = None,
         isothermal: bool = False,
         open_loop: bool = False,
+        parallel: int = 1,
         **limits: float | None,
     ) -> None:
         self._cell = cell
-        settings = checked_settings(cell, soc, soc_std, ambient_c, heat_transfer, isothermal, open_loop, **limits)
+        settings = checked_settings(
+            cell, soc, soc_std, ambient_c, heat_transfer, isothermal, open_loop, parallel, **limits
+        )
         self._settings: list[float] = [float(x) for x in named(settings).values()]
         self._has_limits = settings.bounds.horizon_s > 0
         self._limit_period_s = settings.bounds.limit_period_s
@@ -71,13 +74,12 @@ class Estimator:
         cell_voltages_v: Sequence[float | None] | None = None,
         cell_temperatures_c: Sequence[float | None] | None = None,
         epoch: int | str | None = None,
+        cell_balancing_a: Sequence[float | None] | None = None,
+        current_for_s: float | None = None,
     ) -> Estimate:
         """Take a sample whose current has flowed since the last one. Raise `SampleRefused` if it can't be taken."""
-        return self.take(
-            checked_sample(
-                time_s, current_a, voltage_v, temperature_c, ambient_c, epoch, cell_voltages_v, cell_temperatures_c
-            )
-        )
+        readings = voltage_v, temperature_c, ambient_c, epoch, cell_voltages_v, cell_temperatures_c
+        return self.take(checked_sample(time_s, current_a, *readings, False, cell_balancing_a, current_for_s))
 
     def save(self, folder: str | os.PathLike[str], id: str = DEFAULT_ID) -> None:
         """Write a checkpoint, as the daemon's `--state` does. Other ids in the folder are kept."""
@@ -86,17 +88,22 @@ class Estimator:
         stream = {"state": states.store(self.snapshot()), "latest": self.latest.as_message(id, None)}
         with StateFolder(folder, self._cell) as state:
             try:
-                state.write(state.read(set_aside=True) | {id: stream})
+                streams = state.read(set_aside=True)
+                if id in streams:
+                    state.check(id, streams[id])
+                state.write(streams | {id: stream})
             except OSError as error:
                 raise InputError(f"cannot write a checkpoint in {folder}: {error.strerror}") from None
 
     def restore(self, folder: str | os.PathLike[str], id: str = DEFAULT_ID) -> None:
         """Carry on from a checkpoint that `save` or a daemon wrote. `latest` then says where it ends."""
-        streams = StateFolder(folder, self._cell).read()
+        state = StateFolder(folder, self._cell)
+        streams = state.read()
         if id not in streams:
             raise InputError(
                 f"{folder} holds no state for id '{id}'" + f"; it has {', '.join(streams)}" * bool(streams)
             )
+        state.check(id, streams[id])
         self.resume(streams[id])
 
     def snapshot(self) -> Snapshot:
@@ -115,7 +122,7 @@ class Estimator:
     def take(self, sample: Sample, finish: Finish | None = None) -> Estimate:
         """`step`, for the daemon. With `finish`, the work has been done in a lane."""
         machine, is_string = self._machine, self._is_string
-        if sample.cell_voltages_v or sample.cell_temperatures_c:
+        if sample.lists():
             machine, is_string = self._machine_for(self._string_size(sample)), True
         answer = finish() if finish else machine.run(self._inputs(sample, machine.state.cells, is_string))
         estimate = estimate_of(answer, sample, is_string, self._has_limits)  # a refusal leaves a string's size open
@@ -128,23 +135,28 @@ class Estimator:
         return estimate
 
     def _inputs(self, sample: Sample, cells: int, is_string: bool) -> list[float]:
-        time_s, current_a, voltage_v, temperature_c, ambient_c, epoch, voltages, temperatures, _ = sample
+        time_s, current_a, voltage_v, temperature_c, ambient_c, epoch, voltages, temperatures, _, bled, for_s = sample
         return [
             *self._settings,
             time_s,
             epoch_number(epoch),
             current_a,
+            math.nan if for_s is None else for_s,
             math.nan if ambient_c is None else ambient_c,
             *(voltages or [math.nan if is_string or voltage_v is None else voltage_v] * cells),
             *(temperatures or [math.nan if temperature_c is None else temperature_c] * cells),
+            *(bled or [0.0] * cells),
         ]
 
     def suits_a_lane(self, sample: Sample) -> bool:
         """Whether it is a lone cell's, on C, and so late that it will refresh the limits."""
-        if self._is_string or sample.cell_voltages_v or sample.cell_temperatures_c or self.latest is None:
+        if self._is_string or sample.lists() or self.latest is None:
             return False
         is_late = sample.time_s - self.latest.time_s > 0.99 * self._limit_period_s
         return is_late and self._has_limits and self._machine.compiled.backend == "c"
+
+    def shares_kernel_with(self, other: Estimator) -> bool:
+        return self._program is other._program or self._program.key == other._program.key
 
     def prepare_lanes(self) -> Together | None:
         compiled = choice.in_lanes(side_by_side(self._program))
@@ -168,9 +180,11 @@ class Estimator:
 
     def _string_size(self, sample: Sample) -> int:
         """The first list sets it. Samples without voltages may have come before it."""
-        state, sizes = self._machine.state, {len(x) for x in (sample.cell_voltages_v, sample.cell_temperatures_c) if x}
+        state, sizes = self._machine.state, set(map(len, sample.lists()))
         if len(sizes) > 1:
-            raise SampleRefused("wrong_size", "cell_temperatures_c needs one value, or nil, for each cell voltage")
+            raise SampleRefused(
+                "wrong_size", "cell_temperatures_c and cell_balancing_a need one value, or nil, for each cell voltage"
+            )
         cells = sizes.pop() if sizes else state.cells
         if cells != state.cells and (self._is_string or state.arrays("now.cells.voltmeter.")["last_v"].any()):
             raise SampleRefused(

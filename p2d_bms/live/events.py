@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from p2d_bms.errors import SampleRefused
 from p2d_bms.estimation.clock import CONFIRMATIONS, Refusal, Undo
-from p2d_bms.estimation.stream import MAX_C_RATE
+from p2d_bms.estimation.outliers import BY_LEAK, BY_RESISTANCE
+from p2d_bms.estimation.stream import MAX_BALANCING, MAX_C_RATE
+from p2d_bms.estimation.summary import Oddity
 from p2d_bms.flags import Flag, names
 from p2d_bms.live.records import Event, Sample
 
@@ -36,6 +38,7 @@ MESSAGES = {
     Flag.CURRENT_NOISY: "the voltage does not follow the current from one reading to the next, as with ripple or a "
     "delay. The mean current is believed",
     Flag.SOC_REVISED: "another SOC explains the voltage better than the counted one, and is now believed",
+    Flag.CELL_OUTLIER: "a cell loses charge, or has gained resistance, unlike the rest of its string",
 }
 
 
@@ -50,10 +53,10 @@ def refusal(code: int, sample: Sample, last_s: float) -> SampleRefused:
         message = f"{stamp}; if {CONFIRMATIONS} samples in a row agree, the new clock is followed"
         return SampleRefused("future" if jump_s > 0 else "late", message)
     if code == Refusal.ABSURD_CURRENT:
-        message = (
-            f"{sample.current_a:g} A is over {MAX_C_RATE}C for this cell; is the current in mA, or a whole pack's?"
-        )
-        return SampleRefused("absurd_current", message)
+        cause = "is the current in mA, or of cells in parallel (see --parallel)?"
+        return SampleRefused("absurd_current", f"{sample.current_a:g} A is over {MAX_C_RATE}C for this cell; {cause}")
+    if code == Refusal.ABSURD_BALANCING:
+        return SampleRefused("absurd_current", f"a balancing current is over {MAX_BALANCING}C; is it in mA?")
     return SampleRefused("no_solution", "the model has no finite state after this sample")
 
 
@@ -63,12 +66,14 @@ def undone(code: int, last_s: float) -> Event:
     return Event("resend", "what looked like a new clock was a backlog, sent again. It has been undone")
 
 
-def announce(risen: list[int], sample: Sample) -> tuple[Event, ...]:
+def announce(risen: list[int], sample: Sample, oddities: list[Oddity]) -> tuple[Event, ...]:
     """One event for each flag that has risen in any cell. `risen` has each cell's flags."""
     events = []
     for flag in Flag:
         cells = [cell for cell, raised in enumerate(risen) if raised & flag]
-        if cells:
+        if flag == Flag.CELL_OUTLIER:
+            events += [Event(names(flag)[0], _evidence(cell, oddities[cell])) for cell in cells]
+        elif cells:
             message = MESSAGES[flag]
             if flag == Flag.VOLTAGE_IMPLAUSIBLE:
                 volts = sample.cell_voltages_v[cells[0]] if sample.cell_voltages_v else sample.voltage_v or 0.0
@@ -77,3 +82,13 @@ def announce(risen: list[int], sample: Sample) -> tuple[Event, ...]:
                 message += f" (cell {', '.join(map(str, cells[:8]))}{' and more' * (len(cells) > 8)})"
             events.append(Event(names(flag)[0], message))
     return tuple(events)
+
+
+def _evidence(cell: int, oddity: Oddity) -> str:
+    milliamperes = 1e3 * oddity.leak_a
+    findings = {
+        BY_LEAK: f"loses charge, by a leak of about {milliamperes:.{1 if milliamperes < 10 else 0}f} mA",
+        BY_RESISTANCE: f"has about {100 * oddity.excess_resistance:.0f} % more resistance",
+    }
+    found = " and ".join(text for cause, text in findings.items() if cause & int(oddity.named_by))
+    return f"cell {cell}, unlike the rest of its string, {found}"

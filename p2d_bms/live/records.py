@@ -11,6 +11,7 @@ from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from p2d_bms.errors import InputError, SampleRefused, number, reading
+from p2d_bms.gaps import MAX_INTERVAL_S
 
 if TYPE_CHECKING:
     from p2d_bms.model.inside import Inside
@@ -34,6 +35,12 @@ class Sample(NamedTuple):
     cell_voltages_v: list[float] | None = None
     cell_temperatures_c: list[float] | None = None
     inside: bool = False  # asks for the inside of the cell with the estimate
+    cell_balancing_a: list[float] | None = None
+    current_for_s: float | None = None
+
+    def lists(self) -> list[list[float]]:
+        """Those that it has, with a value for each cell."""
+        return [x for x in (self.cell_voltages_v, self.cell_temperatures_c, self.cell_balancing_a) if x]
 
 
 def checked_sample(
@@ -46,6 +53,8 @@ def checked_sample(
     cell_voltages_v: Any,
     cell_temperatures_c: Any,
     inside: Any = False,
+    cell_balancing_a: Any = None,
+    current_for_s: Any = None,
 ) -> Sample:
     """A sample from values of unknown type."""
     try:
@@ -59,6 +68,8 @@ def checked_sample(
             None if cell_voltages_v is None else _readings("cell_voltages_v", cell_voltages_v),
             None if cell_temperatures_c is None else _readings("cell_temperatures_c", cell_temperatures_c),
             inside is True,
+            None if cell_balancing_a is None else _readings("cell_balancing_a", cell_balancing_a),
+            None if current_for_s is None else number("current_for_s", current_for_s, 0, MAX_INTERVAL_S),
         )
     except InputError as error:
         raise SampleRefused("invalid", str(error)) from None
@@ -137,6 +148,7 @@ class Estimate:
     weakest_cell: int | None = None
     hottest_cell: int | None = None
     imbalance: float | None = None
+    outlier_cells: list[int] | None = None
     cells: dict[str, list[Any]] | None = None
     inside: Inside | None = None
 

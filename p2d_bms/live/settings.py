@@ -11,6 +11,7 @@ from p2d_bms.limits.bounds import bounds
 from p2d_bms.live.surroundings import surroundings
 
 _DEFAULT_SOC_STD = 0.02
+MAX_PARALLEL = 10_000
 
 
 def checked_settings(
@@ -21,6 +22,7 @@ def checked_settings(
     heat_transfer: float | None = None,
     isothermal: bool = False,
     open_loop: bool = False,
+    parallel: int = 1,
     **limits: float | None,
 ) -> Settings:
     if soc is None and soc_std is not None:
@@ -29,4 +31,7 @@ def checked_settings(
     if soc is not None:
         start = number("soc", soc, 0, 1), number("soc_std", _DEFAULT_SOC_STD if soc_std is None else soc_std, 0, 1)
     around = surroundings(cell, ambient_c, heat_transfer, isothermal)
-    return Settings(*start, around.ambient_k, ambient_c is not None, *around[1:], not open_loop, bounds(cell, limits))
+    if not number("parallel", parallel, 1, MAX_PARALLEL).is_integer():
+        raise InputError(f"parallel counts cells, so it must be a whole number, not {parallel:g}")
+    ambient = around.ambient_k, ambient_c is not None
+    return Settings(*start, *ambient, *around[1:], not open_loop, parallel, bounds(cell, limits, parallel))

@@ -37,6 +37,6 @@ def _columns(source: Log, chunk: Columns) -> dict[str, np.ndarray]:
     columns |= {name: x for (role, name), x in zip(_HEADINGS.items(), chunk[1:], strict=False) if role in source.units}
     if source.cells:
         columns.pop("Voltage / V", None)
-    for name, table in (("Voltage / V", chunk.cell_voltages_v), ("Temperature / degC", chunk.cell_temperatures_c)):
+    for name, table in zip(("Voltage / V", "Temperature / degC", "Balancing Current / A"), chunk[5:], strict=True):
         columns |= {f"Cell {k + 1} {name}": x for k, x in enumerate(table.T)}
     return columns | ({"Unix Time / s": chunk.time_s} if is_unix else {})

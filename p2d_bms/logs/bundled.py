@@ -15,9 +15,13 @@ class Bundled(NamedTuple):
     soc: float | None  # the true one at the start; a string has no one
 
 
-def bundled() -> dict[str, Bundled]:
+def shipped(name: str) -> Path:
+    """A folder that a wheel has within the package, and a checkout at its top."""
     package = Path(__file__).parents[1]
-    installed = package / "replay_data"
-    folder = installed if installed.is_dir() else package.parent / "replay_data"  # a checkout keeps it at the top
+    return package / name if (package / name).is_dir() else package.parent / name
+
+
+def bundled() -> dict[str, Bundled]:
+    folder = shipped("replay_data")
     index = json.loads((folder / "index.json").read_text(encoding="utf-8"))
     return {name: Bundled(folder / x["file"], x["description"], x["soc"]) for name, x in index.items()}

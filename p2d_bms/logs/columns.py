@@ -13,7 +13,6 @@ from p2d_bms.logs.options import ROLES, UNITS, LogOptions
 from p2d_bms.logs.table import UNCALCULATED
 
 _MOST_COUNTERS = 8
-_ABOVE_THE_HOTTEST_K = 10.0
 _ANSWERS = 0.5  # the correlation of a battery's steps of voltage with those of its current
 
 
@@ -59,6 +58,8 @@ def _best(layout: Layout, role: str) -> int | None:
     if role == "mode":
         telling = [k for k in candidates if len(candidates) == 1 or any(map(values.direction, layout.texts(k)))]
         return next(iter(telling), None)
+    if role == "temperature" and layout.cell_temperatures:
+        return next((k for k in candidates if not layout.headings[k].numbers), layout.cell_temperatures[0])
     if role == "temperature":
         candidates = _not_above_the_hottest(layout, candidates)
     if not candidates:
@@ -102,14 +103,7 @@ def _same_in_another_unit(layout: Layout, role: str, *columns: int) -> bool:
 
 def _not_above_the_hottest(layout: Layout, candidates: list[int]) -> list[int]:
     """Telemetry often leaves the offset of 40 K on its single probes."""
-    hottest = [k for k in layout.with_role("hottest")[:1] if layout.typical(k)]
-    above = [
-        k
-        for k in candidates
-        for top in hottest
-        if layout.headings[k].unit == layout.headings[top].unit
-        and layout.typical(k) > layout.typical(top) + _ABOVE_THE_HOTTEST_K
-    ]
+    hottest, above = layout.with_role("hottest")[:1], strings.above_the_hottest(layout, candidates)
     if above:
         layout.warnings.append(
             f"{layout.listed(above)} read far above {layout.listed(hottest)}, as with an offset, and are not used; "

@@ -13,11 +13,11 @@ from typing import Any
 from p2d_bms.errors import InputError
 
 
-def library(module: str, purpose: str) -> Any:
+def library(module: str, purpose: str, package: str | None = None) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        package = module.partition(".")[0]
+        package = package or module.partition(".")[0]
         command = f"{shlex.quote(sys.executable)} -m pip install {package}"
         raise InputError(f"{purpose} needs {package}, which is not installed. Run: {command}") from None
 

@@ -60,21 +60,24 @@ class Flow:
         span, mended = high - low
         return self if mended > _MATTERS * min(passed, 2 * span) else plain
 
-    def bridged(self, x: Intervals, keep_gaps: bool) -> tuple[np.ndarray, np.ndarray]:
+    def bridged(self, x: Intervals, keep_gaps: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows, with more that have only a time and a current, so that each current flows since the row before.
 
-        With `keep_gaps`, a gap that the estimator will see for itself is left to it. Also return which rows were added.
+        Also return which rows were added. With `keep_gaps` a gap stays, and the third result has, for the row after
+        it, the time that its current stands for; that is NaN for all others.
         """
         charges = self.charges(x)
         as_read = charges == x.by_current
         # Added rows take up the estimator's memory of what interval is usual.
         risky = x.is_long | x.is_gap | (self.mends_sparse_rows & gaps.is_gap(x.dt, x.shortest_s, np.False_))
-        left = keep_gaps & as_read & x.is_gap & x.is_ordinary & (x.dt <= gaps.MAX_INTERVAL_S)
+        left = keep_gaps & as_read & x.is_gap
         chosen = np.flatnonzero((~as_read | risky) & ~left).tolist()
         added = np.array([(k, *row) for k in chosen for row in _bridge(x, k, charges[k], risky[k])]).reshape(-1, 3)
         places, rows = added[:, 0].astype(int), np.full((len(added), x.rows.shape[1]), np.nan)
         rows[:, [TIME, CURRENT]] = added[:, 1:]
-        return np.insert(x.rows, places, rows, axis=0), np.insert(np.zeros(len(x.rows), bool), places, True)
+        is_added = np.insert(np.zeros(len(x.rows), bool), places, True)
+        current_for_s = np.insert(np.where(left, np.minimum(x.usual_s, gaps.MAX_INTERVAL_S), np.nan), places, np.nan)
+        return np.insert(x.rows, places, rows, axis=0), is_added, current_for_s
 
 
 def _bridge(x: Intervals, k: int, charge: float, may_be_gap: bool) -> Iterator[tuple[float, float]]:

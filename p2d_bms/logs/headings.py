@@ -52,6 +52,7 @@ _PLAIN = _words("in of log value deg data vec vector")
 _PLACES = _words("p s m mod module")  # of a cell in a pack, as in P1S12
 _TOTAL_TIME = _words("test total prog program elapsed run runtime testtime totaltime relative rel passed")
 _CALENDAR = _words("date datum datetime timestamp stamp unix epoch utc dpt real absolute abs system")
+_BALANCING = _words("balancing balance bal bleed")
 _STEP = _words("step")
 _AMBIENT = _words("ambient amb tamb tenv env environment chamber oven room umgebung")
 _HIGHEST = _words("max maximum highest")
@@ -70,7 +71,7 @@ _CHARGED = re.compile(r"\b(chg|charge|charged|charging)\b")
 
 class Heading(NamedTuple):
     text: str
-    # time, calendar, current, voltage, temperature, ambient, mode or counter. Two more help to choose among those:
+    # time, calendar, current, voltage, temperature, ambient, mode, counter or balancing. Two more help to choose:
     # hottest, the highest of a pack's temperatures, and counter electrode, its potential in a three-electrode cell.
     role: str | None
     unit: str | None
@@ -153,6 +154,8 @@ def _role(said: frozenset[str], measures: str | None, numbered: bool) -> tuple[s
         kinds = ["temperature" if numbered else "time"]
     if (said & _NAMES["mode"] and said <= _NAMES["mode"] | _STEP) or said == {"step", "name"}:
         return "mode", 0
+    if said & _BALANCING and numbered and (measures == "current" or (said & _NAMES["current"] and not measures)):
+        return "balancing", 0
     if said == {"ece"}:
         return "counter electrode", 0
     if said == {"ewe", "ece"} or said == {"ecell"}:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from p2d_bms import gaps
+from p2d_bms.logs import telemetry
 from p2d_bms.logs.spool import CURRENT, TIME
 
 
@@ -21,7 +22,6 @@ class Intervals(NamedTuple):
     is_gap: np.ndarray
     is_leap: np.ndarray  # unusually long
     is_long: np.ndarray  # so long that the estimator would make it a gap, if the current changed
-    is_ordinary: np.ndarray  # there have been intervals before it, and none of the last few was long
 
     @property
     def by_current(self) -> np.ndarray:
@@ -32,10 +32,12 @@ class Intervals(NamedTuple):
         return np.nan_to_num(self.rows[:, column] - self.before[:, column])
 
 
-def intervals(chunks: Iterable[np.ndarray], counters: list[int], largest_a: float) -> Iterator[Intervals]:
-    """The log's largest current stands in for 1C."""
+def intervals(
+    chunks: Iterable[np.ndarray], counters: list[int], largest_a: float, fixed_s: float
+) -> Iterator[Intervals]:
+    """The log's largest current stands in for 1C. `fixed_s` is the interval of telemetry, or else zero."""
     last = None
-    recent, were_long = np.zeros(gaps.INTERVALS), np.zeros(gaps.INTERVALS, bool)
+    recent = np.zeros(gaps.INTERVALS)
     for rows in chunks:
         both = np.vstack([rows[:1] if last is None else last, rows])
         latest = np.maximum.accumulate(np.arange(len(both))[:, None] * np.isfinite(both[:, counters]))
@@ -45,7 +47,6 @@ def intervals(chunks: Iterable[np.ndarray], counters: list[int], largest_a: floa
         dt: np.ndarray = rows[:, TIME] - before[:, TIME]
         moving = dt[dt > 0]
         earlier: np.ndarray = np.cumsum(dt > 0) - (dt > 0)  # how many of those came before each row
-        has_history = (earlier > 0) | recent.any()
         if not recent.any() and len(moving) > 1 and moving[0] > gaps.STOP_S:
             recent = np.full(gaps.INTERVALS, np.median(moving[1 : 1 + gaps.INTERVALS]))  # a file can look ahead
         recent = np.append(recent, moving)
@@ -54,17 +55,16 @@ def intervals(chunks: Iterable[np.ndarray], counters: list[int], largest_a: floa
         steady = gaps.is_steady(rows[:, CURRENT], before[:, CURRENT], largest_a)
         usual_s = gaps.usual_interval(longest_s, second_s, dt, steady)
         shorter_s = second_s + (second_s == 0) * longest_s
-        is_long = gaps.is_gap(dt, shorter_s, np.False_) | (dt > gaps.MAX_INTERVAL_S)
-        were_long = np.append(were_long, is_long[dt > 0])
+        is_hole = telemetry.is_hole(dt, fixed_s, steady & (np.abs(rows[:, CURRENT]) > 0.02 * largest_a))
+        is_long = gaps.is_gap(dt, shorter_s, np.False_) | (dt > gaps.MAX_INTERVAL_S) | is_hole
         yield Intervals(
             rows,
             before,
             dt,
-            usual_s,
+            np.where(is_hole, fixed_s, usual_s),
             shortest_s=windows[:, -2:].min(axis=1),
-            is_gap=gaps.is_gap(dt, usual_s, steady),
+            is_gap=gaps.is_gap(dt, usual_s, steady) | is_hole,
             is_leap=(shorter_s > 0) & (dt > gaps.LEAP_INTERVALS * shorter_s),
             is_long=is_long,
-            is_ordinary=has_history & ~sliding_window_view(were_long, gaps.INTERVALS)[earlier].any(axis=1),
         )
-        recent, were_long = recent[-gaps.INTERVALS :], were_long[-gaps.INTERVALS :]
+        recent = recent[-gaps.INTERVALS :]

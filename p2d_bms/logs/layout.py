@@ -28,6 +28,7 @@ class Layout:
     columns: dict[str, int] = field(default_factory=dict)  # by role
     cell_voltages: list[int] = field(default_factory=list)
     cell_temperatures: list[int] = field(default_factory=list)
+    cell_balancing: list[int] = field(default_factory=list)
     counters: list[int] = field(default_factory=list)  # columns that may count charge
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
+
+from p2d_bms.constants import ZERO_CELSIUS
 
 UNITS = {
     "time": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0},
@@ -10,6 +13,7 @@ UNITS = {
     "voltage": {"V": 1.0, "mV": 1e-3},
     "temperature": {"C": 1.0, "K": 1.0, "F": 5 / 9},
 }
+ZEROS = {"K": -ZERO_CELSIUS, "F": -160 / 9}  # in °C
 ROLES = ("time", "current", "voltage", "temperature", "ambient", "mode")  # a log has one column of each, at most
 
 
@@ -37,3 +41,5 @@ class LogOptions:
     end: float | None = None
     series: int | None = None
     parallel: int | None = None
+    dbc: Path | None = None  # with these, the log is a CAN capture
+    map: Path | None = None

@@ -7,13 +7,17 @@ import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
+
+import orjson
 
 from p2d_bms.errors import InputError
 from p2d_bms.logs.extras import library
 
 _NOT_COLUMNS = {"version", "id", "seq", "inside", "events", "cells"}
+_WIDE = 100  # columns
 _GROUP_VALUES = 1 << 20  # of a Parquet file
 _OF_EACH_CELL = ("voltage_v", "soc", "soc_std", "temperature_c", "anode_potential_v", "soh", "flags")
 
@@ -52,19 +56,19 @@ def open_output(path: Path) -> Iterator[TextIO]:
 def write_whole(path: Path, text: str) -> None:
     """If the disk fails midway, a file that was there stays as it was."""
     if path.exists() and not (path.is_file() and os.access(path.resolve().parent, os.W_OK)):
-        partial = target = path
+        draft = target = path
     else:
         target = path.resolve()
-        partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+        draft = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
-        partial.write_text(text, encoding="utf-8")
-        if partial != target:
+        draft.write_text(text, encoding="utf-8")
+        if draft != target:
             if target.exists():
-                shutil.copymode(target, partial)
-            partial.replace(target)
+                shutil.copymode(target, draft)
+            draft.replace(target)
     except OSError as error:
-        if partial != target:
-            partial.unlink(missing_ok=True)
+        if draft != target:
+            draft.unlink(missing_ok=True)
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
@@ -72,14 +76,26 @@ def _is_parquet(path: Path) -> bool:
     return path.suffix.lower() in (".parquet", ".pq")
 
 
+def _write(file: TextIO, row: list[Any]) -> None:
+    csv.writer(file, lineterminator="\n").writerow(row)
+
+
+def _write_wide(file: TextIO, row: list[Any]) -> None:
+    """orjson prints the same digits ten times as fast. It serves where no text needs quotes."""
+    line = orjson.dumps(row)[1:-1]
+    if line.count(b",") != len(row) - 1 or b"\\" in line:
+        _write(file, row)
+    else:
+        file.write((b"," + line).replace(b",null", b",")[1:].replace(b'"', b"").decode() + "\n")
+
+
 @contextmanager
 def open_table(path: Path, columns: dict[str, type]) -> Iterator[Callable[[list[Any]], object]]:
     """Yield a function that writes a row: as Parquet if the suffix says so, and else as CSV. None is an empty cell."""
     if not _is_parquet(path):
         with open_output(path) as file:
-            writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(columns)
-            yield writer.writerow
+            csv.writer(file, lineterminator="\n").writerow(columns)
+            yield partial(_write_wide if len(columns) > _WIDE else _write, file)
         return
     arrow, parquet = (library(module, "Parquet") for module in ("pyarrow", "pyarrow.parquet"))
     types = {float: arrow.float64(), int: arrow.int64(), str: arrow.string()}
@@ -104,23 +120,26 @@ def open_table(path: Path, columns: dict[str, type]) -> Iterator[Callable[[list[
 
 
 class EstimateTable(ExitStack):
-    """Estimates under their field names, at full precision. Flags are separated by spaces."""
+    """Estimates under their field names, at full precision. Lists are separated by spaces."""
 
     def __init__(self, path: Path) -> None:
         super().__init__()
         self._path = path
-        self._columns: dict[str, type] = {}
+        self._keys: list[str] = []
 
     def write(self, estimate: dict[str, Any]) -> None:
-        if cells := estimate.get("cells"):
-            estimate = estimate | {f"cell_{k}_{key}": x for key in _OF_EACH_CELL for k, x in enumerate(cells[key])}
-        if not self._columns:
-            self._columns = {key: _type_of(key) for key in estimate if key not in _NOT_COLUMNS}
-            self._write = self.enter_context(open_table(self._path, self._columns))
-        self._write(
-            [" ".join(estimate.get(key, ())) if key.endswith("flags") else estimate.get(key) for key in self._columns]
-        )
+        cells = estimate.get("cells")
+        if not self._keys:
+            self._keys = [key for key in estimate if key not in _NOT_COLUMNS]
+            own = [f"cell_{k}_{key}" for key in _OF_EACH_CELL for k in range(len(cells[key]))] if cells else []
+            self._has_cells = bool(cells)
+            self._write = self.enter_context(open_table(self._path, {key: _type_of(key) for key in self._keys + own}))
+        row = [" ".join(map(str, x)) if type(x := estimate.get(key)) is list else x for key in self._keys]
+        if self._has_cells and cells:
+            for key in _OF_EACH_CELL:
+                row += map(" ".join, cells[key]) if key == "flags" else cells[key]
+        self._write(row)
 
 
 def _type_of(field: str) -> type:
-    return str if field.endswith(("flags", "_by")) else int if field.endswith("_cell") else float
+    return str if field.endswith(("flags", "_by", "_cells")) else int if field.endswith("_cell") else float

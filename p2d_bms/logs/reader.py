@@ -6,24 +6,32 @@ import logging
 import math
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from p2d_bms.can import captures
+from p2d_bms.can.mapping import read_mapping
+from p2d_bms.can.table import capture_layout
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample
+from p2d_bms.logs.archives import Unpacked
 from p2d_bms.logs.bundled import Bundled, bundled
 from p2d_bms.logs.columns import choose_columns
 from p2d_bms.logs.counter import Found, find_counter
 from p2d_bms.logs.flow import Flow
 from p2d_bms.logs.header import find_table
 from p2d_bms.logs.intervals import Intervals, intervals
+from p2d_bms.logs.layout import Layout
 from p2d_bms.logs.options import UNITS, LogOptions
-from p2d_bms.logs.review import COUNTED, SPARSE, Review
+from p2d_bms.logs.review import COUNTED, GAP, QUIET_GAP, SPARSE, Review
 from p2d_bms.logs.scaling import Scaling
 from p2d_bms.logs.spool import READINGS, TIME, VOLTAGE, Spool
+from p2d_bms.logs.strings import along_the_string
+from p2d_bms.logs.telemetry import fixed_interval
 from p2d_bms.logs.timeline import Timeline
 
 log = logging.getLogger(__name__)
@@ -40,7 +48,8 @@ class Columns(NamedTuple):
     temperature_c: np.ndarray
     ambient_c: np.ndarray
     cell_voltages_v: np.ndarray  # (row, cell); of no width unless the log is a string's
-    cell_temperatures_c: np.ndarray
+    cell_temperatures_c: np.ndarray  # NaN for a cell without a thermometer
+    cell_balancing_a: np.ndarray
 
 
 class Bridge(Sample):
@@ -59,6 +68,8 @@ class Log:
         self.options = options
         if not os.path.exists(self.path):
             raise InputError(f"no log '{name}': give a file, or one of the bundled {', '.join(bundled())}")
+        is_capture = options.dbc or options.map
+        self._mapping = read_mapping(options.dbc, options.map, options.current_sign) if is_capture else None
         try:
             self._read()
         except InputError as error:
@@ -67,19 +78,21 @@ class Log:
             log.warning("%s: %s", self.name, warning)
 
     def _read(self) -> None:
-        options = self.options
-        self._layout = layout = find_table(self.path, options)
-        choose_columns(layout, options)
+        layout, options = self._find_layout()
+        self._layout = layout
         self._spool = Spool(layout, options)
         self._timeline = timeline = Timeline(self._spool, layout, options)
         self._scaling = scaling = Scaling(self._spool, timeline.backwards, layout, options)
         self.cells, self.sign_column = len(scaling.cell_voltages), scaling.sign_column
 
+        self._fixed_s = 0.0
         found = self._find_counter()
         if found and timeline.is_assumed and (unit := self._time_unit_by(found)):
             timeline.adopt(unit, found.counter.name)
             found = self._find_counter()
         self.counter = found.counter if found else None
+        if not (found and found.agrees):
+            self._fixed_s = fixed_interval(scaling.apply(self._wanted()), scaling.largest_a)
         highest_v = np.fmax.reduce([np.fmax.reduce(x.rows[:, VOLTAGE]) for x in self._intervals()], initial=np.nan)
         flow = Flow(self.counter if found and found.agrees else None, scaling.largest_a, highest_v)
         self.warnings = layout.warnings + self._spool.warnings + timeline.doubts() + scaling.warnings
@@ -89,14 +102,34 @@ class Log:
         self.summary, self.rows, self.first_s = review.summary, review.rows, review.first_s
         self.holes, self.repairs = review.holes, timeline.repairs
         self.follows_counter = bool(flow.counter and (self.holes.counts[COUNTED] or self.holes.counts[SPARSE]))
+        counts = self.holes.counts  # a pack may have been used or charged between two rows at rest
+        self.has_blind_holes = bool(counts[GAP] or (counts[QUIET_GAP] and (self.cells or self._fixed_s)))
         self.units = {"time": timeline.unit} | scaling.units
         self.notes = layout.notes + timeline.notes + scaling.notes + review.notes()
-        self.warnings += review.check_sign(options.current_sign)
+        self.warnings += review.check_sign(self._mapping.current_sign if self._mapping else options.current_sign)
         self.warnings += [f"{count} row(s) {what}" for what, count in self.repairs.counts.items()]
         self.warnings += [self._disagreement(found)] if found and not found.agrees else []
         self.warnings += review.warnings(timeline.is_certain)
         if self.summary["voltage_max_v"] is None and (options.voltage_column or "").lower() != "none":
             self.warnings.append("it has no voltage, so nothing can check SOC; --voltage-column names one, or none")
+
+    def _find_layout(self) -> tuple[Layout, LogOptions]:
+        """Also return the options that are left to apply."""
+        options = self.options
+        if self._mapping:
+            if unfit := [key for key, x in vars(options).items() if x and key.endswith(("_column", "_unit"))]:
+                raise InputError(
+                    f"--{unfit[0].replace('_', '-')} is not for a capture; the map names signals and units"
+                )
+            return capture_layout(self.path, options.sheet, self._mapping), replace(options, current_sign=None)
+        try:
+            layout = find_table(self.path, options)
+        except InputError:
+            if kind := captures.format_of(Unpacked(self.path, options.sheet).start):
+                raise InputError(f"it is a CAN capture ({kind}); give its DBC file with --dbc") from None
+            raise
+        choose_columns(layout, options)
+        return layout, options
 
     def _find_counter(self) -> Found | None:
         scaling = self._scaling
@@ -120,7 +153,7 @@ class Log:
 
     def _intervals(self) -> Iterator[Intervals]:
         scaling = self._scaling
-        return intervals(scaling.apply(self._wanted()), scaling.counters, scaling.largest_a)
+        return intervals(scaling.apply(self._wanted()), scaling.counters, scaling.largest_a, self._fixed_s)
 
     def _wanted(self) -> Iterator[np.ndarray]:
         start, end, first = self.options.start, self.options.end, None
@@ -131,8 +164,10 @@ class Log:
                 yield chunk
 
     def _columns(self, rows: np.ndarray) -> Columns:
-        places = TIME, *READINGS.values(), self._scaling.cell_voltages, self._scaling.cell_temperatures
-        return Columns(*(rows[:, at] for at in places))
+        scaling = self._scaling
+        places = TIME, *READINGS.values(), scaling.cell_voltages
+        temperatures = along_the_string(rows[:, scaling.cell_temperatures], self.cells)
+        return Columns._make([*(rows[:, at] for at in places), temperatures, rows[:, scaling.cell_balancing]])
 
     def chunks(self) -> Iterator[tuple[Columns, np.ndarray, np.ndarray]]:
         """The log's own rows, with the net charge so far in Ah: as it is read, and by the counter or else NaN."""
@@ -143,16 +178,21 @@ class Log:
             ends = sums[:, -1:]
             yield self._columns(x.rows), net_ah, counter_ah
 
+    def runs(self, keep_gaps: bool) -> Iterator[tuple[Columns, np.ndarray]]:
+        """With rows added, so that every current has flowed since the row before; but for those that follow a gap."""
+        for x in self._intervals():
+            rows, _, current_for_s = self._flow.bridged(x, keep_gaps)
+            yield self._columns(rows), np.isfinite(current_for_s)
+
     def whole(self) -> Columns:
-        """With rows added, so that every current has flowed since the row before."""
-        rows = [self._flow.bridged(x, keep_gaps=False)[0] for x in self._intervals()]
-        return self._columns(np.concatenate(rows))
+        return Columns(*map(np.concatenate, zip(*(rows for rows, _ in self.runs(keep_gaps=False)), strict=True)))
 
     def samples(self) -> Iterator[Sample]:
         for x in self._intervals():
-            rows, added = self._flow.bridged(x, keep_gaps=True)
-            for time_s, current_a, *readings, voltages, temperatures, is_added in zip(
-                *(column.tolist() for column in (*self._columns(rows), added)), strict=True
+            rows, added, current_for_s = self._flow.bridged(x, keep_gaps=True)
+            columns = (column.tolist() for column in (*self._columns(rows), added, current_for_s))
+            for time_s, current_a, *readings, voltages, temperatures, bled, is_added, for_s in zip(
+                *columns, strict=True
             ):
                 voltage_v, temperature_c, ambient_c = (x if x == x else None for x in readings)
                 yield (Bridge if is_added else Sample)(
@@ -163,7 +203,12 @@ class Log:
                     ambient_c,
                     cell_voltages_v=voltages or None,
                     cell_temperatures_c=temperatures or None,
+                    cell_balancing_a=bled or None,
+                    current_for_s=for_s if for_s == for_s else None,
                 )
+
+    def typical_interval_s(self) -> float:
+        return self._fixed_s or float(np.median(next(self._intervals()).dt))
 
     def scale_problem(self) -> str | None:
         return self._scaling.problem()
@@ -173,7 +218,7 @@ class Log:
             raise InputError(f"{self.path}: {problem}")
 
     def check_capacity(self, capacity_ah: float) -> None:
-        if (ratio := self._review.span_ah / capacity_ah) > _MOST_CAPACITIES:
+        if (ratio := self._review.span_ah / capacity_ah) > _MOST_CAPACITIES and not self.has_blind_holes:
             cure = "If it is of cells in parallel, give --parallel; or check --cell, --current-unit and --time-unit"
             log.warning("%s: %.3g times the cell's capacity flows one way. %s", self.name, ratio, cure)
 

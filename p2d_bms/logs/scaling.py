@@ -6,11 +6,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.errors import InputError, number
 from p2d_bms.live.records import charge_positive
 from p2d_bms.logs.layout import Layout
-from p2d_bms.logs.options import UNITS, LogOptions
+from p2d_bms.logs.options import UNITS, ZEROS, LogOptions
 from p2d_bms.logs.spool import CURRENT, FIXED, MODE, READINGS, TEMPERATURE, VOLTAGE, Spool
 
 _HIGHEST_CELL_V = 5.5
@@ -19,7 +18,6 @@ _UNUSED_BELOW = 0.05  # volts or millivolts that a channel without a cell shows
 _FILLERS = (65.535, 65535, 32.767, 32767, 655.35, 6.5535)
 _LEAST_COUNT = 1e-4  # less may be noise, in Ah or in mAh
 _SLIGHT, _CLEARLY = 0.02, 4.0
-_SHIFTS = {"K": -ZERO_CELSIUS, "F": -160 / 9}
 
 
 class _Survey:
@@ -60,16 +58,20 @@ class Scaling:
             number(f"--{key}", 1 if getattr(options, key) is None else getattr(options, key), 1)
             for key in ("series", "parallel")
         )
-        cells, thermometers = len(layout.cell_voltages), len(layout.cell_temperatures)
+        sizes = [len(x) for x in (layout.cell_voltages, layout.cell_temperatures, layout.cell_balancing)]
         # Columns of the spool:
-        self.cell_voltages, self.cell_temperatures, self.counters = (
-            x.tolist() for x in np.split(np.arange(FIXED, spool.width), [cells, cells + thermometers])
+        self.cell_voltages, self.cell_temperatures, self.cell_balancing, self.counters = (
+            x.tolist() for x in np.split(np.arange(FIXED, spool.width), np.cumsum(sizes))
         )
         self._ways = np.zeros(spool.width)
         self._ways[self.counters] = [layout.headings[k].way for k in layout.counters]
         self._survey = _Survey(spool, backwards, self._ways, options.current_sign)
         self._places = dict(enumerate(spool.places, FIXED))
         self._leave_out_unused_cells()
+        if len(self.cell_temperatures) != len(self.cell_voltages):
+            self.cell_temperatures = [at for at in self.cell_temperatures if self._survey.largest[at]]
+        if (thermometers := len(self.cell_temperatures)) not in (0, len(self.cell_voltages)):
+            self.notes.append(f"its {thermometers} thermometers are taken to lie evenly along the string, in order")
         self._settle_sign()
         self._settle_units(spool.width)
 
@@ -82,9 +84,9 @@ class Scaling:
             self.notes.append(f"no cell is on {self._layout.listed(unused)}, so that is left out")
         else:
             self.warnings.append(f"{self._layout.listed(unused)} never show a cell's voltage, and are left out")
-        self.cell_voltages, self.cell_temperatures = (
-            [at for at, is_used in zip(x, used, strict=False) if is_used]
-            for x in (self.cell_voltages, self.cell_temperatures)
+        self.cell_voltages, self.cell_temperatures, self.cell_balancing = (
+            [at for at, is_used in zip(x, used, strict=True) if is_used] if len(x) == len(used) else x
+            for x in (self.cell_voltages, self.cell_temperatures, self.cell_balancing)
         )
 
     def _settle_sign(self) -> None:
@@ -113,14 +115,15 @@ class Scaling:
         wanted = [x for x in [*wanted, ("ambient", "temperature", READINGS["ambient"])] if x[0] in layout.columns]
         wanted += [("cell", "voltage", at) for at in self.cell_voltages]
         wanted += [("cell", "temperature", at) for at in self.cell_temperatures]
+        wanted += [("cell", "current", at) for at in self.cell_balancing]
         for role, kind, at in wanted:
             unit = self._unit(role, kind, self._places[at] if role == "cell" else layout.columns[role], at)
             self.units.setdefault(role, unit)
-            self._scale[at], self._shift[at] = UNITS[kind][unit], _SHIFTS.get(unit, 0.0)
+            self._scale[at], self._shift[at] = UNITS[kind][unit], ZEROS.get(unit, 0.0)
             if at in (VOLTAGE, TEMPERATURE) and survey.largest[at] == 0:
                 self._scale[at] = np.nan
                 self.warnings.append(f"'{layout.name(role)}' is empty or zero throughout, and is ignored")
-        self._scale[CURRENT] /= self.parallel
+        self._scale[[CURRENT, *self.cell_balancing]] /= self.parallel
         self._scale[VOLTAGE] /= 1 if self.cell_voltages else self._series
         at = next(iter(self.cell_voltages), VOLTAGE)
         self._typical_v = survey.typical[at] * self._scale[at]

@@ -19,7 +19,7 @@ from p2d_bms.logs.table import Cells, Row, filled_length
 
 # A time has two readings, since a date may have its day or its month first.
 TIME, TIME_MONTH_FIRST, CALENDAR, CALENDAR_MONTH_FIRST, CURRENT, VOLTAGE, TEMPERATURE, AMBIENT, MODE = range(9)
-FIXED = 9  # then come the cells' voltages, their temperatures, and the counters
+FIXED = 9  # then come the cells' voltages, temperatures and balancing currents, and the counters: the file's `places`
 READINGS = {"current": CURRENT, "voltage": VOLTAGE, "temperature": TEMPERATURE, "ambient": AMBIENT}
 _CHUNK_VALUES = 1 << 16
 _MOST_DROPPED, _FEW = 0.2, 20
@@ -33,7 +33,7 @@ class Spool:
     def __init__(self, layout: Layout, options: LogOptions) -> None:
         self.rows = 0
         self._layout, self._options = layout, options
-        self.places = [*layout.cell_voltages, *layout.cell_temperatures, *layout.counters]  # of those after FIXED
+        self.places = [*layout.cell_voltages, *layout.cell_temperatures, *layout.cell_balancing, *layout.counters]
         self.width = FIXED + len(self.places)
         self._chunk_rows = max(_CHUNK_VALUES // self.width, 16)
         self._faults: Counter[str] = Counter()

@@ -1,4 +1,4 @@
-"""The columns of a string's cells: numbered voltages, and as many temperatures."""
+"""The columns of a string's cells: numbered voltages, temperatures and balancing currents."""
 
 from __future__ import annotations
 
@@ -9,9 +9,11 @@ from p2d_bms.live.records import MAX_CELLS
 from p2d_bms.logs.layout import Layout
 from p2d_bms.logs.options import LogOptions
 
+_ABOVE_THE_HOTTEST_K = 10.0
+
 
 def choose_cells(layout: Layout, options: LogOptions) -> None:
-    voltages, temperatures = (_numbered(layout, role) for role in ("voltage", "temperature"))
+    voltages, temperatures, bled = (_numbered(layout, role) for role in ("voltage", "temperature", "balancing"))
     if not any(layout.headings[k].of_cell for k in voltages) and not _make_up_the_whole(layout, voltages):
         voltages = []
     groups = sorted({layout.headings[k].numbers[0] for k in voltages if len(layout.headings[k].numbers) > 1})
@@ -20,7 +22,7 @@ def choose_cells(layout: Layout, options: LogOptions) -> None:
             return  # the pack's own voltage is to be scaled
         if options.string or _are_parallel(layout, voltages, groups):
             group = _choose_string(layout, options, groups)
-            voltages, temperatures = (_of_group(layout, x, group) for x in (voltages, temperatures))
+            voltages, temperatures, bled = (_of_group(layout, x, group) for x in (voltages, temperatures, bled))
     elif options.string:
         raise InputError("--string is given, but the log's cells are not numbered by string")
     if len(voltages) < 2 or len(_one_each(layout, voltages)) < len(voltages):
@@ -28,8 +30,35 @@ def choose_cells(layout: Layout, options: LogOptions) -> None:
     if len(voltages) > MAX_CELLS:
         raise InputError(f"it has {len(voltages)} cell voltages, and a string may have {MAX_CELLS}")
     layout.cell_voltages, temperatures = _one_each(layout, voltages), _one_each(layout, temperatures)
-    if len(temperatures) == len(voltages):
+    is_usable = options.temperature_column is None and not above_the_hottest(layout, temperatures)
+    if len(temperatures) == len(voltages) or (len(temperatures) > 1 and is_usable):
         layout.cell_temperatures = temperatures
+    if len(bled := _one_each(layout, bled)) == len(voltages):
+        layout.cell_balancing = bled
+    elif bled:
+        layout.warnings.append(f"it has balancing currents for {len(bled)} of {len(voltages)} cells; none is used")
+
+
+def along_the_string(celsius: np.ndarray, cells: int) -> np.ndarray:
+    """From (row, thermometer) to (row, cell). Each is put in the middle of its share of the string."""
+    count = celsius.shape[1]
+    if count >= cells:
+        return celsius[:, ((np.arange(cells) + 0.5) * count / cells).astype(int)] if cells else celsius
+    placed = np.full((len(celsius), cells * bool(count)), np.nan)
+    placed[:, ((np.arange(count) + 0.5) * cells / max(count, 1)).astype(int)] = celsius
+    return placed
+
+
+def above_the_hottest(layout: Layout, thermometers: list[int]) -> list[int]:
+    """Those that read far above the log's column of the highest temperature."""
+    return [
+        k
+        for k in thermometers
+        for top in layout.with_role("hottest")[:1]
+        if layout.headings[k].unit == layout.headings[top].unit
+        and layout.typical(top)
+        and layout.typical(k) > layout.typical(top) + _ABOVE_THE_HOTTEST_K
+    ]
 
 
 def _numbered(layout: Layout, role: str) -> list[int]:

@@ -44,7 +44,7 @@ class Recording:
 
     def model(self) -> tuple[Cell, dict[str, Any]]:
         """The cell and the settings of the daemon, as they were at the start."""
-        return _model(next(header for file in self._segments for header in read_segment(file)))
+        return _model(next(header for file in self._segments for header in read_segment(file)), self._id)
 
     def as_the_daemon_did(self, insides: bool) -> Answers:
         from p2d_bms.live.estimator import Estimator
@@ -53,7 +53,7 @@ class Recording:
             entries = read_segment(file)
             if (header := next(entries, None)) is None:
                 continue
-            cell, settings = _model(header)
+            cell, settings = _model(header, self._id)
             estimator = Estimator(cell, **settings)
             if self._id in header["streams"]:
                 estimator.resume(header["streams"][self._id])
@@ -65,6 +65,7 @@ class Recording:
                     yield from in_process(estimator, with_insides(samples, self.rows) if insides else samples)
 
 
-def _model(header: dict[str, Any]) -> tuple[Cell, dict[str, Any]]:
+def _model(header: dict[str, Any], stream_id: str) -> tuple[Cell, dict[str, Any]]:
+    header = header.get("ids", {}).get(stream_id, header)
     cell = parse_bpx(header["bpx"], header["cell"]) if header["bpx"] else load_cell(header["cell"])
     return cell, header["settings"] | {"mesh": parse_mesh(header["settings"]["mesh"])}

@@ -42,21 +42,24 @@ class Score:
         self._accepted = self._covered = 0
         self._elapsed_s = self._net_ah = 0.0
         self._intervals = deque([0.0] * gaps.INTERVALS, gaps.INTERVALS)
+        self._named_at_s: dict[int, float] = {}
         self._counted: dict[str, Any] = {}
         self._first: dict[str, Any] = {}
         self._last: dict[str, Any] = {}
 
-    def count_charge(self, estimate: dict[str, Any]) -> None:
+    def count_charge(self, estimate: dict[str, Any], current_for_s: float | None) -> None:
         """As the estimator did: none flows in a gap's silence, or across a new clock's start."""
         last, self._counted = self._counted or estimate, estimate
         flowed_s = dt = 0.0 if "clock_restart" in estimate["flags"] else max(estimate["time_s"] - last["time_s"], 0.0)
-        if "gap" in estimate["flags"]:
+        self._elapsed_s += dt
+        if current_for_s is not None and gaps.is_declared(dt, current_for_s):
+            flowed_s = dt = current_for_s
+        elif "gap" in estimate["flags"]:
             *_, second_s, longest_s = sorted(self._intervals)
             steady = np.bool_(gaps.is_steady(estimate["current_a"], last["current_a"], self._capacity_ah))
             flowed_s = float(gaps.usual_interval(longest_s, second_s, dt, steady))
         if dt:
             self._intervals.append(dt)
-        self._elapsed_s += dt
         self._net_ah += estimate["current_a"] * flowed_s / HOUR
 
     @property
@@ -69,6 +72,8 @@ class Score:
         self._first, self._last = self._first or estimate, estimate
         if estimate["flags"]:
             self._flags.update(estimate["flags"])
+            for cell in estimate.get("outlier_cells", ()):
+                self._named_at_s.setdefault(cell, self._elapsed_s)
         if voltage_v is not None:
             self._voltage.add(estimate["voltage_v"] - voltage_v)
         if temperature_c is not None:
@@ -87,6 +92,8 @@ class Score:
             "end_soc_std": self._last.get("soc_std"),
             **{f"end_{key}": self._last.get(key) for key in ("soh", "soh_std", "weakest_cell", "imbalance")},
             "cells": len(self._last["cells"]["soc"]) if "cells" in self._last else 1,
+            "outlier_cells": sorted(self._named_at_s),
+            "outliers_named_at_s": [seconds for _, seconds in sorted(self._named_at_s.items())],
             **self._voltage.summary("voltage", "_v"),
             **self._temperature.summary("temperature", "_c"),
             **self._soc.summary("soc", ""),
@@ -99,7 +106,7 @@ class Score:
 def believed(sample: Sample, flags: list[str]) -> tuple[float | None, float | None]:
     """The sample's voltage and temperature, unless they were flagged as faulty."""
     if sample.cell_voltages_v:  # the string's own, as its estimate has them
-        temperatures = sample.cell_temperatures_c
+        temperatures = [x for x in sample.cell_temperatures_c or () if x == x]
         mean_c = sum(temperatures) / len(temperatures) if temperatures else sample.temperature_c
         sample = sample._replace(voltage_v=reading("", sum(sample.cell_voltages_v)), temperature_c=reading("", mean_c))
     bad_voltage = "voltage_implausible" in flags or "voltage_stuck" in flags

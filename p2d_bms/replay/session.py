@@ -33,11 +33,11 @@ def consume(
         for sample, answer in answers:
             refused = answer.get("refused", False)
             for kind, message in [(answer["kind"], answer["message"])] if refused else answer["events"]:
-                if kind not in told:  # the summary has the counts
+                if kind not in told or kind == "cell_outlier":  # the summary has the counts
                     told.add(kind)
                     log.warning("%s at %g s: %s%s", name, sample.time_s, "refused: " * refused, message)
             if not refused:
-                score.count_charge(answer)
+                score.count_charge(answer, sample.current_for_s)
             if isinstance(sample, Bridge):  # no row of the log, so the next one gets its flag
                 across_gap |= not refused and "gap" in answer["flags"]
                 continue

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from p2d_bms.daemon.client import Client
 from p2d_bms.errors import SampleRefused
 from p2d_bms.live.records import Sample
-from p2d_bms.logs.reader import Bridge
+from p2d_bms.logs.reader import Bridge, Log
 
 if TYPE_CHECKING:
     from p2d_bms.live.estimator import Estimator
@@ -20,6 +20,19 @@ log = logging.getLogger(__name__)
 Answers = Iterator[tuple[Sample, dict[str, Any]]]
 
 _INSIDES = 300  # pictures of the inside of the cell in a report
+_REFRESHES = 40_000  # of one cell's limits, in a long log
+
+
+def with_affordable_limits(settings: dict[str, Any], source: Log) -> dict[str, Any]:
+    """A refresh of the limits costs ten steps. On a long log of a large string, that would be most of the time."""
+    rows_apart = source.rows * source.cells // _REFRESHES
+    if rows_apart < 10 or "limit_period_s" in settings:
+        return settings
+    period_s = float(f"{min(min(rows_apart, 120) * source.typical_interval_s(), 600):.2g}")
+    if period_s <= 1:
+        return settings
+    log.info("%s is long, so its limits are refreshed every %g s; --limit-period says otherwise", source.name, period_s)
+    return settings | {"limit_period_s": period_s}
 
 
 def with_insides(samples: Iterable[Sample], rows: int) -> Iterator[Sample]:

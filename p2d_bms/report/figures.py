@@ -54,8 +54,6 @@ class RunFigures:
         yield self._anode()
         if self._trace.column("charge_limit_a") is not None:
             yield self._limits()
-        if self._trace.cells:
-            yield self._cells()
         if len(self._trace.insides) > 1:
             yield self._inside()
 
@@ -123,21 +121,6 @@ class RunFigures:
         panel.legend(ncols=3)
         return Section("Current limits", "The largest currents that could be held for the horizon.", figure)
 
-    def _cells(self) -> Section:
-        figure, axes = panels("SOC", "Voltage / V", "Temperature / °C", xlabel=self._xlabel, height=1.9)
-        time = (np.array([time_s for time_s, _ in self._trace.cells]) - self._start_s) / self._unit_s
-        values = np.array([table for _, table in self._trace.cells]).transpose(1, 0, 2)
-        marked = {"lowest SOC": (values[0, -1].argmin(), MODEL), "hottest": (values[2].max(axis=0).argmax(), ALARM)}
-        for panel, table in zip(axes, values, strict=True):
-            panel.plot(time, table, color="#90a4ae", linewidth=0.6)
-            for name, (cell, color) in marked.items():
-                panel.plot(time, table[:, cell], color=color, linewidth=1.1, label=f"cell {cell}: {name}")
-        axes[0].legend()
-        text = (
-            "Each cell of the string, numbered from 0. The figures above show the string; the next, its weakest cell."
-        )
-        return Section("Cells", text, figure)
-
     def _inside(self) -> Section:
         pictures = sorted(self._trace.insides, key=lambda picture: picture[0])
         centres = (np.array([time_s for time_s, _ in pictures]) - self._start_s) / self._unit_s
@@ -163,5 +146,7 @@ class RunFigures:
             "Electrolyte and particle concentration. Position runs from the negative collector, through the "
             "separator, to the positive one. θ is the share of a particle's sites that hold lithium; "
             "the two lower maps are means over each electrode."
+            + " This is the string's weakest cell."
+            * bool(self._trace.cells)
         )
         return Section("Inside the cell", text, figure)

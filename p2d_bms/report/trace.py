@@ -19,10 +19,14 @@ class Trace:
         self.stride = -(-expected_rows // _MAX_ROWS)
         self.insides: list[tuple[float, Inside]] = []
         self.cells: list[tuple[float, np.ndarray]] = []  # of a string, as (key, cell)
+        self.outliers: set[int] = set()  # ever named
+        self.last: dict[str, Any] = {}
         self._rows: list[dict[str, Any]] = []
         self._seen = 0
 
     def add(self, estimate: dict[str, Any], **more: Any) -> None:
+        self.last = estimate
+        self.outliers.update(estimate.get("outlier_cells", ()))
         if "inside" in estimate:
             self.insides.append((estimate["time_s"], estimate["inside"]))
         if self._seen % self.stride == 0 or "inside" in estimate:

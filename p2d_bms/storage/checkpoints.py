@@ -10,6 +10,7 @@ import hashlib
 import logging
 import os
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -32,8 +33,10 @@ class _Damaged(Exception):
 
 
 class StateFolder:
-    def __init__(self, path: str | os.PathLike[str], cell: Cell) -> None:
-        self.path, self._cell = Path(path), cell
+    """`cell` is that of every id but those in `own_cells`."""
+
+    def __init__(self, path: str | os.PathLike[str], cell: Cell, own_cells: Mapping[str, Cell] | None = None) -> None:
+        self.path, self._cell, self._own_cells = Path(path), cell, own_cells or {}
 
     def lock(self) -> Self:
         """Take the folder. The system frees the lock when this process ends, however it does."""
@@ -57,15 +60,44 @@ class StateFolder:
     def __exit__(self, *_: object) -> None:
         os.close(self._lock)
 
+    def resume(self) -> Streams:
+        """For a daemon. An id whose own cell has changed starts afresh, and a copy of the checkpoint is kept."""
+        streams = self.read(set_aside=True)
+        changed = [name for name, x in streams.items() if x["cell_fingerprint"] != self._cell_of(name).fingerprint]
+        for name in changed:
+            if name not in self._own_cells and not streams[name]["has_own_cell"]:
+                self.check(name, streams[name])
+        if changed:
+            copy = self.path / f"replaced-{time.time_ns()}.msgpack"
+            try:
+                copy.write_bytes(self._content)
+            except OSError as error:
+                raise InputError(f"cannot write {copy}: {error.strerror}") from None
+            for name in changed:
+                was, now = streams.pop(name)["cell"], self._cell_of(name).name
+                log.warning("id '%s' was saved for '%s', and starts afresh as '%s'. %s keeps it", name, was, now, copy)
+        return streams
+
+    def _cell_of(self, stream_id: str) -> Cell:
+        return self._own_cells.get(stream_id, self._cell)
+
+    def check(self, stream_id: str, stream: dict[str, Any]) -> None:
+        if stream["cell_fingerprint"] != (cell := self._cell_of(stream_id)).fingerprint:
+            raise InputError(
+                f"{self.path / _NEWEST} was saved for another cell ('{stream['cell']}'; the parameters of "
+                f"'{cell.name}' differ). It is left untouched: give that cell, or another folder"
+            )
+
     def read(self, *, set_aside: bool = False) -> Streams:
-        """The newest whole checkpoint; nothing if there is none yet.
+        """The newest whole checkpoint, with each id's cell named; nothing if there is none yet.
 
         With `set_aside`, a damaged newest one is renamed, so that the next write keeps the good one.
         """
         damaged = []
         for path in (self.path / _NEWEST, self.path / _PREVIOUS):
             try:
-                streams = self._parse(path, path.read_bytes())
+                self._content = path.read_bytes()
+                streams = self._parse(path, self._content)
             except FileNotFoundError:
                 continue
             except OSError as error:
@@ -95,16 +127,18 @@ class StateFolder:
                 f"{path} has format {outer['format']}, from a later p2d-bms. Upgrade, or use another folder"
             )
         body = msgpack.unpackb(outer["body"])
-        if body["cell_fingerprint"] != self._cell.fingerprint:
-            raise InputError(
-                f"{path} was saved for another cell ('{body['cell']}'; the parameters of '{self._cell.name}' differ). "
-                "It is left untouched: give that cell, or another folder"
-            )
-        return body["streams"]
+        common = {key: body[key] for key in _named(self._cell)}
+        return {name: common | x | {"has_own_cell": "cell" in x} for name, x in body["streams"].items()}
 
     def write(self, streams: Streams) -> None:
         """Needs the lock. An `OSError` leaves the checkpoints that were there."""
-        body = msgpack.packb({"cell": self._cell.name, "cell_fingerprint": self._cell.fingerprint, "streams": streams})
+        stored = {}
+        for name, stream in streams.items():
+            cell = _named(self._cell_of(name))
+            cell = {key: stream.get(key, value) for key, value in cell.items()}
+            is_own = name in self._own_cells or cell["cell_fingerprint"] != self._cell.fingerprint
+            stored[name] = {"state": stream["state"], "latest": stream["latest"]} | (cell if is_own else {})
+        body = msgpack.packb(_named(self._cell) | {"streams": stored})
         partial = self.path / _PARTIAL
         try:
             with partial.open("wb") as file:
@@ -120,6 +154,10 @@ class StateFolder:
             (self.path / _NEWEST).replace(self.path / _PREVIOUS)
         partial.replace(self.path / _NEWEST)
         os.fsync(self._lock)
+
+
+def _named(cell: Cell) -> dict[str, str]:
+    return {"cell": cell.name, "cell_fingerprint": cell.fingerprint}
 
 
 def _digest(version: int, body: bytes) -> bytes:

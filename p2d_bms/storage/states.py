@@ -12,6 +12,7 @@ from p2d_bms.backends.machine import Machine, State
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError
 from p2d_bms.estimation.state import Design
+from p2d_bms.estimation.thermal import NEVER_S
 from p2d_bms.model.mesh import Grid, Mesh, Shells
 from p2d_bms.storage import format1
 
@@ -50,7 +51,7 @@ def restore(stored: dict[str, Any], design: Design) -> Machine:
     salt, mesh, cell = old["now.cells.model.salt"], _mesh_of(old), design.model.cell
     _check_salt(salt[0], mesh, cell)
     machine = Machine(compiled(estimator_program(design), len(salt)), len(salt))
-    # What was not stored stays zero: physics that the cell's file had, but that was not yet run.
+    # What was not stored stays zero: the watch for outliers, or physics of the cell's file that was not yet run.
     machine.state.load(
         {
             name: _converted(name, old[name], (len(salt),) * per_cell + shape, mesh == design.model.mesh, cell)
@@ -82,6 +83,8 @@ def _converted(name: str, old: np.ndarray, shape: tuple[int, ...], same_mesh: bo
 
     A hysteresis state that was stored for a whole electrode goes to each of its materials and nodes.
     """
+    if name.endswith("flag_ages_s"):  # a later flag has never been up
+        return np.pad(old, ((0, 0), (0, shape[1] - old.shape[1])), constant_values=NEVER_S)
     if "model.hysteresis" in name and len(shape) > 1 and not (same_mesh and old.shape == shape):
         return old.mean(axis=-1, keepdims=True) if old.ndim > 1 else old[:, None, None]
     if same_mesh:

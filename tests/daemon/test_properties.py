@@ -22,7 +22,11 @@ anything = st.recursive(
 
 def daemon():
     published = []
-    make = partial(Estimator, load_cell("lg-m50"), 0.5, horizon_s=0)
+    cell = load_cell("lg-m50")
+
+    def make(_):
+        return Estimator(cell, 0.5, horizon_s=0)
+
     about = {"current_sign": None}
     return streams.Streams(make, about, Keeper(None, None, {}), lambda _, message: published.append(message)), published
 

@@ -12,7 +12,7 @@ from p2d_bms.fitting.cost import Cost
 from p2d_bms.fitting.optimiser import Quadratic, Search
 from p2d_bms.fitting.parameters import Evidence, Space
 from p2d_bms.fitting.priors import cell_parameters
-from p2d_bms.fitting.rest_curve import rest_curve
+from p2d_bms.fitting.rest_curve import slow_discharge, widest_log
 from p2d_bms.fitting.runs import prepare
 from tests.estimation.plant import drive, play
 from tests.fitting import simulated
@@ -36,7 +36,7 @@ def cycle(m50):
 
 
 def test_derivatives_through_the_solver_match_differences(m50, slow):
-    balance = fit_balance(m50, rest_curve([series(slow)]))
+    balance = fit_balance(m50, slow_discharge([series(slow)]))
     runs = prepare([series(play(m50, 0.3, drive(60, 10), dt=3), 10.0)], balance, 10.0)
     cost = Cost(Candidates(balance, True), cell_parameters(balance, EVERYTHING), runs)
     std = np.sqrt(np.diag(cost.space.covariance))
@@ -50,7 +50,7 @@ def test_derivatives_through_the_solver_match_differences(m50, slow):
 
 @pytest.mark.parametrize("start", ["lg-m50", "lfp", "han2021", CELLS / "si_graphite.json"])
 def test_any_values_make_falling_potentials_and_keep_the_capacity(slow, start):
-    balance = fit_balance(load_cell(start), rest_curve([series(slow)]))
+    balance = fit_balance(load_cell(start), slow_discharge([series(slow)]))
     space, candidates = Space(cell_parameters(balance, EVERYTHING)), Candidates(balance, True)
     draws = np.random.default_rng(0).normal(0, 3, (20, len(space.prior)))
     for x in space.prior + draws @ np.linalg.cholesky(space.covariance).T:
@@ -69,7 +69,7 @@ def test_the_start_follows_the_chemistry(m50, han, slow, cycle):
         (simulated.slow_discharge(han), m50),
         (simulated.slow_discharge(lfp), lfp),
     ):
-        assert nearest([m50, lfp], rest_curve([series(rows)])) is start
+        assert nearest([m50, lfp], slow_discharge([series(rows)]) or widest_log([series(rows)])) is start
 
 
 def test_merging_keeps_the_charge_and_the_budget(m50):
@@ -94,7 +94,7 @@ def test_a_noisy_current_is_neither_a_skew_nor_a_wrong_sign(slow, seed):
     noisy = series(slow + noise)
     assert data.aligned(noisy) is noisy
     diagnosis.check_signs([noisy])
-    assert rest_curve([noisy]).slow_current_a == pytest.approx(slow[-1, 1], rel=0.02)
+    assert slow_discharge([noisy]).slow_current_a == pytest.approx(slow[-1, 1], rel=0.02)
 
 
 def test_a_skew_is_not_taken_for_a_wrong_sign(cycle, tmp_path):
@@ -127,7 +127,8 @@ def test_a_slower_cathode_might_be_the_anode(m50, tmp_path):
 def test_a_slow_discharge_may_pause_and_glitch(m50, slow):
     rows = np.insert(slow, 600, np.tile(slow[599] * [1, 0, 1, 1, 1], (30, 1)), axis=0)
     rows[:, 0], rows[300, 1] = 60 * np.arange(len(rows)), 0.0
-    curve = rest_curve([series(rows)])
+    assert slow_discharge([series(rows)]) is None
+    curve = widest_log([series(rows)])
     assert curve.slow_current_a == pytest.approx(-m50.capacity_ah / 20)
     assert curve.depth_ah[-1] == pytest.approx(-series(rows).charge_ah[-1])
 

@@ -57,6 +57,7 @@ static int pass_settings(double *w, const p2d_settings *settings)
     valid &= pass(&w[P2D_IN_SETTINGS_SOC_STD], settings->soc_std, 0.0, 1.0) || isnan(settings->soc_std);
     valid &= pass(&w[P2D_IN_SETTINGS_AMBIENT_K], settings->ambient_c + P2D_ZERO_CELSIUS, 200.0, 400.0);
     valid &= pass(&w[P2D_IN_SETTINGS_HEAT_TRANSFER], settings->heat_transfer_w_m2k, 0.0, 1e6);
+    valid &= pass(&w[P2D_IN_SETTINGS_PARALLEL], settings->parallel, 1.0, @MAX_PARALLEL@.0);
     w[P2D_IN_SETTINGS_AMBIENT_GIVEN] = settings->ambient_known != 0;
     w[P2D_IN_SETTINGS_ISOTHERMAL] = settings->isothermal != 0;
     w[P2D_IN_SETTINGS_CLOSED_LOOP] = settings->open_loop == 0;
@@ -90,6 +91,8 @@ static void read_values(const double *first, p2d_values *to)
     to->discharge_limit_by = (p2d_bound)(int)P2D_OUT(LIMITS_DISCHARGE_BY);
     to->flags = (uint32_t)P2D_OUT(RESULT_FLAGS);
     to->new_flags = (uint32_t)P2D_OUT(ANNOUNCED);
+    to->leak_a = P2D_OUT(ODDITY_LEAK_A);
+    to->excess_resistance = P2D_OUT(ODDITY_EXCESS_RESISTANCE);
 }
 
 p2d_status p2d_step(p2d_state *state, p2d_work *work, const p2d_settings *settings, const p2d_sample *sample,
@@ -106,10 +109,12 @@ p2d_status p2d_step(p2d_state *state, p2d_work *work, const p2d_settings *settin
     w[P2D_IN_SAMPLE_TIME_S] = sample->time_s;
     w[P2D_IN_SAMPLE_EPOCH] = sample->epoch;
     w[P2D_IN_SAMPLE_CURRENT_A] = sample->current_a;
+    w[P2D_IN_SAMPLE_CURRENT_FOR_S] = sample->current_for_s > 0.0 ? sample->current_for_s : NAN;
     w[P2D_IN_SAMPLE_AMBIENT_C] = sample->ambient_c;
     for (int cell = 0; cell < P2D_CELLS; ++cell) {
         v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_CELLS_VOLTAGE_V] = sample->voltage_v[cell];
         v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_CELLS_TEMPERATURE_C] = sample->temperature_c[cell];
+        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_BALANCING_A] = sample->balancing_a[cell];
     }
 
     @RUN@

@@ -35,6 +35,7 @@ typedef struct {
     double heat_transfer_w_m2k; /* at the cell's outer surface */
     int isothermal;             /* hold the cell at the ambient */
     int open_loop;              /* compare measurements with the model, but never correct it */
+    int parallel;               /* cells in each group. Currents, limits, capacity and energy are the group's */
 @LIMIT_SETTINGS@
 } p2d_settings;
 
@@ -45,6 +46,8 @@ typedef struct {
     double temperature_c[P2D_CELLS];
     double ambient_c;
     uint32_t epoch;                  /* changes whenever the clock starts again, as a count of boots does; or 0 */
+    double balancing_a[P2D_CELLS];   /* bled from each cell: the mean since the last sample, or 0 */
+    double current_for_s;            /* after a silence, the time that current_a stands for; or 0 */
 } p2d_sample;
 
 /* What sets a current limit. */
@@ -74,6 +77,8 @@ typedef struct {
     p2d_bound discharge_limit_by;
     uint32_t flags;             /* P2D_FLAG_... */
     uint32_t new_flags;         /* those that have just risen, for a log */
+    double leak_a;              /* against the string's median cell, as is the next; see P2D_FLAG_CELL_OUTLIER */
+    double excess_resistance;
 } p2d_values;
 
 typedef struct {
@@ -93,6 +98,7 @@ typedef enum {
     P2D_STRAY = @STRAY@,          /* its time is far off; three in a row that agree are followed as a new clock */
     P2D_ABSURD_CURRENT = @ABSURD_CURRENT@, /* over 100C */
     P2D_NO_SOLUTION = @NO_SOLUTION@,    /* the model can't start from it */
+    P2D_ABSURD_BALANCING = @ABSURD_BALANCING@, /* over 2C */
     P2D_INVALID_SAMPLE,     /* its time or current is not finite */
     P2D_INVALID_SETTINGS,   /* one is out of its range */
     P2D_INVALID_STATE       /* neither p2d_init nor this export has made it */

@@ -119,7 +119,7 @@ static void print_header(int has_limits)
         fputs(",charge_limit_a,discharge_limit_a,charge_limit_w,discharge_limit_w,charge_limit_by,discharge_limit_by",
               stdout);
     if (P2D_CELLS > 1) {
-        fputs(",weakest_cell,hottest_cell,imbalance", stdout);
+        fputs(",weakest_cell,hottest_cell,imbalance,outlier_cells", stdout);
         for (size_t k = 0; k < sizeof of_each / sizeof *of_each; ++k)
             for (int cell = 0; cell < P2D_CELLS; ++cell)
                 printf(",cell_%d_%s", cell, of_each[k]);
@@ -129,7 +129,11 @@ static void print_header(int has_limits)
 
 static void print_cells(void)
 {
-    printf(",%d,%d,%.17g", estimate.weakest_cell, estimate.hottest_cell, estimate.imbalance);
+    int outliers = 0;
+    printf(",%d,%d,%.17g,", estimate.weakest_cell, estimate.hottest_cell, estimate.imbalance);
+    for (int cell = 0; cell < P2D_CELLS; ++cell)
+        if (estimate.cells[cell].flags & P2D_FLAG_CELL_OUTLIER)
+            printf("%s%d", outliers++ ? " " : "", cell);
     for (int k = 0; k < 6; ++k)
         for (int cell = 0; cell < P2D_CELLS; ++cell) {
             const p2d_values *e = &estimate.cells[cell];

@@ -1,0 +1,166 @@
+"""The live bridge's one loop: frames in, samples to the daemon, and estimates out as frames."""
+
+from __future__ import annotations
+
+import logging
+import math
+import signal
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from p2d_bms.can.link import Link
+from p2d_bms.can.outgoing import Outgoing
+from p2d_bms.can.sampler import Sampler
+from p2d_bms.daemon import systemd
+from p2d_bms.errors import InputError
+from p2d_bms.live.records import Sample
+from p2d_bms.logs.extras import library
+from p2d_bms.logs.strings import along_the_string
+
+log = logging.getLogger(__name__)
+
+_TURN_S, _TRANSMIT_S = 0.02, 0.1
+_STALE_S, _STALE_INTERVALS = 1.0, 3  # the longer of them
+_REOPEN_S, _DRAIN_S = 1.0, 2.0
+_ALL_HEARD_S = 30.0  # by then every signal of the map should have come
+_STEP_S = 2.0
+
+
+class BusClock:
+    """The interface's stamps, which are the precise ones, as Unix time that never steps."""
+
+    def __init__(self) -> None:
+        self._offset_s, self._last_s, self._last_at = math.nan, 0.0, 0.0
+
+    def time_of(self, stamp_s: float) -> float:
+        now = time.monotonic()
+        moved_s, waited_s = stamp_s + self._offset_s - self._last_s, now - self._last_at
+        if math.isnan(moved_s):
+            self._offset_s = 0.0 if abs(time.time() - stamp_s) < _STEP_S else time.time() - stamp_s
+        elif not -_STEP_S < moved_s < waited_s + _STEP_S or (stamp_s == 0):  # some interfaces give no stamps
+            self._offset_s = self._last_s + waited_s - stamp_s
+        self._last_s, self._last_at = stamp_s + self._offset_s, now
+        return self._last_s
+
+
+class Bridge:
+    def __init__(self, open_bus: Callable[[], Any], sampler: Sampler, link: Link, outgoing: Outgoing | None) -> None:
+        self._open_bus, self._sampler, self._link, self._outgoing = open_bus, sampler, link, outgoing
+        self._errors = library("can", "CAN", "python-can").CanError, OSError
+        self._bus, self._clock = open_bus(), BusClock()
+        self._stopping = self._is_silent = False
+        self._newest_s, self._sampled_at = -math.inf, time.monotonic()
+        self._review_at, self._reopen_at = time.monotonic() + _ALL_HEARD_S, math.inf
+        self._frames = self._samples = 0
+
+    def run(self) -> None:
+        """Until SIGINT or SIGTERM."""
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: setattr(self, "_stopping", True))
+        log.info("ready: %s %s", "transmitting on" if self._outgoing else "listening to", self._bus.channel_info)
+        systemd.notify("READY=1")
+        feed_s, feed_at, transmit_at = systemd.watchdog_period_s(), 0.0, time.monotonic() + _STALE_S / 2
+        try:
+            while not self._stopping:
+                self._receive()
+                now = time.monotonic()
+                self._notice_silence(now)
+                self._link.exchange()
+                if now >= transmit_at:
+                    transmit_at = max(transmit_at + _TRANSMIT_S, now)
+                    self._transmit(self._fresh_estimate())
+                if now >= feed_at:
+                    feed_at = now + feed_s
+                    systemd.notify("WATCHDOG=1")
+            self._transmit(None)
+            self._pass_on(self._sampler.finish())
+            until = time.monotonic() + _DRAIN_S
+            while not self._link.is_drained and time.monotonic() < until:
+                self._link.exchange()
+                time.sleep(_TURN_S)
+        finally:
+            self._close()
+        log.info("stopped, after %d frames and %d samples", self._frames, self._samples)
+
+    def _receive(self) -> None:
+        if self._bus is None:
+            self._reopen()
+            return
+        until = time.monotonic() + _TURN_S
+        while (left_s := until - time.monotonic()) > 0:
+            try:
+                frame = self._bus.recv(left_s)
+            except self._errors as error:
+                log.warning("the interface has failed, and will be opened again: %s", error)
+                self._close()
+                return
+            except (ValueError, IndexError):  # a serial adapter's line that is garbled
+                log.warning("the interface gave a damaged frame")
+                continue
+            if frame is None:
+                return
+            self._frames += 1
+            if self._outgoing:
+                self._outgoing.check_is_free(frame)
+            if samples := self._sampler.take(frame, self._clock.time_of(frame.timestamp)):
+                self._pass_on(samples)
+                self._sampled_at = time.monotonic()
+
+    def _pass_on(self, samples: list[Sample]) -> None:
+        for sample in samples:
+            if sample.cell_temperatures_c and sample.cell_voltages_v:
+                placed = along_the_string(np.array([sample.cell_temperatures_c]), len(sample.cell_voltages_v))
+                sample = sample._replace(cell_temperatures_c=placed[0].tolist())
+            self._link.add(sample)
+            self._newest_s, self._samples = sample.time_s, self._samples + 1
+
+    def _stale_s(self) -> float:
+        return max(_STALE_S, _STALE_INTERVALS * self._sampler.interval_s)
+
+    def _notice_silence(self, now: float) -> None:
+        was_silent, self._is_silent = self._is_silent, now - self._sampled_at > self._stale_s()
+        if self._is_silent and not was_silent:
+            log.warning("no current comes over the bus")
+            self._pass_on(self._sampler.finish())
+        elif was_silent and not self._is_silent:
+            log.info("the current comes over the bus")
+        if self._is_silent and self._review_at < math.inf:
+            self._review_at = now + _ALL_HEARD_S
+        elif now > self._review_at:
+            self._review_at = math.inf
+            for role, missing in self._sampler.unheard().items():
+                log.warning("%d of the map's %s never came, the first %s", len(missing), role, missing[0].named)
+            for fault, count in self._sampler.faults.items():
+                log.warning("%d %s", count, fault)
+
+    def _fresh_estimate(self) -> dict[str, Any] | None:
+        estimate = self._link.estimate
+        is_fresh = estimate and not self._is_silent and self._newest_s - estimate["time_s"] <= self._stale_s()
+        return estimate if is_fresh else None
+
+    def _transmit(self, estimate: dict[str, Any] | None) -> None:
+        if self._outgoing and self._bus is not None:
+            try:
+                for frame in self._outgoing.frames(estimate):
+                    self._bus.send(frame, _TURN_S)
+            except self._errors as error:
+                log.warning("cannot transmit: %s", error)
+
+    def _close(self) -> None:
+        bus, self._bus, self._reopen_at = self._bus, None, time.monotonic() + _REOPEN_S
+        if bus is not None:
+            with suppress(*self._errors):
+                bus.shutdown()
+
+    def _reopen(self) -> None:
+        time.sleep(_TURN_S)
+        if time.monotonic() >= self._reopen_at:
+            try:
+                self._bus = self._open_bus()
+                log.info("the interface is open again")
+            except InputError:
+                self._reopen_at = time.monotonic() + _REOPEN_S

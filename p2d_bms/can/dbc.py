@@ -1,0 +1,83 @@
+"""DBC files, and finding signals in one."""
+
+from __future__ import annotations
+
+import re
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from p2d_bms.errors import InputError
+from p2d_bms.logs.extras import library, reading
+from p2d_bms.logs.headings import unit_of
+
+
+class Named(NamedTuple):
+    """A message and one of its signals, as cantools has them."""
+
+    message: Any
+    signal: Any
+
+    def __str__(self) -> str:
+        return f"{self.message.name}.{self.signal.name}"
+
+    @property
+    def measures(self) -> str | None:
+        """The quantity that its unit is of."""
+        return (unit_of(self.signal.unit or "") or [None])[0]
+
+    @property
+    def numbers(self) -> list[int]:
+        return [int(digits) for digits in re.findall(r"\d+", self.signal.name)]
+
+
+def load(path: Path) -> Any:
+    cantools = library("cantools", "CAN")
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    try:
+        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", "replace")
+    try:
+        with reading("DBC file"):
+            return cantools.database.load_string(text, "dbc", strict=False)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def signals(database: Any) -> list[Named]:
+    return [Named(message, signal) for message in database.messages for signal in message.signals]
+
+
+def matching(database: Any, pattern: str) -> list[Named]:
+    """Of `Signal` or `Message.Signal`, in the order of their numbers."""
+    message, _, signal = pattern.rpartition(".")
+    found = [
+        x
+        for x in signals(database)
+        if fnmatchcase(x.signal.name, signal) and fnmatchcase(x.message.name, message or "*")
+    ]
+    if len({x.signal.name for x in found}) == len(found):
+        return sorted(found, key=lambda x: x.numbers)
+    return sorted(found, key=lambda x: ([*map(int, re.findall(r"\d+", x.message.name))], x.numbers))
+
+
+def validity_flags(message: Any) -> dict[str, tuple[str, set[float]]]:
+    """For each signal that has one: the flag whose name begins with its own, and the flag's values for invalid."""
+    flags, names = {}, {signal.name for signal in message.signals}
+    for flag in message.signals:
+        if (found := re.fullmatch(r"(.+?)_?(is_?)?(in)?valid\w*", flag.name, re.IGNORECASE)) and found[1] in names:
+            flags[found[1]] = flag.name, no_readings(flag) or {float(bool(found[3]))}
+    return flags
+
+
+def no_readings(signal: Any) -> set[float]:
+    """The values that its table calls invalid, or not available."""
+    return {
+        raw * signal.scale + signal.offset
+        for raw, text in (signal.choices or {}).items()
+        if re.search(r"(\b|_)(sna|n/?a|init)\b|invalid|not.?(available|valid)|unavailable|error", str(text), re.I)
+    }

@@ -1,0 +1,51 @@
+"""`p2d-bms can`"""
+
+from __future__ import annotations
+
+import json
+import logging
+from argparse import Namespace
+from typing import Any
+
+from p2d_bms.can.bridge import Bridge
+from p2d_bms.can.link import Link
+from p2d_bms.can.mapping import read_mapping
+from p2d_bms.can.outgoing import Outgoing
+from p2d_bms.can.sampler import Sampler
+from p2d_bms.cli import logs, options
+from p2d_bms.daemon.protocol import read_id
+from p2d_bms.errors import InputError
+from p2d_bms.logs.extras import library
+
+
+def run(arguments: Namespace) -> None:
+    logs.limit_repeats()
+    can = library("can", "CAN", "python-can")
+    logging.getLogger("can").setLevel(logging.ERROR)
+    mapping = read_mapping(arguments.dbc, arguments.map, arguments.current_sign)
+    if arguments.out_dbc and not arguments.transmit:
+        raise InputError("--out-dbc only applies with --transmit")
+    outgoing = Outgoing(arguments.out_dbc, mapping.database) if arguments.transmit else None
+    given = {name: x for name in ("interface", "channel", "bitrate") if (x := getattr(arguments, name)) is not None}
+    given |= dict(map(_bus_option, arguments.bus_option or []))
+
+    def open_bus() -> Any:
+        try:
+            return can.Bus(**given)
+        except Exception as error:  # noqa: BLE001 - each interface's driver has exceptions of its own
+            cause = f" ({error.__cause__})" if error.__cause__ else ""
+            raise InputError(f"cannot open the CAN bus: {error}{cause}. Check --interface and --channel") from None
+
+    with options.client(arguments, timeout_s=1.0) as client:
+        link = Link(client, read_id({"id": arguments.id}))
+        Bridge(open_bus, Sampler(mapping._replace(channel=None)), link, outgoing).run()
+
+
+def _bus_option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--bus-option takes NAME=VALUE, not '{text}'")
+    try:
+        return name, json.loads(value)
+    except ValueError:
+        return name, value

@@ -1,0 +1,103 @@
+"""From a log to the one cell that a fit sees: of a string, its typical cell."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from p2d_bms.constants import TEMPERATURE_RANGE_C
+from p2d_bms.errors import InputError
+from p2d_bms.fitting.data import Series
+from p2d_bms.logs.reader import Log
+
+log = logging.getLogger(__name__)
+
+_CELL_V = (0.5, 5.5)
+_BLOCK_ROWS = 150  # over which each cell keeps its distance from the median
+_STEADY = 0.03  # of the largest current
+_SAME_V, _UNCLOSED = 0.03, 0.12
+
+
+class Source(NamedTuple):
+    series: Series
+    resumes_s: np.ndarray  # the time of the first row after each hole in which anything may have flowed
+    is_of_a_pack: bool
+
+
+def read(source: Log) -> Source:
+    source.require_cell_voltage()
+    parts, resumes, typical = [], [], _Typical(source.cells)
+    for rows, follows_hole in source.runs(source.has_blind_holes):
+        volts, celsius = _within(rows.voltage_v, _CELL_V), _within(rows.temperature_c, TEMPERATURE_RANGE_C)
+        if source.cells:
+            volts = typical.voltage(_within(rows.cell_voltages_v, _CELL_V))
+        if rows.cell_temperatures_c.size:
+            celsius = _median(_within(rows.cell_temperatures_c, TEMPERATURE_RANGE_C))
+        parts.append([rows.time_s, rows.current_a, volts, celsius, _within(rows.ambient_c, TEMPERATURE_RANGE_C)])
+        resumes.append(rows.time_s[follows_hole])
+    series, resumes_s = Series(source.name, *np.hstack(parts)), np.concatenate(resumes)
+    if np.isfinite(series.voltage_v).sum() < 10 or not series.charge_ah.any():
+        raise InputError(f"{source.path}: a fit needs a log with voltage, and with current")
+    if source.cells:
+        log.info("%s: a string of %d cells; the typical one is fitted", source.name, source.cells)
+        series = _filled(series)
+    return Source(series if len(resumes_s) else _closed(series), resumes_s, bool(source.cells))
+
+
+def _within(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+    return np.where((values > ends[0]) & (values < ends[1]), values, np.nan)
+
+
+def _median(values: np.ndarray, axis: int = 1) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore"):  # of rows without a value
+        return np.nanmedian(values, axis)
+
+
+class _Typical:
+    """The median cell's voltage. Cells may be read in turn, so only a reading that has changed counts as new."""
+
+    def __init__(self, cells: int) -> None:
+        self._last = np.full((1, cells), np.nan)
+
+    def voltage(self, cells: np.ndarray) -> np.ndarray:
+        return np.concatenate([self._of_block(x) for x in np.array_split(cells, -(-len(cells) // _BLOCK_ROWS))])
+
+    def _of_block(self, cells: np.ndarray) -> np.ndarray:
+        both = np.vstack([self._last, cells])
+        held = np.take_along_axis(both, np.maximum.accumulate(np.arange(len(both))[:, None] * np.isfinite(both)), 0)
+        is_new, self._last = np.isfinite(cells) & (cells != held[:-1]), held[-1:]
+        middle = _median(held[1:])
+        from_the_new = _median(np.where(is_new, cells - _median(held[1:] - middle[:, None], 0), np.nan))
+        return np.where(is_new.mean(axis=1) > 0.5, middle, from_the_new)
+
+
+def _filled(series: Series) -> Series:
+    """Between two new readings with one current, the voltage runs straight."""
+    known, rows, current = np.isfinite(series.voltage_v), np.arange(len(series.time_s)), series.current_a
+    before = np.maximum.accumulate(rows * known)
+    after = np.minimum.accumulate(np.where(known, rows, rows[-1])[::-1])[::-1]
+    steady = np.abs(current - current[[before, after]]).max(axis=0) < _STEADY * np.abs(current).max()
+    between = np.interp(series.time_s, series.time_s[known], series.voltage_v[known])
+    return series._replace(voltage_v=np.where(steady & ~known, between, series.voltage_v))
+
+
+def _closed(series: Series) -> Series:
+    """A log that leaves a voltage at rest and returns to it has taken as much charge as it gave."""
+    volts, moved = series.voltage_v[np.isfinite(series.voltage_v)], np.diff(series.charge_ah)
+    given, taken = -moved[moved < 0].sum(), moved[moved > 0].sum()
+    rests = np.abs(series.current_a[[0, -1]]).max() < _STEADY * np.abs(series.current_a).max()
+    is_full = volts[0] > volts.max() - _SAME_V  # on a plateau, one voltage is many charges
+    returns = rests and is_full and abs(volts[-1] - volts[0]) < _SAME_V < np.ptp(volts) / 10
+    if not (returns and _UNCLOSED * given < abs(taken - given) < given):
+        return series
+    log.warning(
+        "%s ends at the voltage where it began, yet counts %.4g Ah out and %.4g Ah in. The current's sensor is off: "
+        "the charge is scaled to the discharge, and the capacity may be wrong by as much",
+        series.name,
+        given,
+        taken,
+    )
+    return series._replace(current_a=np.where(series.current_a > 0, given / taken, 1.0) * series.current_a)
