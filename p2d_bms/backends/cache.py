@@ -40,9 +40,9 @@ def processor() -> str:
 
 
 @cache
-def _environment() -> bytes:
-    """Our own source, which stands for our version, and the processor."""
-    digest = hashlib.sha256(processor().encode())
+def source_digest() -> bytes:
+    """Of our own source, which stands for our version."""
+    digest = hashlib.sha256()
     for source in sources():
         digest.update(source.read_bytes())
     return digest.digest()
@@ -53,7 +53,7 @@ def path_for(key: object) -> Path | None:
     folder, text = os.environ.get(VARIABLE), repr(key)
     if not folder or " at 0x" in text:  # an object that is described by its address might be anything
         return None
-    return Path(folder, hashlib.sha256(_environment() + text.encode()).hexdigest()[:32] + ".kernel")
+    return Path(folder, hashlib.sha256(source_digest() + (processor() + text).encode()).hexdigest()[:32] + ".kernel")
 
 
 def read(path: Path) -> bytes | None:

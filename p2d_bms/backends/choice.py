@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import threading
 from collections.abc import Hashable
 from functools import cache, lru_cache
 
@@ -39,6 +40,16 @@ def ready(program: Program, cells: int) -> Compiled | None:
 def compiled(program: Program, cells: int = 1) -> Compiled:
     if known := ready(program, cells):
         return known
+    with _building(program.key, cells > 1):  # a cluster's worker may have several threads
+        return ready(program, cells) or _loaded_or_built(program, cells)
+
+
+@lru_cache(maxsize=64)
+def _building(key: Hashable, is_string: bool) -> threading.Lock:
+    return threading.Lock()
+
+
+def _loaded_or_built(program: Program, cells: int) -> Compiled:
     wanted, lanes = _wanted(), native.lanes_for(cells)
     builds = _builds(program.key, wanted)
     if wanted != "xla" and (library := native.cached(program, lanes) or _built(program, lanes, wanted == "c")):

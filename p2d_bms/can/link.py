@@ -62,7 +62,7 @@ class Link:
             log.warning("no word from the daemon; samples wait for it")
             self._is_away = True
             self._hang_up()
-        if self._answered == self._sent:
+        if self._answered == self._added:
             self._answered_at = now
         while self._producer and self._sent < min(self._added, self._answered + IN_FLIGHT):
             sample = self._kept[self._sent - self._oldest]

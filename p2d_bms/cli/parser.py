@@ -120,7 +120,7 @@ def _client(parser: argparse.ArgumentParser, timeout_s: float | None = None) -> 
     group = _endpoints(parser)
     group.add_argument("--server-key", type=Path, metavar="FILE", help="the daemon's public CURVE key")
     if timeout_s:
-        text = f"how long to wait for the daemon (default: {timeout_s:g})"
+        text = f"how long to wait for an answer (default: {timeout_s:g})"
         group.add_argument("--timeout", type=float, default=timeout_s, metavar="SECONDS", help=text)
     return group
 
@@ -183,14 +183,18 @@ def _build() -> argparse.ArgumentParser:
     _results(keys)
 
     replay = command("replay", "run a log through the estimator, in this process or in a daemon")
-    text = "a file, a daemon's recording, or a bundled log: udds, us06, dst, cold, fast-charge, string"
+    text = "a file, folder, pattern or daemon's recording; or bundled: udds, us06, dst, cold, fast-charge, string"
     replay.add_argument("logs", nargs="+", metavar="LOG", help=text)
-    replay.add_argument("--jobs", type=int, default=1, metavar="N", help="replay this many logs at once")
+    many = replay.add_argument_group("many logs")
+    _flag(many, "--by-folder", "each folder is one vehicle, whose state is carried from file to file")
+    many.add_argument("--jobs", type=int, default=1, metavar="N", help="work in this many processes")
+    many.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster instead")
     _estimator(replay, reads_logs=True)
     _reading(replay)
     results = _results(
         replay, "write the estimates as CSV or .parquet; with several logs, this and --report name folders", report=True
     )
+    results.add_argument("--format", choices=("csv", "parquet"), help="of --out (default: by its name, or csv)")
     results.add_argument("--true-soc", type=float, metavar="X", help="the log's true starting SOC, to score against")
     daemon = _client(replay, timeout_s=300)
     _flag(daemon, "--connect", "feed a running daemon; its own model options apply")

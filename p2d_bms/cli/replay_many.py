@@ -1,20 +1,27 @@
-"""`p2d-bms replay` with several logs: one process for each job, and one table."""
+"""`p2d-bms replay` with several logs, or a fleet: on this machine, or on a Dask cluster."""
 
 from __future__ import annotations
 
 import json
 import logging
-import multiprocessing
-import signal
+import os
 from argparse import Namespace
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from p2d_bms.cli import display, logs, options
-from p2d_bms.cli.replay_one import replay_one
-from p2d_bms.errors import InputError
+from p2d_bms.cells import BUILT_IN
+from p2d_bms.cli import display, options
+from p2d_bms.cli.replay_one import log_options, print_summary
+from p2d_bms.cli.replay_unit import Done, Order, carry_out, failed
+from p2d_bms.errors import InputError, number
+from p2d_bms.fleet import pools, ranking
+from p2d_bms.fleet.ledger import digest, signature, whole_or_absent
+from p2d_bms.fleet.units import Unit, find_units, is_many
+from p2d_bms.live.settings import checked_settings
+from p2d_bms.logs.extras import library
+from p2d_bms.logs.output import check_outputs, is_parquet, open_table
 
 log = logging.getLogger(__name__)
 
@@ -25,64 +32,183 @@ _COLUMNS = {
     "T RMSE, K": ("temperature_rmse_c", 1, ".2f"),
     "SOC RMSE, points": ("soc_rmse", 100, ".2f"),
 }
+_SHOWN_VEHICLES, _SHOWN_ERRORS, _SHOWN_MESSAGES = 30, 20, 200
+
+
+class _Places:
+    """Where the results go."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self.out, report = (path and Path(os.path.abspath(path)) for path in (arguments.out, arguments.report))
+        self.is_lone = len(arguments.logs) == 1 and not (arguments.by_folder or is_many(arguments.logs[0]))
+        self.suffix = f".{arguments.format or ('parquet' if self.out and is_parquet(self.out) else 'csv')}"
+        self.pages, self.index = report, report / "index.html" if report and arguments.by_folder else None
+        if self.is_lone:
+            check_outputs([self.out, report], [*arguments.logs, arguments.cell or ""])
+            return
+        if report and report.suffix == ".html":
+            self.pages, self.index = report.with_suffix(""), report
+        if self.out and self.out.suffix in (".csv", ".html"):
+            raise InputError(f"with several logs, --out names a folder, not '{arguments.out}'")
+        if self.out and self.suffix == ".parquet":
+            library("pyarrow", "Parquet")
+
+    @property
+    def folders(self) -> list[Path]:
+        return [] if self.is_lone else [folder for folder in (self.out, self.pages) if folder]
+
+    def make(self) -> None:
+        for folder in self.folders:
+            try:
+                folder.mkdir(exist_ok=True)
+            except OSError as error:
+                raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+
+    def page(self, name: str) -> Path | None:
+        if self.is_lone or not self.pages:
+            return self.pages
+        return self.pages / (f"{name}.html" if name != "index" else "index.vehicle.html")
 
 
 def replay_many(arguments: Namespace) -> None:
     if arguments.connect:
-        raise InputError("--connect takes one log at a time")
-    options.cell(arguments, assumed_quietly=True)  # a bad cell is one error, not one for each log
-    for folder in filter(None, (arguments.out, arguments.report)):
-        if folder.suffix in (".csv", ".parquet", ".html"):
-            raise InputError(f"with several logs, --out and --report name folders, not '{folder}'")
-        try:
-            folder.mkdir(exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
-    summaries = []
-    with display.progress("logs", len(arguments.logs)) as advance:
-        for summary in _summaries(list(_tasks(arguments)), arguments.jobs):
-            summaries.append(summary)
-            advance()
-    if arguments.json:
-        print(json.dumps({"logs": summaries}))
+        raise InputError("--connect takes one log at a time, and no --scheduler")
+    if arguments.by_folder and (given := options.typed(arguments, "true_soc", "start", "end")):
+        raise InputError(f"{given} is for one file, so not for --by-folder")
+    places = _Places(arguments)
+    key, units = _key(arguments), find_units(arguments.logs, bool(arguments.by_folder), places.folders)
+    places.make()
+    tasks = (partial(carry_out, order) for order in _orders(units, arguments, places, key))
+    if arguments.scheduler:
+        results = pools.on_a_cluster(tasks, arguments.scheduler, number("--timeout", arguments.timeout, 0.01, 1e6))
     else:
-        display.print_table(["Log", *_COLUMNS, "Flags"], [_row(summary) for summary in summaries])
-    if errors := [summary["error"] for summary in summaries if "error" in summary]:
-        raise InputError("\n".join([f"{len(errors)} of {len(summaries)} logs failed:", *errors]))
+        results = pools.on_this_machine(tasks, min(arguments.jobs, len(units)))
+    tally = _Tally(keeps_logs=bool(arguments.json or not arguments.by_folder))
+    with display.progress("vehicles" if arguments.by_folder else "logs", len(units)) as advance:
+        for place, done in results:
+            tally.add(
+                place, failed(units[place], f"{units[place].name}: {done}") if isinstance(done, InputError) else done
+            )
+            advance()
+    _conclude(tally, arguments, places)
 
 
-def _tasks(arguments: Namespace) -> Iterator[tuple[str, Namespace]]:
-    stems = [Path(name).name for name in arguments.logs]
-    for place, (name, stem) in enumerate(zip(arguments.logs, stems, strict=True), 1):
-        stem = stem if stems.count(stem) == 1 else f"{place}-{stem}"
-        out = arguments.out and arguments.out / f"{stem}.estimates.csv"
-        yield (
-            name,
-            Namespace(
-                **vars(arguments) | {"out": out, "report": arguments.report and arguments.report / f"{stem}.html"}
-            ),
+def _key(arguments: Namespace) -> str:
+    """Of all that bears on the results. A bad cell or option is then one error, not one for each log."""
+    cell, settings = (
+        options.cell(arguments, assumed_quietly=not arguments.by_folder),
+        options.estimator_settings(arguments),
+    )
+    checked_settings(cell, **{name: value for name, value in settings.items() if name != "mesh"})
+    reading = {name: value for name, value in vars(log_options(arguments)).items() if value is not None}
+    if arguments.dbc or arguments.map:
+        from p2d_bms.can.mapping import read_mapping
+
+        read_mapping(arguments.dbc, arguments.map)
+        reading |= {name: signature(reading[name], None)["content"] for name in ("dbc", "map")}
+    content = None if arguments.cell in (None, *BUILT_IN) else signature(Path(arguments.cell), None)["content"]
+    return digest(content or arguments.cell, sorted((k, str(x)) for k, x in (settings | reading).items()))
+
+
+def _orders(units: list[Unit], arguments: Namespace, places: _Places, key: str) -> Iterator[Order]:
+    """A worker may have another working directory."""
+
+    def absolute(path: Any) -> Any:
+        return type(path)(os.path.abspath(path)) if path and os.path.exists(path) else path
+
+    paths = {name: absolute(getattr(arguments, name)) for name in ("dbc", "map")}
+    paths["cell"] = arguments.cell if arguments.cell in BUILT_IN else absolute(arguments.cell)
+    common = Namespace(**vars(arguments) | paths | {"logs": []})
+    outputs = [path.parent for path in (places.out, places.pages) if path] if places.is_lone else places.folders
+    for unit in units:
+        logs = [*map(absolute, unit.logs)]
+        needs = [
+            str(path)
+            for path in (*logs, *paths.values(), *outputs)
+            if path and os.path.isabs(path) and os.path.exists(path)
+        ]
+        out = places.out
+        if out and not places.is_lone:
+            out /= unit.name if arguments.by_folder else f"{unit.name}.estimates{places.suffix}"
+        root = next(iter(places.folders), None)
+        yield Order(unit._replace(logs=logs), common, key, needs, out, places.suffix, places.page(unit.name), root)
+
+
+class _Tally:
+    def __init__(self, keeps_logs: bool) -> None:
+        self.rows: list[dict[str, Any]] = []
+        self.errors: list[str] = []
+        self.total = self.resumed = 0
+        self._logs: dict[int, list[dict[str, Any]]] | None = {} if keeps_logs else None
+        self._told: set[str] = set()
+
+    def add(self, place: int, done: Done) -> None:
+        self.rows.append(done.row)
+        self.errors += [summary["error"] for summary in done.logs if "error" in summary]
+        self.total += len(done.logs)
+        self.resumed += sum(bool(summary.pop("resumed", False)) for summary in done.logs)
+        if self._logs is not None:
+            self._logs[place] = done.logs
+        for level, message in done.messages:
+            if message not in self._told and len(self._told) < _SHOWN_MESSAGES:
+                self._told.add(message)
+                log.log(level, "%s%s", message, " (no more are shown)" * (len(self._told) == _SHOWN_MESSAGES))
+
+    @property
+    def logs(self) -> list[dict[str, Any]]:
+        return [summary for _, summaries in sorted((self._logs or {}).items()) for summary in summaries]
+
+
+def _conclude(tally: _Tally, arguments: Namespace, places: _Places) -> None:
+    if places.is_lone:
+        if tally.errors:
+            raise InputError(tally.errors[0])
+        print_summary(tally.logs[0], arguments)
+        return
+    rows = ranking.ranked(tally.rows)
+    if tally.resumed:
+        log.info("%d of %d logs were done already", tally.resumed, tally.total)
+    if arguments.by_folder and places.out:
+        _write_summary(places.out / f"_summary{places.suffix}", rows)
+    if places.index:
+        from p2d_bms.report.fleet import write_fleet_page
+
+        with whole_or_absent(places.index) as draft:
+            assert draft
+            write_fleet_page(draft, rows, places.page)
+    if arguments.json:
+        print(
+            json.dumps(
+                {"logs": tally.logs, "resumed": tally.resumed} | ({"vehicles": rows} if arguments.by_folder else {})
+            )
+        )
+    elif arguments.by_folder:
+        display.print_table(ranking.HEADING, [*map(ranking.shown, rows[:_SHOWN_VEHICLES])])
+        needing = sum(bool(row["reasons"]) for row in rows)
+        print(
+            f"\n{needing} of {len(rows)} vehicles need attention."
+            + " The first are shown." * (len(rows) > _SHOWN_VEHICLES)
+        )
+    else:
+        display.print_table(["Log", *_COLUMNS, "Flags"], [*map(_row, tally.logs)])
+    if tally.errors:
+        causes = sorted(set(tally.errors))
+        more = [f"and {len(causes) - _SHOWN_ERRORS} more, which --json lists"] * (len(causes) > _SHOWN_ERRORS)
+        raise InputError(
+            "\n".join([f"{len(tally.errors)} of {tally.total} logs failed:", *causes[:_SHOWN_ERRORS], *more])
         )
 
 
-def _summaries(tasks: list[tuple[str, Namespace]], jobs: int) -> Iterator[dict[str, Any]]:
-    if jobs == 1:
-        yield from map(_attempt, tasks)
-        return
-    # JAX's threads don't survive a fork.
-    with ProcessPoolExecutor(min(jobs, len(tasks)), multiprocessing.get_context("spawn"), _start_worker) as pool:
-        yield from pool.map(_attempt, tasks)
-
-
-def _start_worker() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    logs.start()
-
-
-def _attempt(task: tuple[str, Namespace]) -> dict[str, Any]:
-    try:
-        return replay_one(*task, quiet=True)
-    except InputError as error:
-        return {"log": task[0], "error": str(error)}
+def _write_summary(path: Path, rows: list[dict[str, Any]]) -> None:
+    with whole_or_absent(path) as draft:
+        assert draft
+        with open_table(draft, ranking.COLUMNS, path.suffix) as write:
+            for row in rows:
+                texts = {
+                    "reasons": ", ".join(row["reasons"]),
+                    "outlier_cells": " ".join(map(str, row["outlier_cells"])),
+                }
+                write(list((row | texts).values()))
 
 
 def _row(summary: dict[str, Any]) -> list[str]:

@@ -16,6 +16,7 @@ from p2d_bms.daemon.protocol import read_id
 from p2d_bms.errors import InputError, number
 from p2d_bms.live.records import DISCHARGE_POSITIVE, Sample
 from p2d_bms.logs import bundled
+from p2d_bms.logs.options import LogOptions
 from p2d_bms.logs.output import check_outputs
 from p2d_bms.logs.reader import Log
 from p2d_bms.replay import sources
@@ -31,15 +32,26 @@ Source = Log | Recording
 _MODEL_OPTIONS = ("cell", "mesh", *options.ESTIMATOR_OPTIONS)
 
 
-def replay_one(name: str, arguments: Namespace, quiet: bool = False) -> dict[str, Any]:
+def log_options(arguments: Namespace) -> LogOptions:
+    reading = options.log_options(arguments)
+    if arguments.ambient is not None and not arguments.connect:  # the option wins over the log's own column
+        return replace(reading, ambient_column=reading.ambient_column or "none")
+    return reading
+
+
+def replay_one(
+    name: str,
+    arguments: Namespace,
+    quiet: bool = False,
+    columns: dict[str, str] | None = None,
+    suffix: str | None = None,
+) -> dict[str, Any]:
+    """`columns` are further ones for --out, and `suffix` says its format."""
     source: Source
     if segments(Path(name)) and os.path.exists(name):
         source = Recording(Path(name), arguments.id)
     else:
-        reading = options.log_options(arguments)
-        if arguments.ambient is not None and not arguments.connect:  # the option wins over the log's own column
-            reading = replace(reading, ambient_column=reading.ambient_column or "none")
-        source = Log(name, reading)
+        source = Log(name, log_options(arguments))
         source.require_cell_voltage()
     check_outputs([arguments.out, arguments.report], [source.path, arguments.cell or ""])
     samples = sources.with_insides(source.samples(), source.rows) if arguments.report else source.samples()
@@ -68,7 +80,9 @@ def replay_one(name: str, arguments: Namespace, quiet: bool = False) -> dict[str
         if isinstance(source, Log):
             settings = sources.with_affordable_limits(settings, source)
         answers = sources.in_process(Estimator(cell, **settings), samples)
-    return _finish(source, answers, options.describe(cell, settings), arguments, live=False, quiet=quiet)
+    return _finish(
+        source, answers, options.describe(cell, settings), arguments, live=False, quiet=quiet, table=(columns, suffix)
+    )
 
 
 def replay_into(
@@ -89,7 +103,13 @@ def replay_into(
 
 
 def _finish(
-    source: Source, answers: sources.Answers, model: dict[str, Any], arguments: Namespace, live: bool, quiet: bool
+    source: Source,
+    answers: sources.Answers,
+    model: dict[str, Any],
+    arguments: Namespace,
+    live: bool,
+    quiet: bool,
+    table: tuple[dict[str, str] | None, str | None] = (None, None),
 ) -> dict[str, Any]:
     true_soc = None if arguments.true_soc is None else number("--true-soc", arguments.true_soc, 0, 1)
     if true_soc is None and source.bundled and model["cell"] == bundled.CELL and not getattr(arguments, "start", None):
@@ -99,7 +119,7 @@ def _finish(
     score, trace = Score(true_soc, model["capacity_ah"]), Trace(source.rows) if arguments.report else None
     with display.progress(source.name, source.rows, show_estimates=live, quiet=quiet) as advance:
         summary = {"log": source.name, "cell": model["cell"]}
-        summary |= consume(source.name, answers, score, arguments.out, trace, advance)
+        summary |= consume(source.name, answers, score, arguments.out, trace, advance, *table)
     if trace:
         from p2d_bms.report.figures import RunFigures
         from p2d_bms.report.pack import pack_sections
@@ -109,7 +129,9 @@ def _finish(
         subtitle = ", ".join(modes + ["isothermal"] * model["isothermal"]) + "."
         subtitle += f" {source.bundled.description}." if source.bundled else ""
         subtitle += f" The plots show one sample in {trace.stride}." if trace.stride > 1 else ""
-        sections = [*RunFigures(trace).sections(), *(pack_sections(trace) if trace.cells else ())]
+        sections = list(RunFigures(trace).sections())
+        if trace.cells:
+            sections += pack_sections(trace.cells, trace.outliers, trace.last["cells"])
         write_page(arguments.report, f"Replay of {source.name}", subtitle, _facts(summary), sections)
     return summary
 

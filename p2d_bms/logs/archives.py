@@ -38,7 +38,7 @@ _UNSUPPORTED = {
     b"7z\xbc\xaf": "a 7z archive; unpack it",
     b"\x28\xb5\x2f\xfd": "packed with zstd; unpack it, or use gzip or zip",
 }
-_NO_LOG = re.compile(r"(^|/)(\.|__macosx|readme|licen[cs]e)|\.(md|pdf|png|jpe?g|json|xml|html|docx?|py|m)$", re.I)
+NO_LOG = re.compile(r"(^|/)(\.|__macosx|readme|licen[cs]e)|\.(md|pdf|png|jpe?g|json|xml|html|docx?|py|m)$", re.I)
 
 
 def check_size(unpacked: int, packed: int, most: int = MAX_BYTES) -> None:
@@ -119,7 +119,7 @@ class Unpacked:
         if chosen := [name for name in names if self.sheet in (name, PurePosixPath(name).name)]:
             self.sheet = None
             return chosen[0]
-        logs = [name for name in names if not _NO_LOG.search(name)]
+        logs = [name for name in names if not NO_LOG.search(name)]
         if not logs:
             raise InputError("it is a zip archive that holds no log")
         if len(logs) > 1:

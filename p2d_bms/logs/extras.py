@@ -18,7 +18,7 @@ def library(module: str, purpose: str, package: str | None = None) -> Any:
         return importlib.import_module(module)
     except ImportError:
         package = package or module.partition(".")[0]
-        command = f"{shlex.quote(sys.executable)} -m pip install {package}"
+        command = f"{shlex.quote(sys.executable)} -m pip install {shlex.quote(package)}"
         raise InputError(f"{purpose} needs {package}, which is not installed. Run: {command}") from None
 
 

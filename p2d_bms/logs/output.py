@@ -32,7 +32,7 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | str] =
             raise InputError(f"cannot write {path}: " + ("it is a folder" if path.is_dir() else "no such folder"))
         if not os.access(path if path.exists() else path.parent, os.W_OK):
             raise InputError(f"cannot write {path}: permission denied")
-        if _is_parquet(path):
+        if is_parquet(path):
             library("pyarrow", "Parquet")
         taken.add(path.resolve())
 
@@ -72,7 +72,7 @@ def write_whole(path: Path, text: str) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _is_parquet(path: Path) -> bool:
+def is_parquet(path: Path) -> bool:
     return path.suffix.lower() in (".parquet", ".pq")
 
 
@@ -90,9 +90,11 @@ def _write_wide(file: TextIO, row: list[Any]) -> None:
 
 
 @contextmanager
-def open_table(path: Path, columns: dict[str, type]) -> Iterator[Callable[[list[Any]], object]]:
+def open_table(
+    path: Path, columns: dict[str, type], suffix: str | None = None
+) -> Iterator[Callable[[list[Any]], object]]:
     """Yield a function that writes a row: as Parquet if the suffix says so, and else as CSV. None is an empty cell."""
-    if not _is_parquet(path):
+    if not is_parquet(path.with_suffix(suffix) if suffix else path):
         with open_output(path) as file:
             csv.writer(file, lineterminator="\n").writerow(columns)
             yield partial(_write_wide if len(columns) > _WIDE else _write, file)
@@ -122,9 +124,10 @@ def open_table(path: Path, columns: dict[str, type]) -> Iterator[Callable[[list[
 class EstimateTable(ExitStack):
     """Estimates under their field names, at full precision. Lists are separated by spaces."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, constants: dict[str, str] | None = None, suffix: str | None = None) -> None:
+        """`constants` are further columns, after the others. `suffix` stands in for the path's own."""
         super().__init__()
-        self._path = path
+        self._path, self._constants, self._suffix = path, constants or {}, suffix
         self._keys: list[str] = []
 
     def write(self, estimate: dict[str, Any]) -> None:
@@ -133,12 +136,13 @@ class EstimateTable(ExitStack):
             self._keys = [key for key in estimate if key not in _NOT_COLUMNS]
             own = [f"cell_{k}_{key}" for key in _OF_EACH_CELL for k in range(len(cells[key]))] if cells else []
             self._has_cells = bool(cells)
-            self._write = self.enter_context(open_table(self._path, {key: _type_of(key) for key in self._keys + own}))
+            columns = {key: _type_of(key) for key in self._keys + own} | dict.fromkeys(self._constants, str)
+            self._write = self.enter_context(open_table(self._path, columns, self._suffix))
         row = [" ".join(map(str, x)) if type(x := estimate.get(key)) is list else x for key in self._keys]
         if self._has_cells and cells:
             for key in _OF_EACH_CELL:
                 row += map(" ".join, cells[key]) if key == "flags" else cells[key]
-        self._write(row)
+        self._write([*row, *self._constants.values()])
 
 
 def _type_of(field: str) -> type:

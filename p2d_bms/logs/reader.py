@@ -5,8 +5,9 @@ from __future__ import annotations
 import logging
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,13 +30,14 @@ from p2d_bms.logs.layout import Layout
 from p2d_bms.logs.options import UNITS, LogOptions
 from p2d_bms.logs.review import COUNTED, GAP, QUIET_GAP, SPARSE, Review
 from p2d_bms.logs.scaling import Scaling
-from p2d_bms.logs.spool import READINGS, TIME, VOLTAGE, Spool
+from p2d_bms.logs.spool import CURRENT, READINGS, TIME, VOLTAGE, Spool
 from p2d_bms.logs.strings import along_the_string
 from p2d_bms.logs.telemetry import fixed_interval
 from p2d_bms.logs.timeline import Timeline
 
 log = logging.getLogger(__name__)
 
+_SAME_S = 1e-6  # two stamps are, after rounding
 _MOST_CAPACITIES = 2.0  # that can flow one way, with a sensor's offset or an aged cell's file
 
 
@@ -100,6 +102,7 @@ class Log:
         self._review = review = Review(self._intervals(), self._flow, self.counter)
 
         self.summary, self.rows, self.first_s = review.summary, review.rows, review.first_s
+        self.origin_s = float(timeline.origin)  # of a column of dates, whose first row is at zero; or else zero
         self.holes, self.repairs = review.holes, timeline.repairs
         self.follows_counter = bool(flow.counter and (self.holes.counts[COUNTED] or self.holes.counts[SPARSE]))
         counts = self.holes.counts  # a pack may have been used or charged between two rows at rest
@@ -117,11 +120,15 @@ class Log:
         """Also return the options that are left to apply."""
         options = self.options
         if self._mapping:
-            if unfit := [key for key, x in vars(options).items() if x and key.endswith(("_column", "_unit"))]:
+            given = {key: x.lower() for key, x in vars(options).items() if x and key.endswith(("_column", "_unit"))}
+            if unfit := [key for key, x in given.items() if (key, x) != ("ambient_column", "none")]:
                 raise InputError(
                     f"--{unfit[0].replace('_', '-')} is not for a capture; the map names signals and units"
                 )
-            return capture_layout(self.path, options.sheet, self._mapping), replace(options, current_sign=None)
+            layout = capture_layout(self.path, options.sheet, self._mapping)
+            if given:
+                layout.columns.pop("ambient", None)
+            return layout, replace(options, current_sign=None)
         try:
             layout = find_table(self.path, options)
         except InputError:
@@ -150,10 +157,6 @@ class Log:
         cure = f"{' or '.join(cures)} would make them agree" if cures else "Check --current-column and --counter-column"
         how = f"counts {found.ratio:.3g} times what the current gives" if found.ratio else "doesn't follow the current"
         return f"the counter '{found.counter.name}' {how} ({counted:.4g} Ah against {net:.4g}), and is not used. {cure}"
-
-    def _intervals(self) -> Iterator[Intervals]:
-        scaling = self._scaling
-        return intervals(scaling.apply(self._wanted()), scaling.counters, scaling.largest_a, self._fixed_s)
 
     def _wanted(self) -> Iterator[np.ndarray]:
         start, end, first = self.options.start, self.options.end, None
@@ -187,8 +190,26 @@ class Log:
     def whole(self) -> Columns:
         return Columns(*map(np.concatenate, zip(*(rows for rows, _ in self.runs(keep_gaps=False)), strict=True)))
 
-    def samples(self) -> Iterator[Sample]:
-        for x in self._intervals():
+    def _intervals(self, earlier: Sequence[Sequence[float]] = (), shift_s: float = 0.0) -> Iterator[Intervals]:
+        def chunks() -> Iterator[np.ndarray]:
+            if earlier:
+                rows = np.full((len(earlier), self._spool.width), np.nan)
+                rows[:, [TIME, CURRENT]] = earlier
+                yield rows
+            for rows in scaling.apply(self._wanted()):
+                rows[:, TIME] += shift_s
+                if len(rows := rows[rows[:, TIME] > earlier[-1][0] + _SAME_S] if earlier else rows):
+                    yield rows
+
+        scaling = self._scaling
+        return islice(intervals(chunks(), scaling.counters, scaling.largest_a, self._fixed_s), bool(earlier), None)
+
+    def samples(self, earlier: Sequence[Sequence[float]] = (), shift_s: float = 0.0) -> Iterator[Sample]:
+        """`earlier` holds the time and current of the last rows of the log before; only what follows them is given.
+
+        `shift_s` is first added to the time.
+        """
+        for x in self._intervals(earlier, shift_s):
             rows, added, current_for_s = self._flow.bridged(x, keep_gaps=True)
             columns = (column.tolist() for column in (*self._columns(rows), added, current_for_s))
             for time_s, current_a, *readings, voltages, temperatures, bled, is_added, for_s in zip(

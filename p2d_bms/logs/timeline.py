@@ -73,7 +73,7 @@ class Timeline:
         self.backwards = survey.backward > 4 * survey.forward
         if self.backwards:
             self.notes.append("the rows run from the newest to the oldest, and are read in reverse")
-        self._origin = (survey.first - survey.elapsed * self.backwards) * self._is_date
+        self.origin = (survey.first - survey.elapsed * self.backwards) * self._is_date
         self.unit = stated if spool.time_kind == "number" and stated in UNITS["time"] else "s"
         self.is_assumed = False  # the unit: nothing states or shows it
         self.is_certain = spool.time_kind != "number" or bool(options.time_unit)
@@ -151,7 +151,7 @@ class Timeline:
         self._offset, self._last_raw, self._usual_s = 0.0, None, 0.0
         held = None
         for chunk in chunks:
-            chunk[:, TIME] = (chunk[:, self._column] - self._origin) * UNITS["time"][self.unit]
+            chunk[:, TIME] = (chunk[:, self._column] - self.origin) * UNITS["time"][self.unit]
             held = chunk if held is None else np.concatenate([held, chunk])
             if len(held) > _LOOK_AHEAD:
                 yield self._repaired(held, len(held) - _LOOK_AHEAD)
@@ -196,10 +196,10 @@ class Timeline:
         hours = 1 if stamp > last else -1
         if not (self._is_date and 0 <= stamp - last - hours * HOUR <= min(2 * self._usual_s + 1, HOUR / 2)):
             return 0
-        if not 0 <= last + self._origin < _LONGEST_LOG_S:
+        if not 0 <= last + self.origin < _LONGEST_LOG_S:
             return 0
         before, after = (
-            datetime.datetime(2000, 1, 1) + datetime.timedelta(seconds=x + self._origin)
+            datetime.datetime(2000, 1, 1) + datetime.timedelta(seconds=x + self.origin)
             for x in (last, stamp - hours * HOUR)
         )
         in_season = after.month in (3, 4, 9, 10, 11) and after.weekday() >= 4

@@ -11,9 +11,12 @@ import numpy as np
 from p2d_bms import gaps
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import reading
+from p2d_bms.flags import UNTRUSTED, names
 from p2d_bms.live.records import Sample
 
 SETTLING_S = 300.0  # SOC errors count from this long after the start
+_AT_THE_END = ("soh", "soh_std", "resistance_growth", "weakest_cell", "imbalance")
+_UNTRUSTED = frozenset(names(UNTRUSTED))
 
 
 class _Error:
@@ -42,10 +45,16 @@ class Score:
         self._accepted = self._covered = 0
         self._elapsed_s = self._net_ah = 0.0
         self._intervals = deque([0.0] * gaps.INTERVALS, gaps.INTERVALS)
+        self._seconds = dict.fromkeys(("watched_s", "plating_risk_s", "distrusted_s"), 0.0)
         self._named_at_s: dict[int, float] = {}
         self._counted: dict[str, Any] = {}
         self._first: dict[str, Any] = {}
         self._last: dict[str, Any] = {}
+
+    def carry_on(self, estimate: dict[str, Any], stamps_s: list[float]) -> None:
+        """After an earlier log, which ended with this estimate and these stamps."""
+        self._counted = estimate
+        self._intervals.extend(dt for dt in np.diff(stamps_s).tolist() if dt)
 
     def count_charge(self, estimate: dict[str, Any], current_for_s: float | None) -> None:
         """As the estimator did: none flows in a gap's silence, or across a new clock's start."""
@@ -60,6 +69,10 @@ class Score:
             flowed_s = float(gaps.usual_interval(longest_s, second_s, dt, steady))
         if dt:
             self._intervals.append(dt)
+        self._seconds["watched_s"] += flowed_s
+        if estimate["flags"]:
+            self._seconds["plating_risk_s"] += flowed_s * ("plating_risk" in estimate["flags"])
+            self._seconds["distrusted_s"] += flowed_s * (not _UNTRUSTED.isdisjoint(estimate["flags"]))
         self._net_ah += estimate["current_a"] * flowed_s / HOUR
 
     @property
@@ -90,7 +103,8 @@ class Score:
             "start_soc": self._first.get("soc"),
             "end_soc": self._last.get("soc"),
             "end_soc_std": self._last.get("soc_std"),
-            **{f"end_{key}": self._last.get(key) for key in ("soh", "soh_std", "weakest_cell", "imbalance")},
+            **{f"end_{key}": self._last.get(key) for key in _AT_THE_END},
+            **self._seconds,
             "cells": len(self._last["cells"]["soc"]) if "cells" in self._last else 1,
             "outlier_cells": sorted(self._named_at_s),
             "outliers_named_at_s": [seconds for _, seconds in sorted(self._named_at_s.items())],

@@ -25,11 +25,16 @@ def consume(
     out: Path | None,
     trace: Trace | None,
     progress: Callable[[dict[str, Any]], None],
+    constants: dict[str, str] | None = None,
+    suffix: str | None = None,
 ) -> dict[str, Any]:
-    """Take every answer and return the summary. Rows reach `out` as they come, so a failure keeps them."""
+    """Take every answer and return the summary. Rows reach `out` as they come, so a failure keeps them.
+
+    The last two arguments are `EstimateTable`'s.
+    """
     told, across_gap = set(), False
     with ExitStack() as stack:
-        table = stack.enter_context(EstimateTable(out)) if out else None
+        table = stack.enter_context(EstimateTable(out, constants, suffix)) if out else None
         for sample, answer in answers:
             refused = answer.get("refused", False)
             for kind, message in [(answer["kind"], answer["message"])] if refused else answer["events"]:

@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 from p2d_bms.report.figures import ALARM, MODEL, panels, time_unit
 from p2d_bms.report.page import Section
-from p2d_bms.report.trace import Trace
 
 _MARKED = 3
 _COLOURS = (MODEL, "#2e7d32", "#6a1b9a")
 
 
-def pack_sections(trace: Trace) -> Iterator[Section]:
-    seconds = np.array([time_s for time_s, _ in trace.cells])
-    values = np.array([table for _, table in trace.cells]).transpose(1, 0, 2)
+def pack_sections(
+    tables: Sequence[tuple[float, np.ndarray]], outliers: set[int], cells: dict[str, list[float]]
+) -> Iterator[Section]:
+    """`tables` are as `Trace.cells`, and `cells` are the last estimate's."""
+    seconds = np.array([time_s for time_s, _ in tables])
+    values = np.array([table for _, table in tables]).transpose(1, 0, 2)
     apart = (values - np.median(values, axis=2, keepdims=True)) * np.array([100, 1e3, 1])[:, None, None]
     apart = median_filter(apart, (1, 1 + len(seconds) // 200 * 2, 1), mode="nearest")
     tenth = max(len(seconds) // 10, 1)
     first, last = (np.median(apart[0, rows], axis=0) for rows in (slice(tenth), slice(-tenth, None)))
-    ranked = sorted(range(len(last)), key=lambda cell: (cell not in trace.outliers, -abs(last[cell])))
+    ranked = sorted(range(len(last)), key=lambda cell: (cell not in outliers, -abs(last[cell])))
 
     unit_s, xlabel = time_unit(seconds)
     labels = "SOC / points", "Voltage / mV", "Temperature / K"
@@ -30,18 +32,17 @@ def pack_sections(trace: Trace) -> Iterator[Section]:
     for panel, table in zip(axes, apart, strict=True):
         panel.plot((seconds - seconds[0]) / unit_s, table, color="#b0bec5", linewidth=0.5)
         for cell, colour in zip(ranked[:_MARKED], _COLOURS, strict=False):
-            is_named = cell in trace.outliers
+            is_named = cell in outliers
             style = {"color": ALARM if is_named else colour, "label": f"cell {cell}" + ": outlier" * is_named}
             panel.plot((seconds - seconds[0]) / unit_s, table[:, cell], linewidth=1.2, **style)  # type: ignore[arg-type]
     figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=_MARKED, frameon=False)
-    text = "Each cell less the string's median, a little smoothed. Cells are counted from 0."
-    yield Section("Distance from the rest", text, figure)
+    text = "Each cell's distance from the string's median, a little smoothed. Cells are counted from 0."
+    yield Section("Cells", text, figure)
 
-    cells = trace.last["cells"]
     unknown = [0.0] * len(last)  # a daemon of an earlier release has neither
     rows = [
         [
-            f"{cell}" + " (outlier)" * (cell in trace.outliers),
+            f"{cell}" + " (outlier)" * (cell in outliers),
             f"{last[cell]:+.1f}",
             f"{last[cell] - first[cell]:+.1f}",
             f"{1e3 * cells.get('leak_a', unknown)[cell]:+.1f}",

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import base64
 import io
+import os
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
+from urllib.parse import quote
 
 from matplotlib.figure import Figure
 
@@ -41,8 +43,23 @@ class Section(NamedTuple):
     items: Sequence[tuple[str, str]] = ()  # each a label and its text
 
 
+class Link(str):
+    """A table's text that leads to another file, by its relative path."""
+
+    target: str
+
+    def __new__(cls, text: str, target: str) -> Self:
+        link = super().__new__(cls, text)
+        link.target = target
+        return link
+
+
+def _cell(text: str) -> str:
+    return f'<a href="{quote(os.fsencode(text.target))}">{escape(text)}</a>' if isinstance(text, Link) else escape(text)
+
+
 def _row(tag: str, cells: Sequence[str]) -> str:
-    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+    return "<tr>" + "".join(f"<{tag}>{_cell(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
 def write_page(

@@ -104,7 +104,7 @@ static p2d_state state, stored;
 static p2d_work work;
 int main(void) {
     p2d_settings settings = p2d_default_settings();
-    p2d_sample sample = {0, -5, {3.7}, {25}, NAN, 1};
+    p2d_sample sample = {0, -5, {3.7}, {25}, NAN, 1, {0}, 0};
     p2d_estimate a, b;
     assert(p2d_step(&state, &work, &settings, &sample, &a) == P2D_INVALID_STATE && !p2d_is_intact(&state));
     p2d_init(&state);

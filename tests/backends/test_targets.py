@@ -20,6 +20,7 @@ from tests.support import needs
 
 CELLS = 5
 SANITIZED = ["-O0", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+BLED = 0.01 * np.arange(CELLS)
 TARGETS = {
     "sanitizers": pytest.param(["gcc", *SANITIZED], [], 2, marks=needs("gcc")),
     "neon": pytest.param(
@@ -43,7 +44,7 @@ def test_lanes_give_the_hosts_results(m50, source, tmp_path, compiler, emulator,
     )
 
     estimator, rows = Estimator(m50, limit_period_s=30), eventful(m50, CELLS, 60)
-    inputs = np.array([[*estimator._settings, row[0], 0, row[1], np.nan, *row[2:]] for row in rows])
+    inputs = np.array([[*estimator._settings, row[0], 0, row[1], np.nan, np.nan, *row[2:], *BLED] for row in rows])
     host = Machine(estimator.prepare(CELLS), CELLS)
     expected = np.array([host.run(row).copy() for row in inputs])
 

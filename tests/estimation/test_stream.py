@@ -213,3 +213,23 @@ def test_a_wrong_sign_or_unit_is_named(m50, true_scale, factor):
     (event,) = (event for e in estimates for event in e.events if event.kind == "current_suspect")
     assert "sign" in event.message
     assert "mA" in event.message
+
+
+@pytest.mark.parametrize("silence_s", [60, 10 * 86400])
+def test_a_sample_can_say_that_its_current_is_only_of_the_last_moment(m50, silence_s):
+    estimator = Estimator(m50, 0.5, horizon_s=0)
+    before = [estimator.step(time_s, -5, current_for_s=10) for time_s in (0, 10, 20)][-1]
+    after = estimator.step(20 + silence_s, -5, current_for_s=10)
+    assert (before.flags, after.flags) == ([], ["gap"])
+    assert before.soc - after.soc == pytest.approx(5 * 10 / 3600 / m50.capacity_ah)
+    assert after.soc_std > before.soc_std
+
+
+def test_an_offset_beyond_its_range_is_forgotten_once_the_sensor_is_mended(m50):
+    rows = play(m50, 0.6, np.tile(np.repeat([-2.5, 2.5], 180), 12), dt=10.0)
+    faulty = len(rows) // 3
+    rows[:faulty, 1] += 0.45
+    estimates = follow(Estimator(m50, horizon_s=0), rows)
+    assert any("model_mismatch" in estimate.flags for estimate in estimates[:faulty])
+    assert estimates[-1].flags == []
+    assert estimates[-1].soc == pytest.approx(rows[-1, 4], abs=0.02)

@@ -79,3 +79,24 @@ def test_the_size_is_set_by_the_first_list(m50):
         with pytest.raises(SampleRefused, match="cell"):
             estimator.step(2, -5, **lists)
     assert len(estimator.step(2, -5).cells["soc"]) == 3
+
+
+def test_balancing_takes_charge_from_its_own_cell(m50):
+    estimator = Estimator(m50, 0.5, horizon_s=0, parallel=2)
+    for time_s in range(0, 3601, 60):
+        last = estimator.step(time_s, 0, cell_balancing_a=[0, 0.2, None])
+    assert last.cells["soc"] == pytest.approx([0.5, 0.5 - 0.1 / m50.capacity_ah, 0.5], abs=1e-9)
+    for bled, cause in (([0, 200, 0], "in mA"), ([0, 0], "3 cells")):
+        with pytest.raises(SampleRefused, match=cause):
+            estimator.step(3660, 0, cell_balancing_a=bled)
+
+
+def test_a_group_in_parallel_is_its_cell_times_their_number(m50, cells):
+    shared = cells[:, :200] * np.array([1, 4, 1, 1, 1])
+    one = follow_string(Estimator(m50, rated_discharge_a=6, limit_period_s=50), cells[:, :200])[-1]
+    group = follow_string(Estimator(m50, rated_discharge_a=24, limit_period_s=50, parallel=4), shared)[-1]
+    assert group.discharge_limit_a == 24
+    for ours, theirs in ((group.as_dict(), one.as_dict()), (group.cells, one.cells)):
+        for key in theirs.keys() - {"cells"}:
+            is_scaled = key.endswith(("_a", "_w", "_ah", "_wh"))
+            assert ours[key] == ((4 * np.array(theirs[key])).tolist() if is_scaled else theirs[key]), key

@@ -127,8 +127,7 @@ def test_a_slower_cathode_might_be_the_anode(m50, tmp_path):
 def test_a_slow_discharge_may_pause_and_glitch(m50, slow):
     rows = np.insert(slow, 600, np.tile(slow[599] * [1, 0, 1, 1, 1], (30, 1)), axis=0)
     rows[:, 0], rows[300, 1] = 60 * np.arange(len(rows)), 0.0
-    assert slow_discharge([series(rows)]) is None
-    curve = widest_log([series(rows)])
+    curve = slow_discharge([series(rows)])
     assert curve.slow_current_a == pytest.approx(-m50.capacity_ah / 20)
     assert curve.depth_ah[-1] == pytest.approx(-series(rows).charge_ah[-1])
 

@@ -22,7 +22,7 @@ def ticker():
     import p2d_bms.backends.xla  # noqa: F401 - turns float64 on
 
     def step(old, sample):
-        tick = clock.tick(old, clock.Stamp(sample[0], 0.0, sample[1], 0.0), 3.0)
+        tick = clock.tick(old, clock.Stamp(sample[0], 0.0, sample[1], 0.0), sample[2], 3.0)
         return jax.tree.map(lambda x: x * 1.0, tick.clock), (tick.dt * sample[1] / 3600, tick.refusal)
 
     stamp = clock.Stamp(0.0, 0.0, 0.0, 0.0)
@@ -32,7 +32,7 @@ def ticker():
 
 
 def counted_by_the_estimator(log):
-    samples = np.array([sample[:2] for sample in log.samples()])
+    samples = np.array([(*sample[:2], sample.current_for_s) for sample in log.samples()], float)
     charges, refusals = ticker()(np.pad(samples, [(0, 2000 - len(samples)), (0, 0)], "edge"))
     assert not refusals.any()
     return charges.sum()

@@ -1,0 +1,81 @@
+"""Two cars on the road: fit on the first half of each log, replay all of it, and score the second half.
+
+    python -m benchmarks.cars FOLDER_WITH_car1_processed.zip [WORK_FOLDER]
+
+The peer is a linear regression that is given the car's own SOC, and that tracks its residual.
+"""
+
+from __future__ import annotations
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+from benchmarks.common import hardware, print_table, rms
+from p2d_bms.fitting.rest_curve import hats
+from p2d_bms.flags import UNTRUSTED, names
+
+
+def timed(*arguments: object) -> tuple[dict[str, Any], float]:
+    command = [sys.executable, "-m", "p2d_bms", *map(str, arguments), "--current-sign=discharge-positive", "--json"]
+    began, done = time.monotonic(), subprocess.run(command, capture_output=True, text=True, check=True)
+    return json.loads(done.stdout), time.monotonic() - began
+
+
+def regression_errors(log: pd.DataFrame, typical_v: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """On SOC, the last twenty currents and two slow means. How fast it tracks is chosen on the first half."""
+    current_a = log.BMSBatteryCurrent.to_numpy()
+    slow = [lfilter([share], [1, share - 1], current_a) for share in (0.02, 0.003)]
+    curve = hats(log.vehBMSPackSOC.to_numpy(), np.linspace(0, 100, 11))
+    terms = np.column_stack([curve, *(np.roll(current_a, lag) for lag in range(20)), *slow])
+    known = first & np.isfinite(typical_v)
+    smooth = np.pad(np.diff(np.eye(11), 2, axis=0), ((0, 0), (0, terms.shape[1] - 11)))  # for SOCs that it never saw
+    weights = np.linalg.lstsq(np.vstack([terms[known], smooth]), np.append(typical_v[known], np.zeros(9)))[0]
+    errors = terms @ weights - typical_v
+    tracked = [errors - lfilter([0, share], [1, share - 1], np.nan_to_num(errors)) for share in (0.03, 0.1, 0.3, 1)]
+    return min(tracked, key=lambda x: rms(x[first]))
+
+
+def score(path: Path, work: Path) -> list[object]:
+    log, stem = pd.read_csv(path), work / path.stem
+    first = np.arange(len(log)) < len(log) // 2
+    log[first].to_csv(f"{stem}.first.csv", index=False)
+    fitted, fit_s = timed("fit", f"{stem}.first.csv", "--out", f"{stem}.json")
+    summary, replay_s = timed("replay", path, "--cell", f"{stem}.json", "--out", f"{stem}.estimates.csv")
+    ours = pd.read_csv(f"{stem}.estimates.csv", low_memory=False)
+    cells = log.filter(regex=r"^V_\d+$")
+    typical_v = cells.where((cells > 1) & (cells < 5)).median(axis=1).to_numpy()
+    errors = ours.filter(regex=r"^cell_\d+_voltage_v$").median(axis=1).to_numpy() - typical_v
+    flags, peer = ours["flags"].fillna(""), regression_errors(log, typical_v, first)
+    watched = ~first & ~flags.str.contains("gap").to_numpy()
+    soc, theirs = 100 * ours.soc[~first], log.vehBMSPackSOC[~first]
+    line = np.polyfit(theirs, soc, 1)
+    named = zip(summary["outlier_cells"], summary["outliers_named_at_s"], strict=True)
+    return [
+        f"{fit_s:.0f}, {replay_s:.0f}",
+        fitted["capacity_ah"],
+        *(f"{1e3 * rms(x[watched]):.1f} ({1e3 * rms(x[~first]):.1f})" for x in (errors, peer)),
+        100 * flags.str.contains("|".join(names(UNTRUSTED))).mean(),
+        f"{np.mean(soc - theirs):+.1f}, {rms(soc - theirs):.1f}, {rms(soc - np.polyval(line, theirs)):.1f}",
+        ", ".join(f"{cells.columns[cell]} on day {at_s / 86400:.0f}" for cell, at_s in named) or "none",
+    ]
+
+
+def main(folder: Path, work: Path) -> None:
+    print(hardware())
+    heading = ["Log", "Fit, replay, s", "Ah", "mV (with rows after gaps)", "Regression's", "Distrusted, %"]
+    heading += ["SOC less the car's: mean, RMS, RMS about a line", "Named"]
+    print_table(heading, ([path.stem, *score(path, work)] for path in sorted(folder.glob("car*.zip"))))
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as temporary:
+        main(Path(sys.argv[1]), Path(sys.argv[2] if len(sys.argv) > 2 else temporary))

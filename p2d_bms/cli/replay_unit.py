@@ -1,0 +1,150 @@
+"""One unit of a replay of many, wherever it runs: a log, or a vehicle's folder."""
+
+from __future__ import annotations
+
+import logging
+import os
+import socket
+import threading
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from p2d_bms.backends import cache, choice
+from p2d_bms.cells import load_cell
+from p2d_bms.cells.cell import Cell
+from p2d_bms.cli import options
+from p2d_bms.cli.replay_one import log_options, replay_one
+from p2d_bms.errors import InputError
+from p2d_bms.fleet.ledger import Ledger, digest, remove_drafts, signature, whole_or_absent
+from p2d_bms.fleet.ranking import vehicle_row
+from p2d_bms.fleet.units import Unit
+from p2d_bms.logs.bundled import CELL, bundled
+
+_MOST_MESSAGES = 40
+
+
+class Order(NamedTuple):
+    unit: Unit
+    arguments: Namespace  # without the other units' logs
+    key: str  # of all that bears on the results
+    needs: list[str]  # paths that the client sees, and so must a worker
+    out: Path | None  # a file; of a vehicle, its folder
+    suffix: str
+    page: Path | None
+    root: Path | None  # of the ledger
+
+
+class Done(NamedTuple):
+    logs: list[dict[str, Any]]
+    row: dict[str, Any]
+    messages: list[tuple[int, str]]  # for the client to log, each with its level
+
+
+def failed(unit: Unit, error: str) -> Done:
+    return Done([{"log": path, "error": error} for path in unit.logs], vehicle_row(unit.name, [], len(unit.logs)), [])
+
+
+def carry_out(order: Order) -> Done:
+    cache.use_default_folder()
+    if order.arguments.backend:
+        os.environ[choice.VARIABLE] = order.arguments.backend
+    with _collected() as messages:
+        try:
+            if unseen := [path for path in order.needs if not os.path.exists(path)]:
+                raise InputError(
+                    f"the worker on {socket.gethostname()} cannot see {unseen[0]}. Every worker needs the logs, the "
+                    "cell and the folders for results at the same paths as the client"
+                )
+            done = _vehicle(order) if order.arguments.by_folder else _log(order)
+        except InputError as error:
+            done = failed(order.unit, str(error))
+        except Exception as error:  # noqa: BLE001 - a fault of ours in one log must not stop a night's run
+            done = failed(order.unit, f"{order.unit.name}: an unexpected {type(error).__name__}: {error}")
+    return done._replace(messages=messages[:_MOST_MESSAGES])
+
+
+class _Collector(logging.Handler):
+    """Takes the place of the usual handlers, for the threads that are at work on a unit."""
+
+    def __init__(self, logger: logging.Logger) -> None:
+        super().__init__()
+        self.by_thread: dict[int | None, list[tuple[int, str]]] = {}
+        self._others, logger.handlers, logger.propagate = logger.handlers, [self], False
+        logger.setLevel(logging.INFO)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.thread in self.by_thread:
+            self.by_thread[record.thread].append((record.levelno, record.getMessage()))
+        else:
+            for handler in self._others:
+                handler.handle(record)
+
+
+_LOCK = threading.Lock()
+
+
+@contextmanager
+def _collected() -> Iterator[list[tuple[int, str]]]:
+    logger = logging.getLogger("p2d_bms")
+    with _LOCK:
+        collector = next((x for x in logger.handlers if isinstance(x, _Collector)), None) or _Collector(logger)
+    try:
+        yield collector.by_thread.setdefault(threading.get_ident(), [])
+    finally:
+        del collector.by_thread[threading.get_ident()]
+
+
+def _log(order: Order) -> Done:
+    (name,), ledger = order.unit.logs, Ledger(order.root, order.unit.name)
+    outputs, old = [path for path in (order.out, order.page) if path], ledger.read("log")
+    is_there = os.path.exists(name) or name in bundled()
+    content = signature(Path(name) if os.path.exists(name) else bundled()[name].path, old) if is_there else {}
+    key = digest(order.key, order.arguments.true_soc, order.arguments.id, content.get("content"))
+    names = [path.name for path in outputs]
+    if old and old["key"] == key and set(names) <= set(old["outputs"]) and all(map(Path.exists, outputs)):
+        summary = old["summary"] | {"resumed": True}
+    else:
+        if ledger.has("begun"):
+            for path in outputs:
+                remove_drafts(path.parent, path.name)
+        ledger.keep_only([])
+        ledger.write("begun", {})
+        with whole_or_absent(order.out) as out, whole_or_absent(order.page) as page:
+            own = Namespace(**vars(order.arguments) | {"out": out, "report": page})
+            more = {"log": order.unit.name} if order.root and order.suffix == ".parquet" else {}
+            summary = replay_one(name, own, quiet=True, columns=more, suffix=order.suffix)
+        ledger.write("log", content | {"key": key, "outputs": names, "summary": summary})
+        ledger.keep_only(["log"])
+    return Done([summary], vehicle_row(order.unit.name, [summary], 0), [])
+
+
+@lru_cache(maxsize=4)
+def _cell(name: str, key: str) -> Cell:
+    """`key` changes when the file does."""
+    return load_cell(name)
+
+
+def _vehicle(order: Order) -> Done:
+    from p2d_bms.fleet.vehicle import Job, Vehicle
+
+    arguments, name = order.arguments, order.unit.name
+    cell, settings = _cell(arguments.cell or CELL, order.key), options.estimator_settings(arguments)
+    job = Job(cell, settings, log_options(arguments), order.key, order.out, order.suffix)
+    outcome = Vehicle(name, order.unit.logs, job, Ledger(order.root, name)).run()
+    errors = [summary for summary in outcome.logs if "error" in summary]
+    row = vehicle_row(name, [step["summary"] for step in outcome.steps], len(errors))
+    if order.page:
+        pages, key = Ledger(order.root, f"{name}/"), digest(str(order.page), row, errors, outcome.key)
+        if (pages.read("page") or {}).get("key") != key or not order.page.exists():
+            from p2d_bms.report.fleet import write_vehicle_page
+
+            remove_drafts(order.page.parent, order.page.name)
+            with whole_or_absent(order.page) as draft:
+                assert draft
+                write_vehicle_page(draft, row, outcome.steps, errors)
+            pages.write("page", {"key": key})
+    return Done(outcome.logs, row, [])

@@ -1,0 +1,44 @@
+"""A few points of each file, for a vehicle's page over months."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from p2d_bms.report.trace import CELL_KEYS
+
+KEYS = ("time_s", "soc", "soh", "soh_std", "resistance_growth")
+_POINTS, _CELL_POINTS = 48, 6
+
+
+class History:
+    def __init__(self, rows: int) -> None:
+        self._stride, self._seen = -(-rows // _POINTS), 0
+        self._points: list[list[float]] = []
+        self._cells: list[tuple[float, bytes]] = []
+        self._last: dict[str, Any] = {}
+
+    def add(self, answer: dict[str, Any]) -> None:
+        if "soc" not in answer:
+            return
+        self._seen, self._last = self._seen + 1, answer
+        if self._seen % self._stride == 0:
+            self._keep(answer, with_cells=len(self._points) % (_POINTS // _CELL_POINTS) == 0)
+
+    def _keep(self, answer: dict[str, Any], with_cells: bool) -> None:
+        self._points.append([answer[key] for key in KEYS])
+        if with_cells and "cells" in answer:
+            table = np.array([answer["cells"][key] for key in CELL_KEYS], "<f4")
+            self._cells.append((answer["time_s"], table.tobytes()))
+
+    def stored(self) -> dict[str, Any]:
+        self._keep(self._last, with_cells=True)
+        cells = self._last.get("cells", {})
+        last = {key: cells[key] for key in ("soh", "soh_std", "leak_a", "excess_resistance") if key in cells}
+        return {"points": self._points, "cells": self._cells, "last": last}
+
+
+def cell_tables(stored: dict[str, Any]) -> list[tuple[float, np.ndarray]]:
+    """As `Trace.cells`."""
+    return [(time_s, np.frombuffer(table, "<f4").reshape(len(CELL_KEYS), -1)) for time_s, table in stored["cells"]]

@@ -1,0 +1,107 @@
+"""What earlier runs have done of one unit, so that the next does only the rest. docs/fleet.md has the format."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import msgpack
+
+from p2d_bms.errors import InputError
+
+FORMAT = 1
+FOLDER = ".p2d-bms"
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+
+def signature(path: Path, known: dict[str, Any] | None) -> dict[str, Any]:
+    """Of a file's content, or a recording's. It is read only if its size or time differs from the `known` one's."""
+    try:
+        files = sorted(path.iterdir()) if path.is_dir() else [path]
+        stat = [[status.st_size, status.st_mtime_ns] for status in map(os.stat, files)]
+        if known and known["stat"] == stat:
+            return {"stat": stat, "content": known["content"]}
+        contents = []
+        for file in files:
+            with file.open("rb") as opened:
+                contents.append(hashlib.file_digest(opened, "sha256").hexdigest())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    return {"stat": stat, "content": digest(*contents)}
+
+
+@contextmanager
+def whole_or_absent(path: Path | None) -> Iterator[Path | None]:
+    """Yield a hidden draft, which takes the place of `path` once it is whole. A killed run leaves only that."""
+    if path is None:
+        yield None
+        return
+    draft = path.with_name(f".{path.name}.{os.urandom(6).hex()}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield draft
+        if draft.exists():
+            with draft.open("rb") as file:
+                os.fsync(file.fileno())
+            draft.replace(path)
+        else:
+            path.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def remove_drafts(folder: Path, name: str = "") -> None:
+    """That a killed run has left, of one file or of all."""
+    with suppress(OSError):
+        for entry in os.listdir(folder):
+            if entry.startswith(f".{name}." if name else ".") and entry.endswith(".partial"):
+                (folder / entry).unlink()
+
+
+class Ledger:
+    """Named maps in a hidden folder beside the results. Without a folder for those, it keeps nothing."""
+
+    def __init__(self, root: Path | None, unit: str) -> None:
+        self.folder = root and root / FOLDER / digest(unit)
+
+    def has(self, name: str) -> bool:
+        return self.folder is not None and (self.folder / name).is_file()
+
+    def read(self, name: str) -> dict[str, Any] | None:
+        """None if it is missing or damaged: then the work is done again."""
+        if self.folder is None:
+            return None
+        try:
+            outer = msgpack.unpackb((self.folder / name).read_bytes())
+            version, body = outer["format"], outer["body"]
+            if hashlib.sha256(body).digest() != outer["sha256"]:
+                return None
+        except (OSError, ValueError, TypeError, KeyError):
+            return None
+        if version != FORMAT:
+            raise InputError(f"{self.folder.parent} is from a later p2d-bms. Upgrade, or give another --out")
+        return msgpack.unpackb(body)
+
+    def write(self, name: str, content: dict[str, Any]) -> None:
+        with whole_or_absent(self.folder and self.folder / name) as draft:
+            if draft:
+                body = msgpack.packb(content)
+                draft.write_bytes(
+                    msgpack.packb({"format": FORMAT, "sha256": hashlib.sha256(body).digest(), "body": body})
+                )
+
+    def keep_only(self, names: Collection[str]) -> None:
+        if self.folder and self.folder.is_dir():
+            for name in set(os.listdir(self.folder)).difference(names):
+                with suppress(OSError):
+                    (self.folder / name).unlink()

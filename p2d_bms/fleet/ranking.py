@@ -1,0 +1,79 @@
+"""A row for each vehicle, and which of them need attention."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from statistics import median
+from typing import Any
+
+COLUMNS = {
+    "vehicle": str,
+    "attention": float,
+    "reasons": str,
+    "soh": float,
+    "soh_std": float,
+    "resistance_growth": float,
+    "imbalance": float,
+    "outlier_cells": str,
+    "plating_risk_s": float,
+    "distrusted_s": float,
+    "watched_s": float,
+    "cells": int,
+    "samples": int,
+    "logs": int,
+    "failed_logs": int,
+}
+_AT_THE_END = ("soh", "soh_std", "resistance_growth", "imbalance")
+_ADDED_UP = ("plating_risk_s", "distrusted_s", "watched_s", "samples")
+
+
+def vehicle_row(name: str, summaries: Sequence[dict[str, Any]], failed: int) -> dict[str, Any]:
+    """From the summaries of its logs, in order."""
+    counted = [summary for summary in summaries if summary.get("samples")]
+    last = counted[-1] if counted else {}
+    return {
+        "vehicle": name,
+        **{key: last.get(f"end_{key}") for key in _AT_THE_END},
+        "outlier_cells": sorted({cell for summary in counted for cell in summary["outlier_cells"]}),
+        **{key: sum(summary[key] for summary in counted) for key in _ADDED_UP},
+        "cells": last.get("cells"),
+        "logs": len(counted),
+        "failed_logs": failed,
+    }
+
+
+def ranked(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each concern is scaled so that 1 calls for attention. A vehicle has that of its greatest."""
+    usual = {key: median([row[key] for row in rows if row[key] is not None] or [0.0]) for key in _AT_THE_END}
+    result: list[dict[str, Any]] = []
+    for row in rows:
+        own = {key: usual[key] if row[key] is None else row[key] for key in _AT_THE_END}
+        concerns = {
+            "outlier cell": 3.0 * bool(row["outlier_cells"]),
+            "low health": max((usual["soh"] - own["soh"]) / 0.06, (1 - own["soh"]) / 0.2),
+            "high resistance": (own["resistance_growth"] - usual["resistance_growth"]) / 0.4,
+            "imbalance": (own["imbalance"] - usual["imbalance"]) / 0.1,
+            "risk of plating": min(
+                row["plating_risk_s"] / 3600, row["plating_risk_s"] / (0.002 * row["watched_s"] + 1), 2.0
+            ),
+            "distrusted": min(row["distrusted_s"] / (0.05 * row["watched_s"] + 1), 2.0),
+            "failed logs": 1.0 * bool(row["failed_logs"]),
+        }
+        reasons = [name for name in sorted(concerns, key=lambda name: -concerns[name]) if concerns[name] >= 1]
+        result.append(row | {"attention": max(concerns.values()), "reasons": reasons})
+    return [{key: row[key] for key in COLUMNS} for row in sorted(result, key=lambda x: (-x["attention"], x["vehicle"]))]
+
+
+HEADING = ["Vehicle", "Health", "Resistance, %", "Imbalance, points", "Outlier cells", "Plating, h", "Distrust, h", ""]
+
+
+def shown(row: dict[str, Any]) -> list[str]:
+    """Under `HEADING`."""
+    return [
+        row["vehicle"],
+        "" if row["soh"] is None else f"{row['soh']:.3f} ± {row['soh_std']:.3f}",
+        *("" if row[key] is None else f"{100 * row[key]:.1f}" for key in ("resistance_growth", "imbalance")),
+        " ".join(map(str, row["outlier_cells"])),
+        *(f"{row[key] / 3600:.1f}" for key in ("plating_risk_s", "distrusted_s")),
+        ", ".join(row.get("reasons", ())),
+    ]

@@ -1,0 +1,86 @@
+"""From a command's files, folders and patterns to its units of work: a log each, or a vehicle each."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from p2d_bms.errors import InputError
+from p2d_bms.logs.archives import NO_LOG
+from p2d_bms.storage.recordings import segments
+
+_OURS = re.compile(r"\.estimates\.(csv|parquet)$|^_|\.(toml|dbc|partial|part|tmp)$", re.IGNORECASE)
+
+
+class Unit(NamedTuple):
+    name: str  # unique, and fit for a relative path
+    logs: list[str]
+
+
+def is_many(given: str) -> bool:
+    """Whether it is a pattern, or a folder other than a daemon's recording."""
+    if os.path.exists(given):
+        return os.path.isdir(given) and not segments(Path(given))
+    return glob.escape(given) != given
+
+
+def _within(folder: str, skipped: set[str]) -> Iterator[str]:
+    for parent, folders, files in os.walk(folder, onerror=_refuse, followlinks=True):
+        skipped.add(os.path.realpath(parent))  # a link may lead back to it
+        paths = {name: os.path.realpath(os.path.join(parent, name)) for name in folders}
+        folders[:] = sorted(name for name, path in paths.items() if name[0] != "." and path not in skipped)
+        if segments(Path(parent)):
+            yield parent
+        else:
+            yield from (os.path.join(parent, name) for name in sorted(files) if _may_be_a_log(name))
+
+
+def _refuse(error: OSError) -> None:
+    raise InputError(f"cannot read the folder {error.filename}: {error.strerror}")
+
+
+def _may_be_a_log(name: str) -> bool:
+    return not (NO_LOG.search(name) or _OURS.search(name))
+
+
+def _expanded(given: str, outputs: Sequence[Path]) -> list[str]:
+    if not is_many(given):
+        return [given]
+    skipped = {os.path.realpath(path) for path in outputs}
+    found: list[str] = []
+    for path in [given] if os.path.exists(given) else sorted(glob.glob(given, recursive=True)):
+        if os.path.isdir(path) and os.path.realpath(path) not in skipped:
+            found += _within(path, skipped)
+        elif os.path.isfile(path) and _may_be_a_log(os.path.basename(path)):
+            found.append(path)
+    if not found:
+        raise InputError(f"no log is in '{given}'" if os.path.exists(given) else f"no log matches '{given}'")
+    return list(dict.fromkeys(found))
+
+
+def _names(paths: Sequence[str]) -> list[str]:
+    """The last part of each path; or, if two share it, all that follows the part that they have in common."""
+    whole = [os.path.abspath(path) for path in paths]
+    names = [os.path.basename(path) for path in whole]
+    common = os.path.commonpath([os.path.dirname(path) for path in whole])
+    return names if len(set(names)) == len(names) else [os.path.relpath(path, common) for path in whole]
+
+
+def find_units(given: Sequence[str], by_folder: bool, outputs: Sequence[Path]) -> list[Unit]:
+    """The folders of `outputs` are left out."""
+    if not by_folder and not any(map(is_many, given)):
+        counts = Counter(names := [Path(path).name for path in given])
+        pairs = enumerate(zip(names, given, strict=True), 1)
+        return [Unit(name if counts[name] == 1 else f"{place}-{name}", [path]) for place, (name, path) in pairs]
+    paths = list({os.path.abspath(path): path for x in given for path in _expanded(x, outputs)}.values())
+    if not by_folder:
+        return [Unit(name, [path]) for name, path in zip(_names(paths), paths, strict=True)]
+    folders = defaultdict(list)
+    for path in paths:
+        folders[os.path.dirname(os.path.abspath(path))].append(path)
+    return [Unit(*pair) for pair in zip(_names(list(folders)), folders.values(), strict=True)]
