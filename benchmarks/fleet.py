@@ -82,10 +82,9 @@ def main(work: Path) -> None:
         ["Run", "Seconds, median", "Client's peak MB"], ([name, *x] for name, x in zip(runs, medians, strict=True))
     )
     alone_s, paired_s, tenth_s, _, whole_s = (seconds for seconds, _ in medians)
-    print(
-        f"Two workers are {alone_s / paired_s:.2f} times as fast as one. Ten times the files take {whole_s / tenth_s:.1f}"
-    )
-    print(f"times as long. With nothing new, a second run takes {again_s:.0f} s.")
+    print(f"Two workers are {alone_s / paired_s:.2f} times as fast as one.")
+    print(f"Ten times the files take {whole_s / tenth_s:.1f} times as long.")
+    print(f"With nothing new, a second run takes {again_s:.0f} s.")
     print(
         f"{VEHICLES * CELLS * DAYS / (2 * whole_s / 3600):.0f} cell-days a core-hour, at {rows_a_day:.0f} rows a day."
     )

@@ -15,6 +15,7 @@ _WEIGHT_S = 60.0  # a longer step counts as this long, so that hours of rest don
 _LONGEST_S = 300.0
 _STEADY_C_RATE = 0.01
 _MAX_SKEW_ROWS = 5
+_ENOUGH_ROWS = 1_000_000
 _CLEAR = 10.0  # standard deviations
 
 
@@ -60,6 +61,7 @@ def step_response(series: Series) -> dict[int, float]:
     lags = np.arange(-_MAX_SKEW_ROWS, _MAX_SKEW_ROWS + 1)
     di, dv = np.diff(series.current_a), np.diff(series.voltage_v)
     rows = np.flatnonzero(np.isfinite(dv[_MAX_SKEW_ROWS:-_MAX_SKEW_ROWS])) + _MAX_SKEW_ROWS
+    rows = rows[:: len(rows) // _ENOUGH_ROWS + 1]
     if len(rows) < 10 * len(lags) or (np.abs(di[rows]) > 0.05 * np.abs(series.current_a).max()).sum() < 20:
         return {}
     steps = di[rows[:, None] - lags]

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 _MOST_CAPACITIES = 1.3
 _ALWAYS_GOOD_V, _NEVER_GOOD_V = 0.035, 0.12
+_MOST_ROAD_V = 0.06
 _MOST_UNEXPLAINED = 0.4  # of the polarisation, between those two
 _MOST_AGE = np.log([1.2, 1.7])  # of a log's capacity and resistance against the cell's
 _DOUBTFUL = 0.6  # of any of these limits
@@ -88,6 +89,16 @@ def failure(
         if size > _DOUBTFUL:
             log.warning("%s", message)
     return None
+
+
+def failure_on_the_road(runs: Sequence[Run], errors: Sequence[np.ndarray]) -> str | None:
+    """Trips count together: some are always poor, as after a hole in the middle of a load."""
+    weights = np.concatenate([run.share * run.weights[:, 0] for run in runs])
+    error_v = _typical(np.concatenate(errors), weights)
+    message = f"the model stays {1e3 * error_v:.0f} mV from the trips: check the columns that `inspect` shows"
+    if _DOUBTFUL < error_v / _MOST_ROAD_V <= 1:
+        log.warning("%s", message)
+    return message if error_v > _MOST_ROAD_V else None
 
 
 def _cause(run: Run) -> str:

@@ -115,7 +115,11 @@ def fit(start: Cell | None, sources: Sequence[Source], ambient_c: float | None) 
         "doubts": doubts,
         "not_fitted": [f.parameter.label for f in findings if f.verdict == "not fitted"],
     }
-    failure = diagnosis.failure(runs, values.logs, errors, ocvs)
+    failure = (
+        diagnosis.failure_on_the_road(runs, errors)
+        if from_trips
+        else diagnosis.failure(runs, values.logs, errors, ocvs)
+    )
     return Fit(document, written, replays, findings, summary, failure)
 
 

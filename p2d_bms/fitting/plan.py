@@ -46,7 +46,7 @@ def plan(start: Cell | None, sources: Sequence[Source], ambient_c: float | None)
     curve = slow_discharge(logs) if logs else None
     if not curve and any(source.is_of_a_pack or len(source.resumes_s) for source in sources):
         return _from_the_road(starts, [trip for series in logs for trip in trips.shortened(series)], ambient_c)
-    return _from_the_bench(starts, logs, curve or widest_log(logs), ambient_c)
+    return _from_the_bench(starts, logs, curve or widest_log(logs), ambient_c, len(sources) + trips.MOST_FITTED)
 
 
 def _between_holes(source: Source) -> list[Series]:
@@ -62,8 +62,10 @@ def _blind_in_holes(source: Source) -> Series:
     )
 
 
-def _from_the_bench(starts: Sequence[Cell], logs: list[Series], curve: RestCurve, ambient_c: float) -> Plan:
+def _from_the_bench(starts: Sequence[Cell], logs: list[Series], curve: RestCurve, ambient_c: float, most: int) -> Plan:
     logs.insert(0, logs.pop(curve.log))
+    if len(logs) > most:  # a slow discharge beside months of trips
+        logs[1:] = sorted(logs[1:], key=lambda series: -np.ptp(series.charge_ah))[: most - 1]
     start = nearest(starts, curve)
     balance = fit_balance(start, curve)
     diagnosis.check_capacity(logs, balance.cell.capacity_ah, logs[0].name)

@@ -21,7 +21,7 @@ from p2d_bms.fitting.rest_curve import RELAXATIONS_S, RestCurve, hats, lagged
 _LEAST_ROWS = 10
 _LONGEST_S, _MOST_ROWS = 6 * HOUR, 20_000  # of one trip
 _MOST_PLACED, _PLACED_ROWS = 120, 6000
-_MOST_FITTED, _FITTED_ROWS = 16, 60_000
+MOST_FITTED, _FITTED_ROWS = 16, 60_000
 _SOC = np.linspace(-0.1, 1.1, 481)
 _KNOTS = np.linspace(0, 1, 26)
 _ERROR_V, _ERROR_S = 0.008, 300.0  # of the circuit, and how long that lasts
@@ -180,7 +180,7 @@ def sample(placed: Placed) -> list[int]:
         counts.append(np.bincount((place * 5 + load) * 12 + warmth, trip.dt, 720))
     chosen: list[int] = []
     have, rows = np.zeros(720), 0
-    while len(chosen) < min(_MOST_FITTED, len(counts)) and rows < _FITTED_ROWS:
+    while len(chosen) < min(MOST_FITTED, len(counts)) and rows < _FITTED_ROWS:
         gains = np.log1p((have + counts) / _ERROR_S).sum(axis=1)
         gains[chosen] = -1
         chosen.append(best := int(gains.argmax()))

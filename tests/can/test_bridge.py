@@ -92,8 +92,8 @@ def test_estimates_come_back_over_the_bus_through_every_restart(tmp_path):
         assert resent[0].time_s - latest["time_s"] < 0.5 < resent[-1].time_s - resent[0].time_s
         assert all(b.time_s - a.time_s == pytest.approx(b.current_for_s, abs=1e-5) for a, b in pairwise(resent))
 
-        daemon.start(*options)
         rig.until("P2D_State", 0)
+        daemon.start(*options)
         rig.until("P2D_State", 1)
         for valid in (0, 1):
             rig.pack.send_signal(signal.SIGUSR1)
