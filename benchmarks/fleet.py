@@ -2,7 +2,7 @@
 
     python -m benchmarks.fleet [WORK_FOLDER]
 
-200 vehicles of 12 cells have a file for each of four days. Ten have lost 15 % of their capacity, and ten have a cell
+200 vehicles of 12 cells have a file for each of three days. Ten have lost 15 % of their capacity, and ten have a cell
 that leaks C/2000.
 """
 
@@ -25,7 +25,7 @@ from tests.estimation.packs import Pack
 from tests.fleet.cluster import Cluster
 from tests.fleet.logs import table, write
 
-VEHICLES, CELLS, DAYS, ROUNDS = 200, 12, 4, 3
+VEHICLES, CELLS, DAYS, ROUNDS = 200, 12, 3, 3
 AGED, LEAKING = range(3, VEHICLES, 20), range(11, VEHICLES, 20)
 
 
@@ -64,12 +64,12 @@ def main(work: Path) -> None:
     (work / "one").mkdir(exist_ok=True), (work / "two").mkdir(exist_ok=True)
     with Cluster().start(work / "one") as one, Cluster().start(work / "two") as two:
         one.add_worker(), two.add_worker(), two.add_worker()
-        tenth, half = logs / "0[01]?", logs / "0??"
+        tenth, part = logs / "0[01]?", logs / "0[0-5]?"
         runs = {
-            "100 vehicles, one worker": (half, "--scheduler", one.address),
-            "100 vehicles, two workers": (half, "--scheduler", two.address),
+            "60 vehicles, one worker": (part, "--scheduler", one.address),
+            "60 vehicles, two workers": (part, "--scheduler", two.address),
+            "60 vehicles, --jobs 2": (part, "--jobs", 2),
             "20 vehicles, two workers": (tenth, "--scheduler", two.address),
-            "200 vehicles, --jobs 2": (logs, "--jobs", 2),
             "200 vehicles, two workers": (logs, "--scheduler", two.address),
         }
         for cluster in (one, two):
@@ -81,7 +81,7 @@ def main(work: Path) -> None:
     print_table(
         ["Run", "Seconds, median", "Client's peak MB"], ([name, *x] for name, x in zip(runs, medians, strict=True))
     )
-    alone_s, paired_s, tenth_s, _, whole_s = (seconds for seconds, _ in medians)
+    alone_s, paired_s, _, tenth_s, whole_s = (seconds for seconds, _ in medians)
     print(f"Two workers are {alone_s / paired_s:.2f} times as fast as one.")
     print(f"Ten times the files take {whole_s / tenth_s:.1f} times as long.")
     print(f"With nothing new, a second run takes {again_s:.0f} s.")

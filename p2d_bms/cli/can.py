@@ -12,6 +12,7 @@ from p2d_bms.can.link import Link
 from p2d_bms.can.mapping import read_mapping
 from p2d_bms.can.outgoing import Outgoing
 from p2d_bms.can.sampler import Sampler
+from p2d_bms.can.serial_port import buffered
 from p2d_bms.cli import logs, options
 from p2d_bms.daemon.protocol import read_id
 from p2d_bms.errors import InputError
@@ -31,7 +32,7 @@ def run(arguments: Namespace) -> None:
 
     def open_bus() -> Any:
         try:
-            return can.Bus(**given)
+            return buffered(can.Bus(**given))
         except Exception as error:  # noqa: BLE001 - each interface's driver has exceptions of its own
             cause = f" ({error.__cause__})" if error.__cause__ else ""
             raise InputError(f"cannot open the CAN bus: {error}{cause}. Check --interface and --channel") from None

@@ -38,6 +38,7 @@ _NOISE_S = 600.0  # readings within this time count as one
 VERDICT_PERIOD_S = 600.0
 _SIGMAS, _SPREADS = 3.0, 4.0  # of the filter, and among the cells
 _LEAST_LOSS, _LOSS_IF_APART = 0.015, 0.2
+_BELOW = 0.004  # the median. Balancing stops short of that
 _LEAST_RESISTANCE, _RESISTANCE_A_KELVIN = 1.4, 0.015
 _CLEARED = 0.5  # a named cell stays so until its evidence falls below this share of the threshold
 _NEIGHBOURS = 3  # on either side
@@ -50,6 +51,7 @@ class Clue(NamedTuple):
     usable: Array
     rest_v: Array  # the reading less the model's polarisation
     soc: Array  # the model's, which serves only as a place to linearise
+    soc_std: Array
     polarisation: Array
     slow: Array
     noise_v2: Array  # of the voltmeter, from one reading to the next
@@ -124,13 +126,16 @@ def _predict(old: Gaussian, days: Array, bled: Array) -> Gaussian:
 
 def _reading(cell: Cell, clue: Clue, mean_soc: Array, believed: Array) -> _Reading:
     """All cells are read on the new cell's rest curve, whatever their own filters have learned of ageing."""
-    below, own, above = cell.open_circuit_voltage(jnp.clip(clue.soc, 0.02, 0.98) + 0.02 * jnp.arange(-1.0, 2.0))
-    slope, apart = (above - below) / 0.04, jnp.clip(clue.soc, 0.02, 0.98) - mean_soc
+    soc, reach = jnp.clip(clue.soc, 0.02, 0.98), jnp.clip(2 * clue.soc_std, 0.02, 0.2)
+    places = jnp.clip(soc + jnp.array([-reach, -0.02, 0.0, 0.02, reach]), 0, 1)
+    lowest, below, own, above, highest = cell.open_circuit_voltage(places)
+    slope, apart = (above - below) / 0.04, soc - mean_soc
+    bend = jnp.abs(lowest - own - slope * (places[0] - soc)) + jnp.abs(highest - own - slope * (places[-1] - soc))
     charge = {HIGHER: slope, SMALLER: slope * (mean_soc - 0.5)}
     slopes = vector(STATES, charge | {RESISTANCE: clue.polarisation, SLOW: clue.slow, VOLTMETER: 1.0})
-    # The model's error differs between cells as far as their SOCs do.
+    # The model's error differs between cells as far as their SOCs do, and the line holds as far as SOC is known.
     noise = _NOISE_V**2 + _NOISE_LOAD**2 * (clue.polarisation**2 + clue.slow**2)
-    noise += slope**2 * (_NOISE_SOC**2 + (_NOISE_APART * apart) ** 2) + (below + above - 2 * own) ** 2
+    noise += slope**2 * (_NOISE_SOC**2 + (_NOISE_APART * apart) ** 2) + bend**2
     return _Reading(clue.rest_v - own + slope * apart - dot(slopes, believed), slopes, noise)
 
 
@@ -152,21 +157,28 @@ def judge(watches: Watch, celsius: Array) -> Watch:
 
     def of_one(belief: Gaussian) -> tuple[Array, ...]:
         mean, deviations = belief.mean, [jnp.sqrt(jnp.abs(belief.covariance[k, k])) for k in (LOST, RESISTANCE)]
-        return mean[HIGHER], mean[LOST], mean[LEAK], jnp.log(jnp.maximum(1 + mean[RESISTANCE], 0.1)), *deviations
+        return (
+            mean[HIGHER],
+            mean[SMALLER],
+            mean[LOST],
+            mean[LEAK],
+            jnp.log(jnp.maximum(1 + mean[RESISTANCE], 0.1)),
+            *deviations,
+        )
 
     *found, lost_std, resistance_std = each(of_one, watches.belief)
     sigmas = _SIGMAS * (watches.named == 0)  # growing unsure, as a parked pack does, clears no cell
     everyone = celsius == celsius
-    higher, lost, leak, resistance, warmer = (x - median(x, everyone) for x in (*found, celsius))
+    higher, smaller, lost, leak, resistance, warmer = (x - median(x, everyone) for x in (*found, celsius))
 
     def spread(excess: Array) -> Array:
         return 1.48 * median(jnp.abs(excess), everyone)
 
     # Cells on one monitoring board drift together, since boards draw different currents.
     alone = jnp.where(leak > _FAST_LEAK, lost, jnp.minimum(lost, lost - _beside(lost)))
-    least_loss = _LEAST_LOSS + _LOSS_IF_APART * jnp.abs(higher + lost)
+    least_loss = _LEAST_LOSS + _LOSS_IF_APART * (jnp.abs(higher + lost) + jnp.abs(smaller) / 2)
     leaks = alone / jnp.maximum(jnp.maximum(least_loss, sigmas * lost_std), _SPREADS * spread(lost - _beside(lost)))
-    leaks *= (higher < 0) | (watches.bled > 0)  # or else it may be bled, without our being told
+    leaks *= (higher < -_BELOW) | (watches.bled > 0)  # or else it may be bled, without our being told
     least_resistance = jnp.log(_LEAST_RESISTANCE) + _RESISTANCE_A_KELVIN * jnp.maximum(-warmer, 0.0)
     resists = resistance / jnp.maximum(
         jnp.maximum(least_resistance, sigmas * resistance_std), _SPREADS * spread(resistance)
@@ -175,7 +187,7 @@ def judge(watches: Watch, celsius: Array) -> Watch:
     named = (leaks > needed) * BY_LEAK + (resists > needed) * BY_RESISTANCE
     # Only differences are seen, so what all the filters share would drift.
     shared = vector(
-        STATES, {LEAK: found[2].mean() - leak.mean(), RESISTANCE: watches.belief.mean[:, RESISTANCE].mean()}
+        STATES, {LEAK: found[3].mean() - leak.mean(), RESISTANCE: watches.belief.mean[:, RESISTANCE].mean()}
     )
     belief = each(lambda own: own._replace(mean=own.mean - shared), watches.belief)
     return watches._replace(belief=belief, leak=leak, resistance=jnp.exp(resistance) - 1, named=named * 1.0)

@@ -117,6 +117,7 @@ def _clue(old: CellState, ahead: Forecast, measured: Measured, result: Result) -
         usable=usable * 1.0,
         rest_v=jnp.where(usable, measured.voltage_v - terms.polarisation, 0.0),
         soc=ahead.reading.soc / (1 - old.memory.lost),
+        soc_std=result.soc_std,
         polarisation=terms.polarisation,
         slow=terms.slow,
         noise_v2=judged.noise + (judged.tolerance_v / voltmeter.STEP_SIGMAS) ** 2 / 2,

@@ -1,0 +1,37 @@
+"""python-can reads a serial adapter a byte at a time, with two system calls for each. A full bus outruns that."""
+
+from __future__ import annotations
+
+import io
+from typing import Any
+
+
+class _Buffered:
+    """Stands in for pyserial's port."""
+
+    def __init__(self, port: Any) -> None:
+        self._port, self._read, self.in_waiting = port, io.BytesIO().read, 0
+
+    def read(self, size: int = 1) -> bytes:
+        if not (found := self._read(size)):
+            chunk = self._port.read(max(self._port.in_waiting, size))
+            self._read, self.in_waiting = io.BytesIO(chunk).read, len(chunk)  # it is only taken as a hint
+            found = self._read(size)
+        return found
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._port, name)
+
+    @property
+    def write_timeout(self) -> float | None:
+        return self._port.write_timeout
+
+    @write_timeout.setter
+    def write_timeout(self, seconds: float | None) -> None:
+        self._port.write_timeout = seconds
+
+
+def buffered(bus: Any) -> Any:
+    if type(bus).__name__ == "slcanBus" and hasattr(bus, "serialPortOrig"):
+        bus.serialPortOrig = _Buffered(bus.serialPortOrig)
+    return bus
