@@ -26,7 +26,8 @@ import msgpack
 from benchmarks.common import hardware, print_table, served
 from tests.can import bus
 
-RECEIVER = """import can, itertools, sys
+RECEIVER = """import can, itertools, signal, sys
+signal.signal(signal.SIGTERM, signal.default_int_handler)
 with can.Bus(sys.argv[1], "slcan", sleep_after_open=0) as bus:
     count = itertools.count()
     try:
@@ -62,7 +63,7 @@ def measure(command: list[Any], link: Path, rate: int, seconds: float) -> tuple[
         share, behind = (used_s() - before) / seconds, truth["unsent"]
         sender.send_signal(signal.SIGUSR1)
         time.sleep(2)
-        receiver.send_signal(signal.SIGINT)
+        receiver.terminate()
         return truth | {"unsent": behind}, int(re.search(r"after (\d+) frames", receiver.communicate()[1])[1]), share
 
 

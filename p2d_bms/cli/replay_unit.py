@@ -111,6 +111,8 @@ def _log(order: Order) -> Done:
         if ledger.has("begun"):
             for path in outputs:
                 remove_drafts(path.parent, path.name)
+        for path in outputs * bool(old):  # or it would outlive a log that now fails
+            path.unlink(missing_ok=True)
         ledger.keep_only([])
         ledger.write("begun", {})
         with whole_or_absent(order.out) as out, whole_or_absent(order.page) as page:

@@ -111,10 +111,11 @@ def test_systemd_hears_of_readiness_and_life(daemon):
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
-def test_the_unit_verifies():
-    done = subprocess.run(["systemd-analyze", "verify", SERVICE / "p2d-bms.service"], capture_output=True, text=True)
+@pytest.mark.parametrize("unit", ["p2d-bms.service", "p2d-bms-can.service"])
+def test_the_unit_verifies(unit):
+    done = subprocess.run(["systemd-analyze", "verify", SERVICE / unit], capture_output=True, text=True)
     assert done.returncode == 0
-    assert "p2d-bms.service" not in done.stderr
+    assert unit not in done.stderr
 
 
 def test_silence_raises_an_event_and_shows_in_the_metrics(daemon):
