@@ -91,7 +91,7 @@ def _mapping(database: Any, table: dict[str, Any]) -> Mapping:
         raise InputError(f"current_sign must be {CHARGE_POSITIVE} or {DISCHARGE_POSITIVE}")
     if type(table.get("validity_flags", False)) is not bool:
         raise InputError("validity_flags must be true or false")
-    found = {role: _find(database, role, table[role]) for role in ROLES if role in table}
+    found = {role: _find(database, role, table[role]) for role in ROLES if role in table}  # the current first
     for key, roles in (("cells", ("cell_voltages", "cell_balancing")), ("thermometers", ("cell_temperatures",))):
         for role in found.keys() & roles if key in table else ():
             found[role] = found[role][: int(number(key, table[key], 1, len(found[role])))]

@@ -1,7 +1,7 @@
 """From frames, whose signals come at different rates, to samples. A capture and the live bridge share this.
 
 Each reading of the current has flowed since the one before, and a sample has their mean. Any other reading goes into
-the next sample only, so that an old one is never passed as new.
+one sample only, so that an old one is never passed as new.
 """
 
 from __future__ import annotations
@@ -30,6 +30,7 @@ class Sampler:
         for source in mapping.sources:
             self._by_frame[source.named.message.frame_id, source.named.message.is_extended_frame].append(source)
         self._by_name = {key: _by_name(sources) for key, sources in self._by_frame.items()}
+        self._currents_key = next(key for key, x in self._by_frame.items() if x[0].role == "current")
         self._channels: dict[tuple[int, bool], Any] = {}
         self._sizes = Counter(source.role for source in mapping.sources)
         self._fresh: dict[str, dict[int, tuple[float, float]]] = {role: {} for role in ROLES}  # time and value
@@ -46,7 +47,9 @@ class Sampler:
         key = frame.arbitration_id, frame.is_extended_id
         if key not in self._by_name or frame.is_error_frame or frame.is_remote_frame or not self._is_ours(key, frame):
             return []
-        samples = self._count() if self._readings and time_s != self._stamp_s else []
+        # A reading goes with the nearer current, which may be the one just before it.
+        is_later = abs(time_s - self._stamp_s) > (key != self._currents_key) * self._usual_s / 2
+        samples = self._count() if self._readings and is_later else []
         try:
             values = self._by_frame[key][0].named.message.decode(frame.data, False, allow_truncated=True)
         except self._error:  # a multiplexer's value that the DBC file leaves out

@@ -159,6 +159,8 @@ def _facts(summary: dict[str, Any]) -> display.Facts:
         if (rmse := summary[key.format("rmse")]) is not None:
             largest = summary[key.format("max_error")]
             facts.append((f"{name} error", f"{rmse * scale:.3g} {unit} RMS, {largest * scale:.4g} at most"))
+    if summary.get("cell_voltage_rmse_v") is not None:
+        facts.append(("Each cell's error", f"{1e3 * summary['cell_voltage_rmse_v']:.3g} mV RMS"))
     if summary["soc_rmse"] is not None:
         rmse, largest, covered = (100 * summary[f"soc_{key}"] for key in ("rmse", "max_error", "within_3_std"))
         text = f"{rmse:.2f} points RMS, {largest:.2f} at most, {covered:.1f} % within 3 σ"

@@ -67,6 +67,9 @@ def on_a_cluster(tasks: Iterable[Task], address: str, timeout_s: float) -> Resul
     """TLS comes from Dask's own configuration."""
     distributed, ours = library("distributed", "--scheduler", "dask[distributed]"), identity()
 
+    for name in ("distributed", "distributed.client", "tornado", "asyncio"):  # their tracebacks would bury our message
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+
     # These two travel by value, so neither the scheduler nor a worker needs p2d-bms to open them.
     def mismatch() -> str | None:
         import socket
@@ -89,6 +92,8 @@ def on_a_cluster(tasks: Iterable[Task], address: str, timeout_s: float) -> Resul
         return (problem, b"") if (problem := mismatch()) else (None, pickle.dumps(pickle.loads(task)()))
 
     try:
+        if address.startswith("tls://") and not distributed.Security().get_connection_args("client")["ssl_context"]:
+            raise ValueError("Dask has no CA file and certificate for its client")
         client = distributed.Client(address, timeout=min(timeout_s, _CONNECT_S), set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(

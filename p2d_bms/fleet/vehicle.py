@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, islice
+from itertools import accumulate, islice, pairwise, starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -98,11 +98,10 @@ class Vehicle:
                 known[name] = (old if old and is_same else self._survey(name)) | new
             except InputError as error:
                 self._errors[name] = str(error)
-        starts = {x["head"] for x in known.values() if abs(x["origin_s"] + x["first_s"]) < _FRESH_CLOCK_S}
-        if len(starts) > 1:
+        by_time = sorted(known.values(), key=lambda x: (x["origin_s"] + x["first_s"], x["name"]))
+        if any(starmap(_have_own_clocks, pairwise(by_time))):
             log.warning("%s: its files each count time from zero, so they run in the order of their names", self.name)
             return [known[name] | {"clock": name} for name in sorted(known)]
-        by_time = sorted(known.values(), key=lambda x: (x["origin_s"] + x["first_s"], x["name"]))
         return [entry | {"clock": None} for entry in by_time]
 
     def _survey(self, name: str) -> Entry:
@@ -116,6 +115,7 @@ class Vehicle:
             "origin_s": source.origin_s,
             "first_s": float(source.first_s),
             "head": head,
+            "early_s": min(source.summary["duration_s"], 2.5 * source.typical_interval_s()),
         }
 
     def _out(self, name: str) -> Path | None:
@@ -163,6 +163,7 @@ class Vehicle:
         tail = deque(carried["tail"] if carried and not clock else [], gaps.INTERVALS + 1)
         shift_s = 0.0 if clock else entry["origin_s"] - origin_s
         if tail and source.first_s + shift_s + source.summary["duration_s"] <= tail[-1][0]:
+            log.warning("%s: earlier files cover all the time of %s, so it is skipped", self.name, source.name)
             return step | {"summary": step["summary"] | {"overlapping_rows": source.rows}}, carried
 
         def samples() -> Iterator[Sample]:
@@ -182,6 +183,14 @@ class Vehicle:
         latest = estimator.latest.as_message(self.name, None)
         carried = {"state": states.store(estimator.snapshot()), "latest": latest, "tail": list(tail)}
         return step | {"summary": summary, "history": history.stored()}, carried
+
+
+def _have_own_clocks(first: Entry, second: Entry) -> bool:
+    """Both begin at much the same small time, but with other rows."""
+    begins = [entry["origin_s"] + entry["first_s"] for entry in (first, second)]
+    return (
+        abs(begins[0]) < _FRESH_CLOCK_S and begins[1] - begins[0] < first["early_s"] and first["head"] != second["head"]
+    )
 
 
 def _is_kept(count: int, total: int) -> bool:

@@ -42,8 +42,8 @@ class Score:
         self._true_soc, self._capacity_ah = true_soc, capacity_ah
         self._flags: Counter[str] = Counter()
         self._voltage, self._temperature, self._soc = _Error(), _Error(), _Error()
-        self._accepted = self._covered = 0
-        self._elapsed_s = self._net_ah = 0.0
+        self._accepted = self._covered = self._cell_count = 0
+        self._elapsed_s = self._net_ah = self._cell_squares = 0.0
         self._intervals = deque([0.0] * gaps.INTERVALS, gaps.INTERVALS)
         self._seconds = dict.fromkeys(("watched_s", "plating_risk_s", "distrusted_s"), 0.0)
         self._named_at_s: dict[int, float] = {}
@@ -95,6 +95,12 @@ class Score:
             self._soc.add(estimate["soc"] - reference)
             self._covered += abs(estimate["soc"] - reference) <= 3 * estimate["soc_std"]
 
+    def add_cells(self, predicted_v: list[float], measured_v: list[float]) -> None:
+        """Of a string. What is missing, or no cell's voltage, is left out."""
+        measured = np.array(measured_v)
+        errors = (np.array(predicted_v) - measured)[(measured > 0.5) & (measured < 5.5)]
+        self._cell_squares, self._cell_count = self._cell_squares + errors @ errors, self._cell_count + len(errors)
+
     def summary(self) -> dict[str, Any]:
         return {
             "samples": self._accepted,
@@ -109,6 +115,7 @@ class Score:
             "outlier_cells": sorted(self._named_at_s),
             "outliers_named_at_s": [seconds for _, seconds in sorted(self._named_at_s.items())],
             **self._voltage.summary("voltage", "_v"),
+            "cell_voltage_rmse_v": math.sqrt(self._cell_squares / self._cell_count) if self._cell_count else None,
             **self._temperature.summary("temperature", "_c"),
             **self._soc.summary("soc", ""),
             "soc_within_3_std": self._covered / self._soc.count if self._soc.count else None,

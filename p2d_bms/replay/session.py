@@ -40,7 +40,7 @@ def consume(
             for kind, message in [(answer["kind"], answer["message"])] if refused else answer["events"]:
                 if kind not in told or kind == "cell_outlier":  # the summary has the counts
                     told.add(kind)
-                    log.warning("%s at %g s: %s%s", name, sample.time_s, "refused: " * refused, message)
+                    log.warning("%s at %.10g s: %s%s", name, sample.time_s, "refused: " * refused, message)
             if not refused:
                 score.count_charge(answer, sample.current_for_s)
             if isinstance(sample, Bridge):  # no row of the log, so the next one gets its flag
@@ -55,6 +55,8 @@ def consume(
             across_gap = False
             voltage_v, temperature_c = believed(sample, answer["flags"])
             score.add(answer, voltage_v, temperature_c)
+            if sample.cell_voltages_v and "cells" in answer:
+                score.add_cells(answer["cells"]["voltage_v"], sample.cell_voltages_v)
             if table:
                 table.write(answer)
             if trace:

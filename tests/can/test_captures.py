@@ -74,6 +74,14 @@ def test_a_capture_replays(tmp_path, drive):
     assert summary["net_ah"] == pytest.approx(drive[1], rel=1e-5)
     assert summary["end_soc"] == pytest.approx(0.7, abs=3 * summary["end_soc_std"])
     assert summary["end_soc_std"] < 0.1
+    assert 0 < summary["cell_voltage_rmse_v"] < 0.1
+
+
+def test_a_voltage_goes_with_the_nearer_current(tmp_path):
+    frames = [message(t, bus.current_frame(-t)) for t in range(6)]
+    frames += [message(2.1, bus.cells_frame(0, 3.7)), message(3.9, bus.cells_frame(0, 3.6))]
+    rows = read(tmp_path, sorted(frames, key=lambda x: x.timestamp)).whole()
+    assert rows.current_a[np.isfinite(rows.cell_voltages_v[:, 0])].tolist() == [-2, -4]
 
 
 def test_a_silent_bus_is_a_gap_and_what_came_before_it_is_old(tmp_path):

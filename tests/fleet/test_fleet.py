@@ -88,12 +88,31 @@ def test_late_changed_copied_bad_and_deleted_files(tmp_path, rows):
     assert json.loads(cli(*command, out, "--ambient", 20).stdout)["resumed"] == 0
 
 
+def test_short_files_that_follow_each_other_from_zero_are_one_clock(tmp_path, rows):
+    for k, part in enumerate(np.array_split(rows[:18], 3)):
+        write(tmp_path / f"van/{3 - k}.csv", part)
+    logs = cli_json("replay", tmp_path / "van", "--by-folder", *QUICK)["logs"]
+    assert [(x["log"], x["flags"]) for x in logs] == [("3.csv", {}), ("2.csv", {}), ("1.csv", {})]
+
+
 def test_files_that_each_count_from_zero_all_count(tmp_path, rows):
     for k, part in enumerate(np.array_split(rows[:90], 3)):
         write(tmp_path / f"van/{k}.csv", part - np.eye(part.shape[1])[0] * part[0, 0])
     done = cli("replay", tmp_path / "van", "--by-folder", *QUICK, "--json")
     assert "order of their names" in done.stderr
     assert json.loads(done.stdout)["vehicles"][0]["samples"] == 90
+
+
+def test_the_stored_progress_of_each_format_is_resumed(tmp_path):
+    """It is of two simulated files, which have been deleted, and must never be made anew."""
+    shutil.copytree(ROOT / "tests/stored/fleet-1", tmp_path / "out/.p2d-bms")
+    (tmp_path / "van").mkdir()
+    (tmp_path / "van/3.csv").write_text("time_s,current_a\n40,-5\n50,-5\n")
+    summary = cli_json(
+        "replay", tmp_path / "van", "--by-folder", "--cell=lg-m50", "--soc=0.9", "--out", tmp_path / "out"
+    )
+    assert summary["vehicles"][0]["samples"] == 6
+    assert summary["logs"][0]["end_soc"] == pytest.approx(0.9 - 5 * 50 / 3600 / 5.1532, abs=1e-5)
 
 
 def test_folders_and_patterns_give_each_log_once(tmp_path):
