@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from p2d_bms.cli import display, options
+from p2d_bms.constants import DAY
 from p2d_bms.daemon.client import Client
 from p2d_bms.daemon.protocol import read_id
 from p2d_bms.errors import InputError, number
@@ -152,13 +153,14 @@ def _facts(summary: dict[str, Any]) -> display.Facts:
         facts.append(("String", f"{summary['cells']} cells; {weakest}"))
     if summary["outlier_cells"]:
         named = zip(summary["outlier_cells"], summary["outliers_named_at_s"], strict=True)
-        facts.append(("Outliers", ", ".join(f"cell {cell} after {display.duration(at_s)}" for cell, at_s in named)))
+        facts.append(("Outliers", ", ".join(f"cell {cell} after {at_s / DAY:.3g} days" for cell, at_s in named)))
     if summary["end_soh"] != 1:
         facts.append(("Health", f"{summary['end_soh']:.3f} ± {summary['end_soh_std']:.3f}"))
     for name, key, unit, scale in (("Voltage", "voltage_{}_v", "mV", 1e3), ("Temperature", "temperature_{}_c", "K", 1)):
         if (rmse := summary[key.format("rmse")]) is not None:
             largest = summary[key.format("max_error")]
-            facts.append((f"{name} error", f"{rmse * scale:.3g} {unit} RMS, {largest * scale:.4g} at most"))
+            unit, scale = ("V", 1) if unit == "mV" and rmse >= 1 else (unit, scale)  # a whole string's
+            facts.append((f"{name} error", f"{rmse * scale:.3g} {unit} RMS, {largest * scale:.5g} at most"))
     if summary.get("cell_voltage_rmse_v") is not None:
         facts.append(("Each cell's error", f"{1e3 * summary['cell_voltage_rmse_v']:.3g} mV RMS"))
     if summary["soc_rmse"] is not None:

@@ -42,7 +42,7 @@ _BELOW = 0.004  # the median. Balancing stops short of that
 _LEAST_RESISTANCE, _RESISTANCE_A_KELVIN = 1.4, 0.015
 _CLEARED = 0.5  # a named cell stays so until its evidence falls below this share of the threshold
 _NEIGHBOURS = 3  # on either side
-_FAST_LEAK = 0.005  # beyond it, neighbours that leak as well are no excuse
+_FAST_LEAK = 0.04  # beyond it, neighbours that leak as well are no excuse
 
 
 class Clue(NamedTuple):

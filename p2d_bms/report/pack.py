@@ -10,8 +10,7 @@ from scipy.ndimage import median_filter
 from p2d_bms.report.figures import ALARM, MODEL, panels, time_unit
 from p2d_bms.report.page import Section
 
-_MARKED = 3
-_COLOURS = (MODEL, "#2e7d32", "#6a1b9a")
+_COLOURS = (ALARM, MODEL, "#2e7d32")
 
 
 def pack_sections(
@@ -31,11 +30,10 @@ def pack_sections(
     figure, axes = panels(*labels, xlabel=xlabel, height=1.9, legend=True)
     for panel, table in zip(axes, apart, strict=True):
         panel.plot((seconds - seconds[0]) / unit_s, table, color="#b0bec5", linewidth=0.5)
-        for cell, colour in zip(ranked[:_MARKED], _COLOURS, strict=False):
-            is_named = cell in outliers
-            style = {"color": ALARM if is_named else colour, "label": f"cell {cell}" + ": outlier" * is_named}
-            panel.plot((seconds - seconds[0]) / unit_s, table[:, cell], linewidth=1.2, **style)  # type: ignore[arg-type]
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=_MARKED, frameon=False)
+        for cell, colour in zip(ranked, _COLOURS, strict=False):
+            label = f"cell {cell}" + ": outlier" * (cell in outliers)
+            panel.plot((seconds - seconds[0]) / unit_s, table[:, cell], linewidth=1.2, color=colour, label=label)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=len(_COLOURS), frameon=False)
     text = "Each cell's distance from the string's median, a little smoothed. Cells are counted from 0."
     yield Section("Cells", text, figure)
 
