@@ -154,3 +154,17 @@ def test_it_overwrites_no_other_project(tmp_path):
     assert "no earlier export" in cli("export", "--out", tmp_path, "--mesh=3,2,3,3", status=2).stderr
     assert (tmp_path / "Makefile").read_text() == "mine"
     assert "--prefix" in cli("export", "--out", tmp_path, "--prefix=a b", status=2).stderr
+
+
+@needs_compiler
+def test_a_group_in_parallel_is_exported_as_the_daemon_has_it(m50, tmp_path):
+    cli("export", "--cell", "lg-m50", "--parallel", 3, "--soc", 0.6, "--out", tmp_path)
+    subprocess.run(["make", "-C", tmp_path, "CFLAGS=-O0"], check=True, capture_output=True)
+    samples = "time_s,current_a\n0,-9\n10,-9\n"
+    done = subprocess.run([tmp_path / "replay"], input=samples, capture_output=True, text=True, check=True)
+    header, *_, last = (line.split(",") for line in done.stdout.splitlines())
+    estimator = Estimator(m50, 0.6, parallel=3)
+    expected = [estimator.step(time_s, -9) for time_s in (0, 10)][-1]
+    assert expected.capacity_ah == pytest.approx(3 * m50.capacity_ah)
+    for key in ("soc", "capacity_ah", "energy_wh", "charge_limit_a", "discharge_limit_w"):
+        assert float(last[header.index(key)]) == pytest.approx(getattr(expected, key), rel=1e-6)

@@ -69,7 +69,7 @@ def test_a_cell_from_the_first_days_follows_the_next(m50, tmp_path):
     first, second = (write(tmp_path / f"{k}.csv", x) for k, x in enumerate(np.split(rows, [len(rows) * 2 // 3])))
     summary = cli_json("fit", first, "--out", tmp_path / "car.json")
     assert summary["voltage_rmse_v"] < 0.012  # two cells a row, with 10 % of spread in resistance, scatter by 7 mV
-    assert "Not determined: the capacity" in load_cell(tmp_path / "car.json").description
+    assert "Not determined: the capacity" in (tmp_path / "car.json").read_text()
     replayed = cli_json("replay", second, "--cell", tmp_path / "car.json", "--horizon", 0)
     assert replayed["distrusted_s"] < 0.05 * replayed["watched_s"]
     assert replayed["outlier_cells"] == []
