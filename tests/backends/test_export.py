@@ -156,7 +156,6 @@ def test_it_overwrites_no_other_project(tmp_path):
     assert "--prefix" in cli("export", "--out", tmp_path, "--prefix=a b", status=2).stderr
 
 
-@needs_compiler
 def test_a_group_in_parallel_is_exported_as_the_daemon_has_it(m50, tmp_path):
     cli("export", "--cell", "lg-m50", "--parallel", 3, "--soc", 0.6, "--out", tmp_path)
     subprocess.run(["make", "-C", tmp_path, "CFLAGS=-O0"], check=True, capture_output=True)
