@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from p2d_bms.errors import InputError
 from p2d_bms.logs.extras import library, reading
 from p2d_bms.logs.headings import unit_of
+from p2d_bms.text_file import read_text
 
 
 class Named(NamedTuple):
@@ -33,14 +34,7 @@ class Named(NamedTuple):
 
 def load(path: Path) -> Any:
     cantools = library("cantools", "CAN")
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    try:
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", "replace")
+    text = read_text(path, otherwise="cp1252")
     try:
         with reading("DBC file"):
             return cantools.database.load_string(text, "dbc", strict=False)

@@ -7,18 +7,17 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from p2d_bms.constants import HOUR
+from p2d_bms.constants import DAY, HOUR
 from p2d_bms.errors import InputError
 from p2d_bms.logs.layout import Layout
 from p2d_bms.logs.marks import Marks
 from p2d_bms.logs.options import UNITS, LogOptions
 from p2d_bms.logs.spool import CALENDAR, CURRENT, TIME, Spool
 
-_DAY_S = 86400.0
 _RESET_S = 1800.0  # a lasting step back of this much is a new clock, such as the end of summer time
 _LOOK_AHEAD = 4  # rows within which a stray stamp must be over
 _MOST_BACKWARD = 0.15  # of a clock's steps
-_LONGEST_LOG_S = 100 * 365 * _DAY_S
+_LONGEST_LOG_S = 100 * 365 * DAY
 _COARSE_S, _COARSE_SHARE = 10.0, 0.6  # stamps that tick this seldom, and the share of rows that repeat one
 
 
@@ -53,7 +52,7 @@ def _day_or_month_first(spool: Spool, column: int, order: str | None, name: str 
         choice = int(unreadable[1] < unreadable[0])
     else:  # read the wrong way round, midnight is a leap of a month
         choice = int(longest[1] < longest[0])
-        if name and surveys[0].elapsed != surveys[1].elapsed and not min(longest) < _DAY_S < 20 * _DAY_S < max(longest):
+        if name and surveys[0].elapsed != surveys[1].elapsed and not min(longest) < DAY < 20 * DAY < max(longest):
             raise InputError(f"the dates in '{name}' may have the day or the month first; say which with --date-order")
     if name and unreadable[choice]:
         raise InputError(f"{unreadable[choice]} of the dates in '{name}' don't fit the others; check --date-order")
@@ -180,8 +179,8 @@ class Timeline:
                 last = stamp
             elif _starts_again(last, stamp, ahead):
                 repair = "started the clock again, and were joined on"
-                past_midnight = 0 < _DAY_S - last + stamp < 1200
-                self._offset += _DAY_S if past_midnight else last - stamp * (not 0 <= stamp <= 600)
+                past_midnight = 0 < DAY - last + stamp < 1200
+                self._offset += DAY if past_midnight else last - stamp * (not 0 <= stamp <= 600)
                 last = stamp
             else:
                 repair = "stepped back in time, and were given the time before them"
