@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable
+from itertools import accumulate
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -54,6 +55,13 @@ def _field(name: str, shape: tuple[int, ...], per_cell: bool) -> Field:
 def count(fields: list[Field], per_cell: bool) -> int:
     """Of the numbers that are common, or of those of one cell."""
     return sum(math.prod(field.shape) for field in fields if field.per_cell == per_cell)
+
+
+def places(fields: list[Field], per_cell: bool) -> dict[str, int]:
+    """Where each field begins, among the numbers that are common, or among those of one cell."""
+    chosen = [field for field in fields if field.per_cell == per_cell]
+    starts = accumulate((math.prod(field.shape) for field in chosen), initial=0)
+    return {field.name: start for field, start in zip(chosen, starts, strict=False)}
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:

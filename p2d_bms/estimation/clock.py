@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import enum
+import hashlib
+from functools import lru_cache
 from typing import NamedTuple
 
 from p2d_bms import gaps
@@ -60,6 +62,15 @@ class Tick(NamedTuple):
     dropout_s: Array  # the part of it that is unusually long
     restarted: Array
     undo: Array
+
+
+@lru_cache(maxsize=4096)
+def epoch_number(epoch: int | float | str | None) -> float:
+    """A label as a number that compiled code can compare; zero for none. Checkpoints hold it, so it must not change."""
+    if epoch is None:
+        return 0.0
+    text = repr(int(epoch) if isinstance(epoch, float) and epoch.is_integer() else epoch)
+    return 1.0 + int.from_bytes(hashlib.sha256(text.encode()).digest()[:6])
 
 
 def tick(clock: Clock, stamp: Stamp, current_for_s: Array, one_c_a: float) -> Tick:

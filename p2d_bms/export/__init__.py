@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 import textwrap
 import zlib
@@ -12,6 +11,7 @@ from importlib.resources import files
 from p2d_bms.backends.c.addresses import number
 from p2d_bms.backends.c.lower import Source, lower, text_of
 from p2d_bms.backends.kernel import estimator_program
+from p2d_bms.backends.program import places
 from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.errors import InputError
 from p2d_bms.estimation.clock import Refusal
@@ -67,12 +67,12 @@ def _model(source: Source) -> str:
 
 def _places(source: Source) -> str:
     """Of each input and output, within the common memory for work or a cell's."""
-    lines, ends = [], [0, 0]
-    for kind, fields in (("IN", source.layout.inputs), ("OUT", source.layout.outputs)):
-        for field in fields:
-            lines.append(f"#define P2D_{kind}_{field.name.upper().replace('.', '_')} {ends[field.per_cell]}")
-            ends[field.per_cell] += math.prod(field.shape)
-    return "\n".join(lines)
+    return "\n".join(
+        f"#define P2D_{kind}_{name.upper().replace('.', '_')} {place}"
+        for kind, fields in (("IN", source.layout.inputs), ("OUT", source.layout.outputs))
+        for per_cell in (False, True)
+        for name, place in places(fields, per_cell).items()
+    )
 
 
 def _comment(text: str) -> str:

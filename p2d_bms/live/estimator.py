@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -16,15 +15,15 @@ from p2d_bms.backends.together import Finish, Together, side_by_side
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError, SampleRefused
 from p2d_bms.estimation.state import Design
-from p2d_bms.live.answers import estimate_of
-from p2d_bms.live.records import DEFAULT_ID, Estimate, Sample, checked_sample, epoch_number
+from p2d_bms.live.records import DEFAULT_ID, Estimate, Sample, checked_sample
 from p2d_bms.live.settings import checked_settings
 from p2d_bms.live.stamps import Float32Stamps
+from p2d_bms.live.vectors import Decoder, Encoder
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.inside import inside
 from p2d_bms.model.mesh import Mesh
 from p2d_bms.model.step import rested
-from p2d_bms.packing import from_named, named
+from p2d_bms.packing import from_named
 from p2d_bms.storage import states
 from p2d_bms.storage.checkpoints import StateFolder
 from p2d_bms.storage.states import Snapshot
@@ -54,12 +53,13 @@ class Estimator:
         settings = checked_settings(
             cell, soc, soc_std, ambient_c, heat_transfer, isothermal, open_loop, parallel, **limits
         )
-        self._settings: list[float] = [float(x) for x in named(settings).values()]
         self._has_limits = settings.bounds.horizon_s > 0
         self._limit_period_s = settings.bounds.limit_period_s
         self._design = Design(Equations(cell, mesh or Mesh()))
         self._program = estimator_program(self._design)
         self._machine, self._is_string = Machine(self.prepare(1), 1), False
+        layout = self._machine.compiled.layout
+        self._encoder, self._decoder = Encoder(layout, settings), Decoder(layout, self._has_limits)
         self._stamps = Float32Stamps()
         self.latest: Estimate | None = None
 
@@ -124,8 +124,8 @@ class Estimator:
         machine, is_string = self._machine, self._is_string
         if sample.lists():
             machine, is_string = self._machine_for(self._string_size(sample)), True
-        answer = finish() if finish else machine.run(self._inputs(sample, machine.state.cells, is_string))
-        estimate = estimate_of(answer, sample, is_string, self._has_limits)  # a refusal leaves a string's size open
+        answer = finish() if finish else machine.run(self._encoder.inputs(sample, machine.state.cells, is_string))
+        estimate = self._decoder.estimate(answer, sample, is_string)  # a refusal leaves a string's size open
         self._machine, self._is_string, self.latest = machine, is_string, estimate
         estimate.events += self._stamps.check(sample.time_s)
         if sample.inside:
@@ -133,20 +133,6 @@ class Estimator:
             arrays = {name: x[cell] for name, x in machine.state.arrays("now.cells.model.").items()}
             estimate.inside = inside(model, from_named(rested(model, 0.0, 0.0), arrays))
         return estimate
-
-    def _inputs(self, sample: Sample, cells: int, is_string: bool) -> list[float]:
-        time_s, current_a, voltage_v, temperature_c, ambient_c, epoch, voltages, temperatures, _, bled, for_s = sample
-        return [
-            *self._settings,
-            time_s,
-            epoch_number(epoch),
-            current_a,
-            math.nan if for_s is None else for_s,
-            math.nan if ambient_c is None else ambient_c,
-            *(voltages or [math.nan if is_string or voltage_v is None else voltage_v] * cells),
-            *(temperatures or [math.nan if temperature_c is None else temperature_c] * cells),
-            *(bled or [0.0] * cells),
-        ]
 
     def suits_a_lane(self, sample: Sample) -> bool:
         """Whether it is a lone cell's, on C, and so late that it will refresh the limits."""
@@ -163,7 +149,7 @@ class Estimator:
         return Together(compiled) if compiled else None
 
     def for_a_lane(self, sample: Sample) -> tuple[Machine, list[float]]:
-        return self._machine, self._inputs(sample, 1, False)
+        return self._machine, self._encoder.inputs(sample, 1, False)
 
     def must_compile_for(self, sample: Sample) -> int | None:
         """The number of cells, if taking this sample would first have to `prepare` for them."""

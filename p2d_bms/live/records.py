@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 from dataclasses import dataclass, fields
-from functools import lru_cache
 from numbers import Integral
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -92,15 +90,6 @@ def label(name: str, value: Any) -> int | float | str:
     if (type(value) is float and math.isfinite(value)) or (type(value) is str and len(value) <= MAX_LABEL_LENGTH):
         return value
     raise SampleRefused("invalid", f"{name} must be a finite number, or text of at most {MAX_LABEL_LENGTH} characters")
-
-
-@lru_cache(maxsize=4096)
-def epoch_number(epoch: int | float | str | None) -> float:
-    """A label as a number that compiled code can compare; zero for none. Checkpoints hold it, so it must not change."""
-    if epoch is None:
-        return 0.0
-    text = repr(int(epoch) if isinstance(epoch, float) and epoch.is_integer() else epoch)
-    return 1.0 + int.from_bytes(hashlib.sha256(text.encode()).digest()[:6])
 
 
 def charge_positive(current_a: Any, convention: str | None) -> Any:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from operator import itemgetter
 from typing import NamedTuple
 
 from p2d_bms import flags
 from p2d_bms.arrays import Array, jnp, select
 from p2d_bms.backends.choice import compiled
 from p2d_bms.backends.machine import Machine
-from p2d_bms.backends.program import Program
+from p2d_bms.backends.program import Program, places
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError, number
 from p2d_bms.live.surroundings import kelvin, surroundings
@@ -53,6 +54,8 @@ class Stepper:
         state = rested(self._model, number("soc", soc, 0, 1), self._surroundings.ambient_k)
         self._machine = Machine(compiled(stepper_program(self._model)), 1)
         self._machine.state.load(named(state))
+        place = places(self._machine.compiled.layout.outputs, per_cell=False)
+        self._pick_outputs = itemgetter(*(place[name] for name in Output._fields))
 
     def step(self, current_a: float, dt_s: float, ambient_c: float | None = None) -> Output:
         """Hold `current_a` (positive charges) for `dt_s`, which may be zero. A new `ambient_c` stays in force."""
@@ -60,7 +63,8 @@ class Stepper:
         dt_s = number("dt_s", dt_s, 0, _MAX_STEP_S)
         if ambient_c is not None:
             self._surroundings = self._surroundings._replace(ambient_k=kelvin("ambient_c", ambient_c))
-        voltage, soc, mean, hottest, anode, bits = self._machine.run((dt_s, current_a, *self._surroundings)).tolist()
+        outputs = self._machine.run((dt_s, current_a, *self._surroundings)).tolist()
+        voltage, soc, mean, hottest, anode, bits = self._pick_outputs(outputs)
         if not math.isfinite(voltage + soc + mean + anode):
             raise InputError(f"the model has no finite state after {current_a:g} A for {dt_s:g} s; the step is undone")
         return Output(voltage, soc, mean, hottest, anode, list(flags.names(int(bits))))

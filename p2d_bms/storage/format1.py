@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from p2d_bms.estimation.clock import Undo
+from p2d_bms.estimation.clock import Undo, epoch_number
 from p2d_bms.estimation.notices import QUIET_S
 from p2d_bms.estimation.process import (
     CURVE,
@@ -29,9 +30,8 @@ from p2d_bms.estimation.voltmeter import Voltmeter
 from p2d_bms.flags import Flag
 from p2d_bms.gaps import INTERVALS
 from p2d_bms.limits.bounds import BOUND_NAMES
-from p2d_bms.live.records import epoch_number
-
-Arrays = dict[str, np.ndarray]
+from p2d_bms.storage.arrays import Arrays, check_names, split
+from p2d_bms.storage.schema import split_index
 
 # Its filters had these nine states. Its eight members become six.
 _STATES = [SOC, OFFSET, GAIN, LOST, CURVE, OHMIC, POLARISATION, SLOW, TRANSIENT]
@@ -47,27 +47,31 @@ _RENAMED = {
     "watch.expected": "response.expected",
     "watch.echoed": "response.answered",
 }
+_UNCHANGED = {
+    *(f"model.{name}" for name in ("particles", "salt", "temperature", "ionic", "hysteresis", "blended")),
+    *(f"thermal.{name}" for name in ("log_cooling", "ambient_error", "covariance")),
+    *(f"memory.{name}" for name in ("slow", "recent", "slope", "since_voltage_s", "lost", "ageing")),
+    *(f"health.{name}" for name in ("soh", "variance", "lowest", "highest")),
+}
+_CONVERTED = {"bank.mean", "bank.covariance", "bank.weight", "memory.mode", "watch.measured"}
+_DROPPED = {"watch.repeats", "watch.held_polarisation", "watch.held_charge"}  # its test for a stuck voltage starts anew
 
 
-def split(values: np.ndarray, layout: list[list[Any]]) -> Arrays:
-    """The last axis of `values` holds the arrays that `layout` names, end to end."""
-    ends = np.cumsum([np.prod(shape, dtype=int) for _, shape in layout])
-    parts = zip(layout, np.split(values, ends[:-1], axis=-1), strict=True)
-    return {name: part.reshape((*values.shape[:-1], *shape)) for (name, shape), part in parts}
-
-
-def migrate(stored: dict[str, Any], design: Design) -> Arrays:
-    """To the arrays of format 2, by name. Those that it leaves out are zero."""
+def migrate(stored: dict[str, Any], design: Design, names: Collection[str]) -> Arrays:
+    """To the arrays of format 2, which has these `names` for this cell. What format 1 did not keep begins at zero."""
     arrays = {f"now.{name}": x for name, x in _track(stored, design).items()}
     if stored["before_leap"]:
         before = _track(stored["before_leap"], design)
         arrays |= {f"before.{name}": x for name, x in before.items()} | {"undo": np.array(float(Undo.LEAP))}
-    return arrays
+    wanted = (name for name in names if stored["before_leap"] or not name.startswith("before."))
+    return dict.fromkeys(wanted, np.zeros(())) | arrays
 
 
 def _track(stored: dict[str, Any], design: Design) -> Arrays:
     outlooks, time_s = stored["outlooks"], stored["clock"]["time_s"]
     old = split(np.frombuffer(stored["cells"], "<f8").reshape(len(outlooks), -1), stored["layout"])
+    found = {split_index(name)[0] for name in old} | {"model.blended"}  # which only a blended electrode has
+    check_names(found, {*_UNCHANGED, *_RENAMED, *_CONVERTED, *_DROPPED})
     track = {f"common.{name}": x for name, x in _common(stored).items()}
     track |= {f"cells.{name}": x for name, x in _cells(old, design).items()}
     for name in outlooks[0]:
@@ -103,7 +107,9 @@ def _common(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def _cells(old: Arrays, design: Design) -> dict[str, Any]:
-    cells: dict[str, Any] = {_RENAMED.get(name, name): x for name, x in old.items()}
+    cells: dict[str, Any] = {
+        _RENAMED.get(name, name): x for name, x in old.items() if name not in _CONVERTED | _DROPPED
+    }
     mode, fresh = old["memory.mode"], Voltmeter()
     cells |= {f"voltmeter.{name}": getattr(fresh, name) for name in ("resolution_v", "noise_v2", "share2")}
     return cells | {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,11 @@ from p2d_bms.errors import InputError
 from p2d_bms.estimation.state import Design
 from p2d_bms.estimation.thermal import NEVER_S
 from p2d_bms.model.mesh import Grid, Mesh, Shells
-from p2d_bms.storage import format1
+from p2d_bms.storage import format1, format2, schema
+from p2d_bms.storage.arrays import Arrays, check_names, split, unusable
 
-_FORMAT = 2
 _SALT_TOLERANCE = 1e-4
 _GRADIENTS = ("model.ionic", "model.blended", "history.particles")
-
-Arrays = dict[str, np.ndarray]
 
 
 class Snapshot(NamedTuple):
@@ -31,11 +30,11 @@ class Snapshot(NamedTuple):
 
 
 def store(snapshot: Snapshot) -> dict[str, Any]:
-    """Each array under its name, so that a later layout can still find it. Any thread may call this."""
-    arrays = snapshot.state.arrays()
-    kept = {name: x for name, x in arrays.items() if arrays["undo"] or not name.startswith("before.")}
+    """Each array goes under its name in the schema. Any thread may call this."""
+    arrays = {schema.stored_name(field): x for field, x in snapshot.state.arrays().items()}
+    kept = {name: x for name, x in arrays.items() if _is_stored(name, arrays)}
     return {
-        "format": _FORMAT,
+        "format": schema.FORMAT,
         "cells": snapshot.state.cells,
         "is_string": snapshot.is_string,
         "layout": [[name, list(x.shape)] for name, x in kept.items()],
@@ -43,23 +42,41 @@ def store(snapshot: Snapshot) -> dict[str, Any]:
     }
 
 
+def _is_stored(name: str, arrays: Arrays) -> bool:
+    """The earlier state is stored only while a later sample could still send the stream back to it."""
+    return bool(arrays.get("undo")) or not name.startswith("before.")
+
+
 def restore(stored: dict[str, Any], design: Design) -> Machine:
-    if "format" in stored:
-        old = format1.split(np.frombuffer(stored["values"], "<f8"), stored["layout"])
-    else:
-        old = format1.migrate(stored, design)
-    salt, mesh, cell = old["now.cells.model.salt"], _mesh_of(old), design.model.cell
-    _check_salt(salt[0], mesh, cell)
-    machine = Machine(compiled(estimator_program(design), len(salt)), len(salt))
-    # What was not stored stays zero: the watch for outliers, or physics of the cell's file that was not yet run.
-    machine.state.load(
-        {
-            name: _converted(name, old[name], (len(salt),) * per_cell + shape, mesh == design.model.mesh, cell)
-            for name, shape, per_cell in machine.compiled.layout.state
-            if name in old
-        }
-    )
+    """Raise `InputError` unless each stored value has a field, and each field a stored value."""
+    cell, cells = design.model.cell, stored["cells"] if "format" in stored else len(stored["outlooks"])
+    machine = Machine(compiled(estimator_program(design), cells), cells)
+    fields = {schema.stored_name(field.name): field for field in machine.compiled.layout.state}
+    old = _in_the_present_format(stored, design, fields)
+    check_names(old, [name for name in fields if _is_stored(name, old)])
+    mesh = _mesh_of(old)
+    _check_salt(old["now.cells.model.salt"][0], mesh, cell)
+    loaded = {}
+    for name, values in old.items():
+        field = fields[name]
+        shape = (cells,) * field.per_cell + field.shape
+        try:
+            loaded[field.name] = np.broadcast_to(
+                _converted(name, values, shape, mesh == design.model.mesh, cell), shape
+            )
+        except ValueError:
+            raise unusable(f"{name} has the shape {values.shape}, not {shape}") from None
+    machine.state.load(loaded)
     return machine
+
+
+def _in_the_present_format(stored: dict[str, Any], design: Design, names: Collection[str]) -> Arrays:
+    version = stored.get("format", 1)
+    if version == 1:
+        return format2.migrate(format1.migrate(stored, design, names))
+    if version not in range(2, schema.FORMAT + 1):
+        raise unusable(f"it has format {version}, from a later p2d-bms")
+    return format2.migrate(split(np.frombuffer(stored["values"], "<f8"), stored["layout"]))
 
 
 def _mesh_of(old: Arrays) -> Mesh:
@@ -83,6 +100,8 @@ def _converted(name: str, old: np.ndarray, shape: tuple[int, ...], same_mesh: bo
 
     A hysteresis state that was stored for a whole electrode goes to each of its materials and nodes.
     """
+    if not old.ndim:
+        return old
     if name.endswith("flag_ages_s"):  # a later flag has never been up
         return np.pad(old, ((0, 0), (0, shape[1] - old.shape[1])), constant_values=NEVER_S)
     if "model.hysteresis" in name and len(shape) > 1 and not (same_mesh and old.shape == shape):

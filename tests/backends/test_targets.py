@@ -14,13 +14,14 @@ from p2d_bms.backends.c.lower import lower
 from p2d_bms.backends.kernel import estimator_program
 from p2d_bms.backends.machine import Machine
 from p2d_bms.estimation.state import Design
+from p2d_bms.live.records import Sample
 from p2d_bms.model.equations import Equations
 from tests.backends.logs import eventful
 from tests.support import needs
 
 CELLS = 5
 SANITIZED = ["-O0", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-BLED = 0.01 * np.arange(CELLS)
+BLED = [0.01 * cell for cell in range(CELLS)]
 TARGETS = {
     "sanitizers": pytest.param(["gcc", *SANITIZED], [], 2, marks=needs("gcc")),
     "neon": pytest.param(
@@ -44,7 +45,13 @@ def test_lanes_give_the_hosts_results(m50, source, tmp_path, compiler, emulator,
     )
 
     estimator, rows = Estimator(m50, limit_period_s=30), eventful(m50, CELLS, 60)
-    inputs = np.array([[*estimator._settings, row[0], 0, row[1], np.nan, np.nan, *row[2:], *BLED] for row in rows])
+    samples = [
+        Sample(
+            *row[:2], cell_voltages_v=row[2 : 2 + CELLS], cell_temperatures_c=row[2 + CELLS :], cell_balancing_a=BLED
+        )
+        for row in rows.tolist()
+    ]
+    inputs = np.array([estimator._encoder.inputs(sample, CELLS, is_string=True) for sample in samples])
     host = Machine(estimator.prepare(CELLS), CELLS)
     expected = np.array([host.run(row).copy() for row in inputs])
 
