@@ -18,8 +18,8 @@ from p2d_bms.can.sampler import Sampler
 from p2d_bms.daemon import systemd
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample
-from p2d_bms.logs.extras import library
-from p2d_bms.logs.strings import along_the_string
+from p2d_bms.logs.columns.string_cells import along_the_string
+from p2d_bms.logs.libraries import library
 
 log = logging.getLogger(__name__)
 

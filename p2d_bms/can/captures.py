@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs.archives import Unpacked
-from p2d_bms.logs.extras import library, reading
+from p2d_bms.logs.formats.archives import Unpacked
+from p2d_bms.logs.libraries import library, reading
 
 _LONGEST_LINE = 4096
 _SIGNS = {

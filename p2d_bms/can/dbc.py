@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs.extras import library, reading
-from p2d_bms.logs.headings import unit_of
+from p2d_bms.logs.columns.headings import unit_of
+from p2d_bms.logs.libraries import library, reading
 from p2d_bms.text_file import read_text
 
 

@@ -14,11 +14,11 @@ from p2d_bms.can.mapping import ROLES, Mapping
 from p2d_bms.can.sampler import Sampler
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample
-from p2d_bms.logs.archives import Unpacked
-from p2d_bms.logs.headings import Heading
-from p2d_bms.logs.layout import Layout
+from p2d_bms.logs.columns.headings import Heading
+from p2d_bms.logs.columns.layout import Layout
+from p2d_bms.logs.formats.archives import Unpacked
+from p2d_bms.logs.formats.table import Cells, Table
 from p2d_bms.logs.options import UNITS
-from p2d_bms.logs.table import Cells, Table
 
 _RUN_ROWS = 1000
 

@@ -16,7 +16,7 @@ from p2d_bms.can.serial_port import buffered
 from p2d_bms.cli import logs, options
 from p2d_bms.daemon.protocol import read_id
 from p2d_bms.errors import InputError
-from p2d_bms.logs.extras import library
+from p2d_bms.logs.libraries import library
 
 
 def run(arguments: Namespace) -> None:

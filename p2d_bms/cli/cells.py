@@ -11,7 +11,7 @@ from p2d_bms.cells import BUILT_IN, load_cell
 from p2d_bms.cells.cell import Cell
 from p2d_bms.cli import display
 from p2d_bms.errors import InputError
-from p2d_bms.logs.output import check_outputs
+from p2d_bms.logs.result_files import check_outputs
 
 
 def run(arguments: Namespace) -> None:

@@ -20,8 +20,8 @@ from p2d_bms.errors import InputError
 from p2d_bms.live.records import DEFAULT_ID
 from p2d_bms.logs import bundled
 from p2d_bms.logs.options import LogOptions
-from p2d_bms.logs.output import check_outputs
 from p2d_bms.logs.reader import Log
+from p2d_bms.logs.result_files import check_outputs
 from p2d_bms.replay.sources import with_insides
 
 log = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from p2d_bms.estimation.state import Design
 from p2d_bms.export import package
 from p2d_bms.live.records import MAX_CELLS
 from p2d_bms.live.settings import checked_settings
-from p2d_bms.logs.output import check_outputs, write_whole
+from p2d_bms.logs.result_files import check_outputs, write_whole
 from p2d_bms.model.equations import Equations
 
 

@@ -12,8 +12,8 @@ from p2d_bms.errors import InputError
 from p2d_bms.fitting import reading
 from p2d_bms.fitting.fit import Fit, fit
 from p2d_bms.live.surroundings import kelvin
-from p2d_bms.logs.output import check_outputs, write_whole
 from p2d_bms.logs.reader import Log
+from p2d_bms.logs.result_files import check_outputs, write_whole
 
 _HEADING = ["Log", "SOC", "°C", "Capacity", "Before, mV", "After, mV", "After, K", ""]
 

@@ -10,9 +10,9 @@ from p2d_bms.can.suggestion import suggestion
 from p2d_bms.cli import display, options
 from p2d_bms.cli.logs import printable
 from p2d_bms.errors import InputError
-from p2d_bms.logs.bdf import write_bdf
-from p2d_bms.logs.output import check_outputs
+from p2d_bms.logs.bdf_writer import write_bdf
 from p2d_bms.logs.reader import Log
+from p2d_bms.logs.result_files import check_outputs
 
 log = logging.getLogger(__name__)
 

@@ -20,8 +20,8 @@ from p2d_bms.fleet import pools, ranking
 from p2d_bms.fleet.ledger import digest, signature, whole_or_absent
 from p2d_bms.fleet.units import Unit, find_units, is_many
 from p2d_bms.live.settings import checked_settings
-from p2d_bms.logs.extras import library
-from p2d_bms.logs.output import check_outputs, is_parquet, open_table
+from p2d_bms.logs.libraries import library
+from p2d_bms.logs.result_files import check_outputs, is_parquet, open_table
 
 log = logging.getLogger(__name__)
 

@@ -18,8 +18,8 @@ from p2d_bms.errors import InputError, number
 from p2d_bms.live.records import DISCHARGE_POSITIVE, Sample
 from p2d_bms.logs import bundled
 from p2d_bms.logs.options import LogOptions
-from p2d_bms.logs.output import check_outputs
 from p2d_bms.logs.reader import Log
+from p2d_bms.logs.result_files import check_outputs
 from p2d_bms.replay import sources
 from p2d_bms.replay.recorded import Recording
 from p2d_bms.replay.score import SETTLING_S, Score

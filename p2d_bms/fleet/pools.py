@@ -18,7 +18,7 @@ from typing import Any
 
 from p2d_bms.backends.cache import source_digest
 from p2d_bms.errors import InputError
-from p2d_bms.logs.extras import library
+from p2d_bms.logs.libraries import library
 
 log = logging.getLogger(__name__)
 

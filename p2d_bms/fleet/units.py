@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs.archives import NO_LOG
+from p2d_bms.logs.formats.archives import NO_LOG
 from p2d_bms.storage.recordings import segments
 
 _OURS = re.compile(r"\.estimates\.(csv|parquet)$|^_|\.(toml|dbc|partial|part|tmp)$", re.IGNORECASE)

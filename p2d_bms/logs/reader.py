@@ -19,21 +19,21 @@ from p2d_bms.can.table import capture_layout
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample
-from p2d_bms.logs.archives import Unpacked
 from p2d_bms.logs.bundled import Bundled, bundled
-from p2d_bms.logs.columns import choose_columns
-from p2d_bms.logs.counter import Found, find_counter
-from p2d_bms.logs.flow import Flow
-from p2d_bms.logs.header import find_table
-from p2d_bms.logs.intervals import Intervals, intervals
-from p2d_bms.logs.layout import Layout
+from p2d_bms.logs.checks.charge_counter import Found, find_counter
+from p2d_bms.logs.checks.charge_flow import Flow
+from p2d_bms.logs.checks.intervals import Intervals, intervals
+from p2d_bms.logs.checks.review import COUNTED, GAP, QUIET_GAP, SPARSE, Review
+from p2d_bms.logs.checks.telemetry import fixed_interval
+from p2d_bms.logs.columns.layout import Layout
+from p2d_bms.logs.columns.roles import choose_columns
+from p2d_bms.logs.columns.scaling import Scaling
+from p2d_bms.logs.columns.spool import CURRENT, READINGS, TIME, VOLTAGE, Spool
+from p2d_bms.logs.columns.string_cells import along_the_string
+from p2d_bms.logs.columns.table_search import find_table
+from p2d_bms.logs.columns.timeline import Timeline
+from p2d_bms.logs.formats.archives import Unpacked
 from p2d_bms.logs.options import UNITS, LogOptions
-from p2d_bms.logs.review import COUNTED, GAP, QUIET_GAP, SPARSE, Review
-from p2d_bms.logs.scaling import Scaling
-from p2d_bms.logs.spool import CURRENT, READINGS, TIME, VOLTAGE, Spool
-from p2d_bms.logs.strings import along_the_string
-from p2d_bms.logs.telemetry import fixed_interval
-from p2d_bms.logs.timeline import Timeline
 
 log = logging.getLogger(__name__)
 

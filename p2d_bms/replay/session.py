@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs.output import EstimateTable
 from p2d_bms.logs.reader import Bridge
+from p2d_bms.logs.result_files import EstimateTable
 from p2d_bms.replay.score import Score, believed
 from p2d_bms.replay.sources import Answers
 from p2d_bms.report.trace import Trace

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from p2d_bms.logs import review
+from p2d_bms.logs.checks import review
 from p2d_bms.logs.reader import Log
 from p2d_bms.report.figures import ALARM, CURRENT, MEASURED, MODEL, panels, time_unit
 from p2d_bms.report.page import Section

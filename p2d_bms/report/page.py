@@ -13,7 +13,7 @@ from urllib.parse import quote
 
 from matplotlib.figure import Figure
 
-from p2d_bms.logs.output import open_output
+from p2d_bms.logs.result_files import open_output
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2733; background: #fff; max-width: 1000px;

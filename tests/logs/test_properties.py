@@ -11,7 +11,7 @@ import pytest
 from p2d_bms import InputError
 from p2d_bms.estimation import clock
 from p2d_bms.gaps import INTERVALS
-from p2d_bms.logs import spool
+from p2d_bms.logs.columns import spool
 from tests.logs.invented import invent
 from tests.logs.test_cases import FOLDER
 from tests.logs.test_reader import FORMS, read

@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 
 from p2d_bms import InputError
-from p2d_bms.logs import spool
+from p2d_bms.logs.columns import spool
 from p2d_bms.logs.options import LogOptions
 from p2d_bms.logs.reader import Log
 from tests.support import cli, cli_json

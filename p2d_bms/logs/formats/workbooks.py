@@ -8,9 +8,9 @@ from functools import partial
 from itertools import chain, islice, repeat
 from typing import Any
 
-from p2d_bms.logs.archives import MAX_BYTES_IN_MEMORY, Unpacked, check_size
-from p2d_bms.logs.extras import reading
-from p2d_bms.logs.table import UNCALCULATED, Row, Table
+from p2d_bms.logs.formats.archives import MAX_BYTES_IN_MEMORY, Unpacked, check_size
+from p2d_bms.logs.formats.table import UNCALCULATED, Row, Table
+from p2d_bms.logs.libraries import reading
 
 _ROWS_WITH_FORMULAS = 200  # that are looked at
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from p2d_bms.constants import DAY, HOUR
 from p2d_bms.errors import InputError
-from p2d_bms.logs.layout import Layout
-from p2d_bms.logs.marks import Marks
+from p2d_bms.logs.columns.layout import Layout
+from p2d_bms.logs.columns.spool import CALENDAR, CURRENT, TIME, Spool
+from p2d_bms.logs.findings import Findings
 from p2d_bms.logs.options import UNITS, LogOptions
-from p2d_bms.logs.spool import CALENDAR, CURRENT, TIME, Spool
 
 _RESET_S = 1800.0  # a lasting step back of this much is a new clock, such as the end of summer time
 _LOOK_AHEAD = 4  # rows within which a stray stamp must be over
@@ -64,7 +64,7 @@ class Timeline:
         name, stated = layout.name("time"), options.time_unit or layout.headings[layout.columns["time"]].unit
         self.warnings: list[str] = []
         self.notes: list[str] = []
-        self.repairs = Marks()
+        self.repairs = Findings()
         self._name, self._rows = name, spool.rows
         self._column, self._survey = _, survey = _day_or_month_first(spool, TIME, options.date_order, name)
         self._is_date = spool.time_kind == "date"
@@ -146,7 +146,7 @@ class Timeline:
 
     def seconds(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """The chunks with their TIME in seconds and in order. A few rows are held back, to see what follows them."""
-        self.repairs = Marks()
+        self.repairs = Findings()
         self._offset, self._last_raw, self._usual_s = 0.0, None, 0.0
         held = None
         for chunk in chunks:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from p2d_bms.constants import HOUR
-from p2d_bms.logs.intervals import Intervals
-from p2d_bms.logs.layout import Layout
-from p2d_bms.logs.spool import CURRENT, VOLTAGE
+from p2d_bms.logs.checks.intervals import Intervals
+from p2d_bms.logs.columns.layout import Layout
+from p2d_bms.logs.columns.spool import CURRENT, VOLTAGE
 
 _UNITS = {"Ah": HOUR, "mAh": HOUR / 1000}
 _BLOCKS = 32  # of a log, within each of which charge is added up, since a counter may be coarse or late

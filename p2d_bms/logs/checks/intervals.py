@@ -9,8 +9,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from p2d_bms import gaps
-from p2d_bms.logs import telemetry
-from p2d_bms.logs.spool import CURRENT, TIME
+from p2d_bms.logs.checks import telemetry
+from p2d_bms.logs.columns.spool import CURRENT, TIME
 
 
 class Intervals(NamedTuple):

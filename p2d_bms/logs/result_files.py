@@ -14,7 +14,7 @@ from typing import Any, TextIO
 import orjson
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs.extras import library
+from p2d_bms.logs.libraries import library
 
 _NOT_COLUMNS = {"version", "id", "seq", "inside", "events", "cells"}
 _WIDE = 100  # columns

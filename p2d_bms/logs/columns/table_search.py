@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs import values
-from p2d_bms.logs.formats import tables
-from p2d_bms.logs.headings import Heading, read_heading, unit_of
-from p2d_bms.logs.layout import Layout, given_column
+from p2d_bms.logs.columns import values
+from p2d_bms.logs.columns.headings import Heading, read_heading, unit_of
+from p2d_bms.logs.columns.layout import Layout, given_column
+from p2d_bms.logs.formats.readers import tables
+from p2d_bms.logs.formats.table import Row, Table, cell
 from p2d_bms.logs.options import LogOptions
-from p2d_bms.logs.table import Row, Table, cell
 
 _SEARCHED_ROWS, _SEARCHED_CELLS = 1500, 1_000_000
 _DATA_ABOVE_A_HEADER = 200  # rows, at most

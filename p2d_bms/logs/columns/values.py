@@ -11,8 +11,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from p2d_bms.logs.headings import unit_of
-from p2d_bms.logs.table import UNCALCULATED, Cells
+from p2d_bms.logs.columns.headings import unit_of
+from p2d_bms.logs.formats.table import UNCALCULATED, Cells
 
 _SPACING = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \xa0\u202f\u2009'’\"=\t"))
 _GROUPED = r"[-+]?(\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+|)(\{point}\d*)?([eE][-+]?\d+)?"

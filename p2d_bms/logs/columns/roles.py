@@ -7,10 +7,10 @@ import math
 import numpy as np
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs import strings, values
-from p2d_bms.logs.layout import Layout, given_column
+from p2d_bms.logs.columns import string_cells, values
+from p2d_bms.logs.columns.layout import Layout, given_column
+from p2d_bms.logs.formats.table import UNCALCULATED
 from p2d_bms.logs.options import ROLES, UNITS, LogOptions
-from p2d_bms.logs.table import UNCALCULATED
 
 _MOST_COUNTERS = 8
 _ANSWERS = 0.5  # the correlation of a battery's steps of voltage with those of its current
@@ -32,7 +32,7 @@ def choose_columns(layout: Layout, options: LogOptions) -> None:
     if "counter" not in ignored:
         layout.counters = [chosen.pop("counter")] if "counter" in chosen else _counters(layout)
     if options.voltage_column is None:
-        strings.choose_cells(layout, options)
+        string_cells.choose_cells(layout, options)
     for role in (*ROLES, "calendar"):
         if role not in {*chosen, *ignored} and (index := _best(layout, role)) is not None:
             chosen[role] = index
@@ -103,7 +103,7 @@ def _same_in_another_unit(layout: Layout, role: str, *columns: int) -> bool:
 
 def _not_above_the_hottest(layout: Layout, candidates: list[int]) -> list[int]:
     """Telemetry often leaves the offset of 40 K on its single probes."""
-    hottest, above = layout.with_role("hottest")[:1], strings.above_the_hottest(layout, candidates)
+    hottest, above = layout.with_role("hottest")[:1], string_cells.above_the_hottest(layout, candidates)
     if above:
         layout.warnings.append(
             f"{layout.listed(above)} read far above {layout.listed(hottest)}, as with an offset, and are not used; "

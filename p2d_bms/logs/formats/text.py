@@ -9,8 +9,8 @@ import re
 from collections.abc import Iterator
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs.archives import Unpacked
-from p2d_bms.logs.table import Row
+from p2d_bms.logs.formats.archives import Unpacked
+from p2d_bms.logs.formats.table import Row
 
 SEPARATORS = ("\t", ";", ",", "|", "  ", " ")
 MAX_LINE = 1 << 20

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from p2d_bms.logs.output import open_table
 from p2d_bms.logs.reader import Columns, Log
+from p2d_bms.logs.result_files import open_table
 
 _HEADINGS = {
     "current": "Current / A",

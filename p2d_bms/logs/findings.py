@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 _MOST_KEPT = 2000
 
 
-class Marks:
+class Findings:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
         self.seconds: dict[str, float] = defaultdict(float)

@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs import columnar, text, workbooks
-from p2d_bms.logs.archives import Unpacked
-from p2d_bms.logs.table import Table
+from p2d_bms.logs.formats import columnar, text, workbooks
+from p2d_bms.logs.formats.archives import Unpacked
+from p2d_bms.logs.formats.table import Table
 
 _READERS: dict[str, Callable[[Unpacked], dict[str, Table]]] = {
     "xlsx": workbooks.xlsx_sheets,

@@ -9,9 +9,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from p2d_bms.logs.archives import MAX_BYTES_IN_MEMORY, Unpacked, check_size
-from p2d_bms.logs.extras import library, reading
-from p2d_bms.logs.table import Cells, Row, Table
+from p2d_bms.logs.formats.archives import MAX_BYTES_IN_MEMORY, Unpacked, check_size
+from p2d_bms.logs.formats.table import Cells, Row, Table
+from p2d_bms.logs.libraries import library, reading
 
 _RUN_VALUES = 1 << 17
 _MOST_COLUMNS = 4096  # a wider matrix has its signals in rows

@@ -6,7 +6,7 @@ import numpy as np
 
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import MAX_CELLS
-from p2d_bms.logs.layout import Layout
+from p2d_bms.logs.columns.layout import Layout
 from p2d_bms.logs.options import LogOptions
 
 _ABOVE_THE_HOTTEST_K = 10.0

@@ -12,10 +12,10 @@ from statistics import mode
 import numpy as np
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs import values
-from p2d_bms.logs.layout import Layout
+from p2d_bms.logs.columns import values
+from p2d_bms.logs.columns.layout import Layout
+from p2d_bms.logs.formats.table import Cells, Row, filled_length
 from p2d_bms.logs.options import LogOptions
-from p2d_bms.logs.table import Cells, Row, filled_length
 
 # A time has two readings, since a date may have its day or its month first.
 TIME, TIME_MONTH_FIRST, CALENDAR, CALENDAR_MONTH_FIRST, CURRENT, VOLTAGE, TEMPERATURE, AMBIENT, MODE = range(9)

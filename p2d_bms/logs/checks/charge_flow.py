@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p2d_bms import gaps
-from p2d_bms.logs.counter import Counter
-from p2d_bms.logs.intervals import Intervals
-from p2d_bms.logs.spool import CURRENT, TIME, VOLTAGE
+from p2d_bms.logs.checks.charge_counter import Counter
+from p2d_bms.logs.checks.intervals import Intervals
+from p2d_bms.logs.columns.spool import CURRENT, TIME, VOLTAGE
 
 _SPARSE_S, _SPARSE_HOLD_S = 5.0, 30.0  # between rows
 _SAME = 0.005  # two counts of one interval's charge are, within this share

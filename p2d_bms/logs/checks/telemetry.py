@@ -12,7 +12,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from p2d_bms import gaps
-from p2d_bms.logs.spool import CURRENT, TIME
+from p2d_bms.logs.columns.spool import CURRENT, TIME
 
 _LEAST_ROWS = 50
 _REGULAR, _RESTLESS, _SLOWED = 0.7, 0.3, 0.2  # shares: of all intervals for the first two, and of the long ones

@@ -8,9 +8,9 @@ import numpy as np
 
 from p2d_bms.errors import InputError, number
 from p2d_bms.live.records import charge_positive
-from p2d_bms.logs.layout import Layout
+from p2d_bms.logs.columns.layout import Layout
+from p2d_bms.logs.columns.spool import CURRENT, FIXED, MODE, READINGS, TEMPERATURE, VOLTAGE, Spool
 from p2d_bms.logs.options import UNITS, ZEROS, LogOptions
-from p2d_bms.logs.spool import CURRENT, FIXED, MODE, READINGS, TEMPERATURE, VOLTAGE, Spool
 
 _HIGHEST_CELL_V = 5.5
 _TYPICAL_CELL_V = 3.9

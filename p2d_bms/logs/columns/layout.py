@@ -10,9 +10,9 @@ from itertools import chain, islice
 import numpy as np
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs import values
-from p2d_bms.logs.headings import Heading
-from p2d_bms.logs.table import Row, Table, cell
+from p2d_bms.logs.columns import values
+from p2d_bms.logs.columns.headings import Heading
+from p2d_bms.logs.formats.table import Row, Table, cell
 
 MAX_IDLE_LINES = 2_000_000  # in a row. A spreadsheet may save all of its 1,048,576
 

@@ -10,11 +10,11 @@ import numpy as np
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import charge_positive
-from p2d_bms.logs.counter import Counter
-from p2d_bms.logs.flow import Flow
-from p2d_bms.logs.intervals import Intervals
-from p2d_bms.logs.marks import Marks
-from p2d_bms.logs.spool import CURRENT, TEMPERATURE, TIME, VOLTAGE
+from p2d_bms.logs.checks.charge_counter import Counter
+from p2d_bms.logs.checks.charge_flow import Flow
+from p2d_bms.logs.checks.intervals import Intervals
+from p2d_bms.logs.columns.spool import CURRENT, TEMPERATURE, TIME, VOLTAGE
+from p2d_bms.logs.findings import Findings
 
 # Kinds of interval
 GAP, QUIET_GAP, COUNTED, SPARSE, UNSURE = "gap", "quiet gap", "counted", "sparse", "unsure"
@@ -29,7 +29,7 @@ _SWING_ROWS, _OPPOSED = 100, -0.4  # the second is a correlation
 class Review:
     def __init__(self, log: Iterable[Intervals], flow: Flow, counter: Counter | None) -> None:
         """`counter` may be one that disagrees with the current, and that `flow` therefore doesn't use."""
-        self.holes, self._flow = Marks(), flow
+        self.holes, self._flow = Findings(), flow
         self.rows, self.first_s, self._last_s = 0, np.nan, np.nan
         self._net = self._counted = self._passed = self._squares = self._mended = self._unsure = 0.0
         self._net_range = np.zeros(2)

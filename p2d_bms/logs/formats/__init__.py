@@ -1,0 +1,1 @@
+"""From bytes to a table: archives, delimited text, spreadsheets and columnar formats."""
