@@ -1,1 +1,1 @@
-"""A CAN bus or its capture: frames in by the user's DBC file and a map, and estimates out by ours."""
+"""The live CAN bridge: it sends a bus's samples to the daemon, and transmits the estimates as frames."""

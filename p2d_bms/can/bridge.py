@@ -14,10 +14,10 @@ import numpy as np
 
 from p2d_bms.can.link import Link
 from p2d_bms.can.outgoing import Outgoing
-from p2d_bms.can.sampler import Sampler
 from p2d_bms.daemon import systemd
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample
+from p2d_bms.logs.captures.sampler import Sampler
 from p2d_bms.logs.columns.string_cells import along_the_string
 from p2d_bms.logs.libraries import library
 

@@ -7,10 +7,10 @@ from collections import deque
 from pathlib import Path
 from typing import Any
 
-from p2d_bms.can import dbc
 from p2d_bms.errors import InputError
 from p2d_bms.flags import UNTRUSTED, Flag, names
 from p2d_bms.logs.bundled import shipped
+from p2d_bms.logs.captures import dbc
 from p2d_bms.logs.libraries import library
 
 _FLAGS = {name.title().replace("_", ""): name for name in names(int(~Flag(0)))}

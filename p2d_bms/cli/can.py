@@ -9,13 +9,13 @@ from typing import Any
 
 from p2d_bms.can.bridge import Bridge
 from p2d_bms.can.link import Link
-from p2d_bms.can.mapping import read_mapping
 from p2d_bms.can.outgoing import Outgoing
-from p2d_bms.can.sampler import Sampler
 from p2d_bms.can.serial_port import buffered
 from p2d_bms.cli import logs, options
 from p2d_bms.daemon.protocol import read_id
 from p2d_bms.errors import InputError
+from p2d_bms.logs.captures.mapping import read_mapping
+from p2d_bms.logs.captures.sampler import Sampler
 from p2d_bms.logs.libraries import library
 
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import logging
 from argparse import Namespace
 
-from p2d_bms.can import dbc
-from p2d_bms.can.suggestion import suggestion
 from p2d_bms.cli import display, options
 from p2d_bms.cli.logs import printable
 from p2d_bms.errors import InputError
 from p2d_bms.logs.bdf_writer import write_bdf
+from p2d_bms.logs.captures import dbc
+from p2d_bms.logs.captures.suggestion import suggestion
 from p2d_bms.logs.reader import Log
 from p2d_bms.logs.result_files import check_outputs
 

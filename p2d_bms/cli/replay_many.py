@@ -102,7 +102,7 @@ def _key(arguments: Namespace) -> str:
     checked_settings(cell, **{name: value for name, value in settings.items() if name != "mesh"})
     reading = {name: value for name, value in vars(log_options(arguments)).items() if value is not None}
     if arguments.dbc or arguments.map:
-        from p2d_bms.can.mapping import read_mapping
+        from p2d_bms.logs.captures.mapping import read_mapping
 
         read_mapping(arguments.dbc, arguments.map)
         reading |= {name: signature(reading[name], None)["content"] for name in ("dbc", "map")}

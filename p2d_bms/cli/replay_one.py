@@ -24,7 +24,7 @@ from p2d_bms.replay import sources
 from p2d_bms.replay.recorded import Recording
 from p2d_bms.replay.score import SETTLING_S, Score
 from p2d_bms.replay.session import consume
-from p2d_bms.report.trace import Trace
+from p2d_bms.replay.trace import Trace
 from p2d_bms.storage.recordings import segments
 
 log = logging.getLogger(__name__)

@@ -21,7 +21,7 @@ from p2d_bms.live.simulate import Run, simulate
 from p2d_bms.live.surroundings import surroundings
 from p2d_bms.logs.result_files import EstimateTable, check_outputs
 from p2d_bms.model.equations import Equations
-from p2d_bms.report.trace import Trace
+from p2d_bms.replay.trace import Trace
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from p2d_bms.report.trace import CELL_KEYS
+from p2d_bms.replay.trace import CELL_KEYS
 
 KEYS = ("time_s", "soc", "soh", "soh_std", "resistance_growth")
 _POINTS, _CELL_POINTS = 48, 6

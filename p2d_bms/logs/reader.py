@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from p2d_bms.can import captures
-from p2d_bms.can.mapping import read_mapping
-from p2d_bms.can.table import capture_layout
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample
 from p2d_bms.logs.bundled import Bundled, bundled
+from p2d_bms.logs.captures import frames
+from p2d_bms.logs.captures.mapping import read_mapping
+from p2d_bms.logs.captures.table import capture_layout
 from p2d_bms.logs.checks.charge_counter import Found, find_counter
 from p2d_bms.logs.checks.charge_flow import Flow
 from p2d_bms.logs.checks.intervals import Intervals, intervals
@@ -132,7 +132,7 @@ class Log:
         try:
             layout = find_table(self.path, options)
         except InputError:
-            if kind := captures.format_of(Unpacked(self.path, options.sheet).start):
+            if kind := frames.format_of(Unpacked(self.path, options.sheet).start):
                 raise InputError(f"it is a CAN capture ({kind}); give its DBC file with --dbc") from None
             raise
         choose_columns(layout, options)

@@ -13,7 +13,7 @@ from p2d_bms.logs.reader import Bridge
 from p2d_bms.logs.result_files import EstimateTable
 from p2d_bms.replay.score import Score, believed
 from p2d_bms.replay.sources import Answers
-from p2d_bms.report.trace import Trace
+from p2d_bms.replay.trace import Trace
 
 log = logging.getLogger(__name__)
 

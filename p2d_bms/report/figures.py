@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from p2d_bms.replay.trace import Trace
 from p2d_bms.report.page import Section
-from p2d_bms.report.trace import Trace
 
 MODEL, MEASURED, ALARM, CURRENT = "#1565c0", "#e8871e", "#c62828", "#455a64"
 

@@ -6,8 +6,8 @@ import re
 from collections import defaultdict
 from typing import Any
 
-from p2d_bms.can import dbc
-from p2d_bms.can.dbc import Named
+from p2d_bms.logs.captures import dbc
+from p2d_bms.logs.captures.dbc import Named
 
 _OURS = re.compile("batt|pack|bms|cell|brick|module", re.IGNORECASE)
 _NOT_A_READING = re.compile("max|min(?!al)|limit|_[mr][so]l|thresh|request|target|rest|regen|12v", re.IGNORECASE)

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from p2d_bms import gaps
-from p2d_bms.can.mapping import ROLES, Mapping, Source
 from p2d_bms.live.records import Sample
+from p2d_bms.logs.captures.mapping import ROLES, Mapping, Source
 from p2d_bms.logs.libraries import library
 
 _SILENT_INTERVALS = 5

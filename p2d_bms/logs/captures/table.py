@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from p2d_bms.can.captures import frames
-from p2d_bms.can.mapping import ROLES, Mapping
-from p2d_bms.can.sampler import Sampler
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample
+from p2d_bms.logs.captures.frames import frames
+from p2d_bms.logs.captures.mapping import ROLES, Mapping
+from p2d_bms.logs.captures.sampler import Sampler
 from p2d_bms.logs.columns.headings import Heading
 from p2d_bms.logs.columns.layout import Layout
 from p2d_bms.logs.formats.archives import Unpacked

@@ -8,11 +8,11 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from p2d_bms.can import dbc
-from p2d_bms.can.dbc import Named
-from p2d_bms.can.suggestion import suggestion
 from p2d_bms.errors import InputError, number
 from p2d_bms.live.records import CHARGE_POSITIVE, DISCHARGE_POSITIVE, MAX_CELLS, charge_positive
+from p2d_bms.logs.captures import dbc
+from p2d_bms.logs.captures.dbc import Named
+from p2d_bms.logs.captures.suggestion import suggestion
 from p2d_bms.logs.columns.headings import unit_of
 from p2d_bms.logs.options import UNITS, ZEROS
 from p2d_bms.toml import read_toml, unknown_key
