@@ -27,7 +27,8 @@ log = logging.getLogger(__name__)
 
 _TURN_S = 0.01  # of stepping, before commands and signals get a look in
 _IDLE_S, _THREAD_S = 0.2, 0.005  # at most, before a signal is seen, and what another thread has finished
-_DRAIN_S = 2.0
+_DRAIN_S = 2.0  # the longest time that a stopping daemon spends on the samples that have arrived
+_IN_TRANSIT_S = 0.1  # the time allowed for ZeroMQ's own thread to hand over what the operating system has received
 _MAX_WAITING = 100  # `checkpoint` commands
 
 
@@ -84,7 +85,7 @@ class Server:
                     if timer.due(now):
                         job()
             systemd.notify("STOPPING=1")
-            self._step_for(_DRAIN_S)
+            self._drain()
             for stream_id, count in backlog.counts().items():
                 log.warning("%s: %d sample(s) were still waiting, and are not answered", stream_id, count)
         finally:
@@ -115,6 +116,16 @@ class Server:
             if not self.streams.take_from_backlog() and not has_new:
                 break
         self.streams.flush()
+
+    def _drain(self) -> None:
+        """Answer the samples that have arrived, including those whose kernel becomes ready before the deadline."""
+        deadline, backlog = time.monotonic() + _DRAIN_S, self.streams.backlog
+        while (left_s := deadline - time.monotonic()) > 0:
+            self._step_for(left_s)
+            if backlog.counts():
+                time.sleep(_THREAD_S)
+            elif not self.sockets.samples.poll(round(1000 * _IN_TRANSIT_S)):
+                return
 
     def _each_second(self) -> None:
         self.keeper.flush()
