@@ -36,7 +36,7 @@ def number(name: str, value: object, low: float = -math.inf, high: float = math.
 
 
 def reading(name: str, value: object) -> float | None:
-    """A sensor's value, or None if it was not taken. An infinite one is the sensor's fault, and passes."""
+    """Return a sensor's value, or None if it is missing. An infinite value passes, to be flagged as a sensor fault."""
     if value is None:
         return None
     if type(value) is not float:

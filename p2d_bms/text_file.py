@@ -8,7 +8,7 @@ from p2d_bms.errors import InputError
 
 
 def read_text(path: Path, otherwise: str | None = None) -> str:
-    """UTF-8, or UTF-16 with its mark. Any other file is refused, unless `otherwise` names an encoding for it."""
+    """Read UTF-8, or UTF-16 with a byte order mark. Other text is refused, unless `otherwise` names its encoding."""
     try:
         content = path.read_bytes()
     except OSError as error:

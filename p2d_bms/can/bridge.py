@@ -23,15 +23,18 @@ from p2d_bms.logs.libraries import library
 
 log = logging.getLogger(__name__)
 
-_TURN_S, _TRANSMIT_S = 0.02, 0.1
-_STALE_S, _STALE_INTERVALS = 1.0, 3  # the longer of them
-_REOPEN_S, _DRAIN_S = 1.0, 2.0
-_ALL_HEARD_S = 30.0  # by then every signal of the map should have come
-_STEP_S = 2.0
+_TURN_S = 0.02  # the time spent receiving frames in each turn of the loop
+_TRANSMIT_S = 0.1  # the period at which estimates are transmitted
+_STALE_S = 1.0  # readings and estimates are stale after this time, or after _STALE_INTERVALS if that is longer
+_STALE_INTERVALS = 3  # the age at which they are stale, in sampling intervals
+_REOPEN_S = 1.0  # the wait before a failed interface is opened again
+_DRAIN_S = 2.0  # the longest wait for the daemon's last answers, when the bridge stops
+_ALL_HEARD_S = 30.0  # a signal of the map that has not arrived within this time gets a warning
+_STEP_S = 2.0  # a time stamp that is further than this from its expected value means that a clock has stepped
 
 
 class BusClock:
-    """The interface's stamps, which are the precise ones, as Unix time that never steps."""
+    """Converts the interface's time stamps, which are more precise than the host's, to Unix time without steps."""
 
     def __init__(self) -> None:
         self._offset_s, self._last_s, self._last_at = math.nan, 0.0, 0.0
@@ -58,7 +61,7 @@ class Bridge:
         self._frames = self._samples = 0
 
     def run(self) -> None:
-        """Until SIGINT or SIGTERM."""
+        """Run until SIGINT or SIGTERM."""
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: setattr(self, "_stopping", True))
         log.info("ready: %s %s", "transmitting on" if self._outgoing else "listening to", self._bus.channel_info)
@@ -68,7 +71,7 @@ class Bridge:
             while not self._stopping:
                 self._receive()
                 now = time.monotonic()
-                self._notice_silence(now)
+                self._check_for_timeout(now)
                 self._link.exchange()
                 if now >= transmit_at:
                     transmit_at = max(transmit_at + _TRANSMIT_S, now)
@@ -98,7 +101,7 @@ class Bridge:
                 log.warning("the interface has failed, and will be opened again: %s", error)
                 self._close()
                 return
-            except (ValueError, IndexError):  # a serial adapter's line that is garbled
+            except (ValueError, IndexError):  # a serial adapter gave a garbled line
                 log.warning("the interface gave a damaged frame")
                 continue
             if frame is None:
@@ -121,7 +124,7 @@ class Bridge:
     def _stale_s(self) -> float:
         return max(_STALE_S, _STALE_INTERVALS * self._sampler.interval_s)
 
-    def _notice_silence(self, now: float) -> None:
+    def _check_for_timeout(self, now: float) -> None:
         was_silent, self._is_silent = self._is_silent, now - self._sampled_at > self._stale_s()
         if self._is_silent and not was_silent:
             log.warning("no current comes over the bus")

@@ -1,4 +1,4 @@
-"""The bridge's side of the daemon: samples wait while it is away, and are sent again after it has restarted."""
+"""The bridge's connection to the daemon. Samples are queued while it is away, and sent again after it restarts."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ from p2d_bms.live.records import Sample, charge_positive
 
 log = logging.getLogger(__name__)
 
-KEPT_SAMPLES = 12_000
-_AWAY_S = 3.0  # without a status, or without an answer
+KEPT_SAMPLES = 12_000  # the most samples that are kept to be sent, or sent again
+_AWAY_S = 3.0  # the daemon counts as away after this long without a status, or without an answer
 
 
 class Link:
@@ -26,8 +26,8 @@ class Link:
         self._client, self._id = client, stream_id
         client.subscribe(stream_id, heartbeats=True)
         self._kept: deque[Sample] = deque(maxlen=KEPT_SAMPLES)
-        self._added = self._sent = self._answered = 0  # counts, and so the `seq` of the next of each
-        self._producer: zmq.Socket[bytes] | None = None  # lives as long as one daemon does
+        self._added = self._sent = self._answered = 0  # each count is also the `seq` of the next such sample
+        self._producer: zmq.Socket[bytes] | None = None  # replaced whenever the daemon restarts
         self._status: dict[str, Any] = {}
         self._epoch: str | None = None
         self._status_at = self._answered_at = time.monotonic()
@@ -55,9 +55,9 @@ class Link:
         while received := self._client.receive(0):
             kind, message = received
             if kind == "status":
-                self._follow(message, now)
+                self._take_status(message, now)
             else:
-                self._note(kind, message, now)
+                self._take_answer(kind, message, now)
         if now - self._status_at > _AWAY_S and not self._is_away:
             log.warning("no word from the daemon; samples wait for it")
             self._is_away = True
@@ -76,7 +76,7 @@ class Link:
                 return
             self._sent += 1
 
-    def _note(self, kind: str, message: dict[str, Any], now: float) -> None:
+    def _take_answer(self, kind: str, message: dict[str, Any], now: float) -> None:
         seq = message["seq"]
         is_ours = type(seq) is int and self._answered <= seq < self._sent
         if kind == "event":
@@ -88,8 +88,8 @@ class Link:
         if is_ours and (kind == "estimate" or message["refused"]):
             self._answered, self._answered_at = seq + 1, now
 
-    def _follow(self, status: dict[str, Any], now: float) -> None:
-        if self._id in status["waiting"]:  # it is compiling
+    def _take_status(self, status: dict[str, Any], now: float) -> None:
+        if self._id in status["waiting"]:  # the daemon is compiling this id's kernel
             self._answered_at = now
         has_restarted = status["uptime_s"] < self._status.get("uptime_s", 0)
         if has_restarted or now - self._answered_at > _AWAY_S:
@@ -97,11 +97,11 @@ class Link:
         self._status, self._status_at, self._is_away = status, now, False
         if self._producer is None and self._kept:
             self._carry_on(status["ids"].get(self._id, {}).get("time_s", math.nan))
-            self._producer, self._answered_at = self._client.producer_for_one_life(), now
+            self._producer, self._answered_at = self._client.producer_without_reconnect(), now
             log.info("connected to the daemon, with %d sample(s) to send", self._added - self._sent)
 
     def _carry_on(self, last_s: float) -> None:
-        """From the daemon's last sample, which after a crash is that of its checkpoint."""
+        """Resume sending after the daemon's last sample, which after a crash is the last in its checkpoint."""
         if last_s > self._kept[-1].time_s:  # this host's clock was set back
             self._epoch = uuid.uuid4().hex
         elif last_s == last_s:

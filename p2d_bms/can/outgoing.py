@@ -32,7 +32,7 @@ _ROUNDED_DOWN = ("ChargeLimit", "DischargeLimit", "ChargePower", "DischargePower
 
 class Outgoing:
     def __init__(self, path: Path | None, theirs: Any) -> None:
-        """`theirs` is the database of the user's bus."""
+        """`theirs` is the DBC database of the user's bus, whose identifiers ours must not reuse."""
         path = path or shipped("service") / "p2d-bms.dbc"
         self._messages, self._can = dbc.load(path).messages, library("can", "CAN", "python-can")
         self._count = 0
@@ -52,7 +52,10 @@ class Outgoing:
                 )
 
     def frames(self, estimate: dict[str, Any] | None) -> list[Any]:
-        """Without an estimate, all are invalid and zero."""
+        """Encode an estimate as frames.
+
+        Without an estimate, the frames are marked invalid and their values are zero.
+        """
         self._count += 1
         values, frames = _values(estimate) if estimate else {}, []
         for message in self._messages:
@@ -67,7 +70,7 @@ class Outgoing:
         return frames
 
     def check_is_free(self, frame: Any) -> None:
-        """Of a frame from the bus. Some interfaces echo our own."""
+        """Raise if a received frame shows that another node uses our identifier. Echoes of our own are allowed."""
         is_ours = (frame.arbitration_id, frame.is_extended_id) in self._identifiers
         is_data = frame.is_rx and not (frame.is_remote_frame or frame.is_error_frame)
         if is_ours and is_data and (frame.arbitration_id, bytes(frame.data)) not in self._recent:
@@ -87,7 +90,7 @@ def _values(estimate: dict[str, Any]) -> dict[str, float]:
 
 
 def _raw(signal: Any, value: float) -> int:
-    """What is beyond a signal's range becomes its end. A limit is never rounded up."""
+    """Return a value's raw integer, clipped to the signal's range. A limit is never rounded up."""
     value = min(max(value, signal.minimum or 0), math.inf if signal.maximum is None else signal.maximum)
     steps, most = (value - signal.offset) / signal.scale, 2 ** (signal.length - signal.is_signed) - 1
     return min(math.floor(steps) if signal.name in _ROUNDED_DOWN else round(steps), most)

@@ -1,4 +1,7 @@
-"""python-can reads a serial adapter a byte at a time, with two system calls for each. A full bus outruns that."""
+"""Buffered reads from a serial adapter.
+
+python-can reads one byte at a time, with two system calls for each, which is too slow for a fully loaded bus.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ class _Buffered:
     def read(self, size: int = 1) -> bytes:
         if not (found := self._read(size)):
             chunk = self._port.read(max(self._port.in_waiting, size))
-            self._read, self.in_waiting = io.BytesIO(chunk).read, len(chunk)  # it is only taken as a hint
+            self._read, self.in_waiting = io.BytesIO(chunk).read, len(chunk)  # `in_waiting` is only a hint
             found = self._read(size)
         return found
 

@@ -9,9 +9,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-_MAX_BYTES = 64 << 20  # past it every producer is held back
-_OVERHEAD_BYTES = 64  # of a frame in a queue
-_SWITCH_S = 2e-4  # tracing is Python, and by default would keep the interpreter for 5 ms at each of a step's calls
+_MAX_BYTES = 64 << 20  # while more than this is waiting, every producer is held back
+_OVERHEAD_BYTES = 64  # the memory that a queued frame takes beyond its content
+# The interpreter's thread switch interval during a compilation. JAX traces in Python, and with the default interval it
+# would hold the interpreter for 5 ms at each call that a step makes.
+_SWITCH_S = 2e-4
 
 
 class Backlog:
@@ -19,7 +21,7 @@ class Backlog:
         self._frames: dict[str, deque[bytes]] = {}
         self._kernels: dict[str, Future[object]] = {}
         self._thread = ThreadPoolExecutor(1, "compiler")
-        self._last: Future[Any] | None = None  # the one thread works in order
+        self._last: Future[Any] | None = None  # the latest build; one thread runs them all in order
         self._bytes = 0
 
     def __contains__(self, stream_id: str) -> bool:
@@ -36,7 +38,7 @@ class Backlog:
         return self._last is not None and not self._last.done()
 
     def wait_for(self, compile_kernel: Callable[[], object], stream_id: str, frame: bytes) -> None:
-        """The frame goes before any of its id that are waiting already."""
+        """Start a compilation for this id, and queue `frame` ahead of any of its frames that are already waiting."""
         self._frames.setdefault(stream_id, deque()).appendleft(frame)
         self._bytes += len(frame) + _OVERHEAD_BYTES
         self._kernels[stream_id] = self.in_background(compile_kernel)

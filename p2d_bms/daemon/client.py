@@ -16,8 +16,10 @@ from p2d_bms.daemon.security import ClientKeys
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample
 
-IN_FLIGHT = 200  # well below every queue on the way, so that no estimate is dropped
-_HEARTBEATS_MS = 1000, 3000, 3000  # how often, and how long to wait for an answer and for a new connection's greeting
+IN_FLIGHT = 200  # the most unanswered samples; well below every queue's limit, so that no estimate is dropped
+_HEARTBEAT_PERIOD_MS = 1000  # the interval between heartbeats
+_HEARTBEAT_TIMEOUT_MS = 3000  # the longest wait for the answer to a heartbeat
+_HANDSHAKE_TIMEOUT_MS = 3000  # the longest wait for a new connection's handshake
 
 
 class NoDaemon(InputError):
@@ -40,7 +42,8 @@ class Client:
         connected = self._context.socket(kind)
         connected.linger, connected.ipv6 = 0, "[" in endpoint
         if heartbeats:
-            connected.heartbeat_ivl, connected.heartbeat_timeout, connected.handshake_ivl = _HEARTBEATS_MS
+            connected.heartbeat_ivl, connected.heartbeat_timeout = _HEARTBEAT_PERIOD_MS, _HEARTBEAT_TIMEOUT_MS
+            connected.handshake_ivl = _HANDSHAKE_TIMEOUT_MS
         if once:
             connected.reconnect_ivl = -1
         if self._keys:
@@ -54,7 +57,7 @@ class Client:
             ) from None
         return connected
 
-    def _silence(self, option: str, endpoint: str) -> NoDaemon:
+    def _no_answer(self, option: str, endpoint: str) -> NoDaemon:
         return NoDaemon(
             f"no answer from {endpoint} within {self._timeout_s:g} s. "
             f"Start `p2d-bms serve`, or check {option} and any keys"
@@ -64,19 +67,19 @@ class Client:
         with self._connect(zmq.REQ, self._endpoints.control) as control:
             control.send(protocol.encode({"command": command, "id": stream_id}))
             if not control.poll(round(self._timeout_s * 1000)):
-                raise self._silence("--control", self._endpoints.control)
+                raise self._no_answer("--control", self._endpoints.control)
             reply: dict[str, Any] = msgpack.unpackb(control.recv())
         if not reply["ok"]:
             raise InputError(reply["error"])
         return reply
 
     def subscribe(self, stream_id: str | None, heartbeats: bool = False) -> None:
-        """To one id's estimates and events, or to all; and to the status.
+        """Subscribe to the status, and to the estimates and events of one id or, with None, of all ids.
 
-        With `heartbeats`, a connection that has died without a word is made anew, and what was on its way is lost.
+        With `heartbeats`, a dead connection is detected and made again, and the messages in transit are lost.
         """
         self._subscriber = self._connect(zmq.SUB, self._endpoints.estimates, heartbeats)
-        # Subscriptions take effect in order, so a status proves that the others have.
+        # Subscriptions take effect in order, so the first status proves that the earlier ones are in effect.
         for prefix in (
             protocol.topic("estimate", stream_id),
             protocol.topic("event", stream_id),
@@ -85,7 +88,7 @@ class Client:
             self._subscriber.subscribe(prefix)
 
     def receive(self, timeout_s: float) -> tuple[str, dict[str, Any]] | None:
-        """The kind of the next message (estimate, event or status) and its map."""
+        """Return the next message's kind (estimate, event or status) and its content, or None after the timeout."""
         if not self._subscriber.poll(round(timeout_s * 1000)):
             return None
         topic, body = self._subscriber.recv_multipart()
@@ -97,10 +100,13 @@ class Client:
             received = self.receive(left)
             if received and received[0] == "status":
                 return received[1]
-        raise self._silence("--estimates", self._endpoints.estimates)
+        raise self._no_answer("--estimates", self._endpoints.estimates)
 
-    def producer_for_one_life(self) -> zmq.Socket[bytes]:
-        """It never reconnects, so a daemon that has restarted gets no new sample before those that it has lost."""
+    def producer_without_reconnect(self) -> zmq.Socket[bytes]:
+        """Return a socket for samples that never reconnects.
+
+        A restarted daemon thus gets no new sample before those that it has lost.
+        """
         return self._connect(zmq.PUSH, self._endpoints.samples, once=True)
 
     def feed(self, samples: Iterable[Sample], stream_id: str, speed: float) -> Iterator[tuple[Sample, dict[str, Any]]]:

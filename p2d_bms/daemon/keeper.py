@@ -14,16 +14,17 @@ from p2d_bms.storage.recordings import RecordingFolder
 
 log = logging.getLogger(__name__)
 
-_MAX_BACKLOG_BYTES = 32 << 20
+_MAX_BACKLOG_BYTES = 32 << 20  # if the disk is further behind than this, samples are left out of the recording
 
-# Called on the stepping thread, it takes a snapshot. What it returns does the slow part, on any thread.
+# A function that takes a snapshot on the stepping thread. It returns a function that does the slow encoding, which may
+# run on any thread.
 Snapshot = Callable[[], Callable[[], Streams]]
 
 
 class Keeper:
     def __init__(self, state: StateFolder | None, recording: RecordingFolder | None, header: dict[str, Any]) -> None:
         self.state, self._recording, self._header = state, recording, header
-        self.errors: dict[str, str] = {}  # by job; replaced whole, since two threads look at it
+        self.errors: dict[str, str] = {}  # by job; never changed in place, since two threads read it
         self._thread = ThreadPoolExecutor(1, "keeper")
         self._checkpoint: Future[str | None] | None = None
         self._entries = bytearray()
@@ -32,7 +33,7 @@ class Keeper:
         self._submitted_bytes = self._written_bytes = 0
 
     def checkpoint(self, snapshot: Snapshot) -> Future[str | None]:
-        """The future's result is the error, if there was one."""
+        """Start writing a checkpoint. The future's result is the error message, or None on success."""
         state, streams = self.state, snapshot()
         assert state is not None
         self._checkpoint = self._thread.submit(self._attempt, "checkpoint", lambda: state.write(streams()))
@@ -43,7 +44,7 @@ class Keeper:
         return self._checkpoint is not None and not self._checkpoint.done()
 
     def record(self, entry: Callable[[], dict[str, Any]], snapshot: Snapshot) -> None:
-        """Call this before the entry takes effect."""
+        """Add an entry to the recording. Call this before the entry changes any state."""
         if self._recording is None:
             return
         if self._segment_bytes is None:

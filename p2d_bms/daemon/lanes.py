@@ -1,6 +1,6 @@
-"""Ids of one cell each, whose samples arrive together, share SIMD lanes.
+"""Stepping several single-cell ids at once in SIMD lanes, when their samples arrive together.
 
-It pays only for samples that refresh the limits: the others cost less than moving a state into a lane and back.
+This pays only for samples that refresh the limits. Other samples cost less than moving a state into a lane and back.
 """
 
 from __future__ import annotations
@@ -17,8 +17,8 @@ from p2d_bms.live.records import Sample
 
 log = logging.getLogger(__name__)
 
-MIN_IDS = 16
-MIN_SAMPLES = 1000  # that could have used lanes, before those are worth a build
+MIN_IDS = 16  # lanes are used only if the daemon has at least this many ids
+MIN_SAMPLES = 1000  # the kernel for lanes is built after this many samples that could have used it
 
 
 class Job(NamedTuple):
@@ -41,7 +41,7 @@ class Lanes:
         self._missed = 0
         self._built_for: Estimator | None = None  # ids of another cell or mesh run alone
         self._held: dict[str, Job] = {}
-        self.samples = 0  # that have shared lanes
+        self.samples = 0  # the number of samples that have been stepped in lanes
 
     def __contains__(self, stream_id: str) -> bool:
         return stream_id in self._held
@@ -50,7 +50,7 @@ class Lanes:
         return self._build.result() if self._build and self._build.done() else None
 
     def hold(self, job: Job, ids: int) -> bool:
-        """Return whether the job is kept for `release`. Nothing waits for the build."""
+        """Return whether the job is kept for `release`. No job is kept while the kernel for lanes is being built."""
         if ids < MIN_IDS or not job.estimator.suits_a_lane(job.sample):
             return False
         if self._built_for and self._together():
@@ -68,7 +68,10 @@ class Lanes:
         return bool(self._held) and (together := self._together()) is not None and len(self._held) == together.lanes
 
     def release(self) -> Iterator[tuple[Job, Finish | None]]:
-        """Each held job with its work, if that could be done in lanes. No state has changed yet."""
+        """Return each held job with its result from the lanes, or None if too few were held to fill them.
+
+        No estimator's state has changed yet.
+        """
         jobs, together = list(self._held.values()), self._together() if self.is_full() else None
         self._held.clear()
         if not together:

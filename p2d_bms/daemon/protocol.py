@@ -29,7 +29,7 @@ class Endpoints:
     control: str = "tcp://127.0.0.1:5557"
 
     def __post_init__(self) -> None:
-        """ZeroMQ would take any port modulo 65536, and stop reading it at the first letter."""
+        """Check the ports, since ZeroMQ would take any port modulo 65536, and stop reading it at the first letter."""
         for name, endpoint in vars(self).items():
             port = endpoint.rpartition(":")[2]
             is_port = port == "*" or (re.fullmatch("[0-9]{1,5}", port) and int(port) <= 65535)
@@ -38,7 +38,7 @@ class Endpoints:
 
 
 def topic(kind: str, stream_id: str | None) -> bytes:
-    """The topic of one id's estimates or events; with None, the prefix of all."""
+    """Return the topic of one id's estimates or events. With None, return the prefix that all ids share."""
     return (f"{kind}/" if stream_id is None else f"{kind}/{stream_id}/").encode()
 
 
@@ -47,7 +47,7 @@ def encode(message: dict[str, Any]) -> bytes:
 
 
 def decode(frames: Sequence[bytes]) -> dict[Any, Any]:
-    """The map that a message from outside holds."""
+    """Return the map in a received message, or refuse the message if it is malformed."""
     if len(frames) != 1:
         raise SampleRefused("malformed", f"a message has one frame, not {'several' if frames else 'none'}")
     if len(frames[0]) > MAX_MESSAGE_BYTES:

@@ -65,7 +65,7 @@ class ServerKeys:
     allowed: frozenset[bytes]
 
     def callback(self, domain: str, key: bytes) -> bool:
-        """Asked by ZeroMQ's authenticator about each client."""
+        """Say whether a client's key is allowed. ZeroMQ's authenticator calls this for each client."""
         if key not in self.allowed:
             log.warning("refused a client whose key is not allowed: %s", key.decode())
         return key in self.allowed

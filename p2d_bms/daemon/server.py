@@ -25,11 +25,12 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_TURN_S = 0.01  # of stepping, before commands and signals get a look in
-_IDLE_S, _THREAD_S = 0.2, 0.005  # at most, before a signal is seen, and what another thread has finished
+_TURN_S = 0.01  # the longest time spent stepping before commands and signals are checked
+_IDLE_S = 0.2  # the longest wait for a message, and so the longest before a signal is seen
+_THREAD_S = 0.005  # the longest wait for a message while another thread's result is expected
 _DRAIN_S = 2.0  # the longest time that a stopping daemon spends on the samples that have arrived
 _IN_TRANSIT_S = 0.1  # the time allowed for ZeroMQ's own thread to hand over what the operating system has received
-_MAX_WAITING = 100  # `checkpoint` commands
+_MAX_WAITING = 100  # the most `checkpoint` commands that may wait for the disk
 
 
 class _Timer:
@@ -54,7 +55,8 @@ class Server:
 
     def __post_init__(self) -> None:
         self._stopping = False
-        self._waiting: list[tuple[list[bytes], Future[str | None]]] = []  # for a checkpoint to reach the disk
+        # The `checkpoint` commands that wait for the disk, each with its sender's envelope.
+        self._waiting: list[tuple[list[bytes], Future[str | None]]] = []
         self._storage_errors: dict[str, str] = {}
 
     def run(self) -> None:
@@ -98,7 +100,7 @@ class Server:
         log.info("stopped")
 
     def _idle_s(self, next_job_s: float) -> float:
-        """For how long to wait for a message."""
+        """Return how long to wait for a message."""
         if self.streams.backlog.has_ready():
             return 0.0
         has_threads = self._waiting or self.streams.backlog.is_compiling()

@@ -20,15 +20,16 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_SAMPLE_QUEUE = 1000  # for each producer; past it the producer is held back
-_ESTIMATE_QUEUE = 5000  # for each subscriber; past it that subscriber misses messages
-_CONTROL_QUEUE = 100
+_SAMPLE_QUEUE = 1000  # samples queued for each producer; beyond this the producer is held back
+_ESTIMATE_QUEUE = 5000  # messages queued for each subscriber; beyond this that subscriber misses messages
+_CONTROL_QUEUE = 100  # commands and replies queued for each client
 _MORE = int(zmq.SNDMORE)
-# ZeroMQ cuts the connection at a larger frame, with what else was in flight. Up to it we can refuse politely.
+# At a larger frame ZeroMQ cuts the connection, and loses whatever else is in transit. An oversized frame up to this
+# size is refused with an event instead.
 _FRAME_BYTES = 4 * MAX_MESSAGE_BYTES
-_KEPT_FRAMES = 16  # of one message; enough for a request that has come through proxies
-_KEEPALIVE_S = 30
-_DOMAIN = "p2d-bms"  # of authentication
+_KEPT_FRAMES = 16  # the most frames kept of one message; enough for a request that has come through proxies
+_KEEPALIVE_S = 30  # the idle time before a TCP keepalive probe, and the interval between probes
+_DOMAIN = "p2d-bms"  # the domain of ZeroMQ's authentication
 
 
 class Sockets:
@@ -77,7 +78,7 @@ class Sockets:
         return ", ".join(f"{name} {bound.getsockopt_string(zmq.LAST_ENDPOINT)}" for name, bound in named.items())
 
     def close(self) -> None:
-        """The authenticator outlives the sockets."""
+        """Close the sockets before the authenticator, so that none is ever open without it."""
         for bound in self._bound:
             bound.close(linger=500)
         if self._authenticator:
@@ -86,7 +87,7 @@ class Sockets:
 
 
 def receive(source: zmq.Socket[bytes]) -> list[bytes]:
-    """One message. Frames past the first few are dropped uncopied."""
+    """Receive one message. Frames beyond `_KEPT_FRAMES` are dropped without being copied."""
     frames = [source.recv()]
     while source.getsockopt(zmq.RCVMORE):
         frame = source.recv(copy=False)
@@ -96,7 +97,10 @@ def receive(source: zmq.Socket[bytes]) -> list[bytes]:
 
 
 def _ipc_problem(path: str) -> str | None:
-    """ZeroMQ deletes whatever is at the path, even a living daemon's socket, without a word."""
+    """Return why the path must not be bound, if so.
+
+    ZeroMQ would silently delete whatever is there, even a running daemon's socket.
+    """
     with suppress(OSError):
         if not stat.S_ISSOCK(os.lstat(path).st_mode):
             return "it exists, and is no socket. Remove it or"

@@ -27,8 +27,8 @@ log = logging.getLogger(__name__)
 
 MAX_IDS = 1024
 MAX_CELLS_IN_ALL = 8192
-_TIMED_STEPS = 4096
-_SILENT_INTERVALS = 3
+_TIMED_STEPS = 4096  # the status gives percentiles of the time of this many recent steps
+_SILENT_INTERVALS = 3  # an id gets the `silent` event only after this many times its last interval without a sample
 _IN_STATUS = ("time_s", "voltage_v", "soc", "soc_std", "soh", "temperature_c", "flags")
 
 Publish = Callable[[bytes, dict[str, Any]], None]
@@ -38,8 +38,8 @@ Publish = Callable[[bytes, dict[str, Any]], None]
 class Stream:
     estimator: Estimator
     latest: dict[str, Any]
-    heard_at: float  # on the monotonic clock
-    interval_s: float = 0.0  # between the last two samples, on that clock
+    heard_at: float  # when the last sample came, on the monotonic clock
+    interval_s: float = 0.0  # the monotonic time between the arrivals of the last two samples
     silent: bool = False
 
     @property
@@ -59,7 +59,7 @@ class Streams:
         self._step_times: deque[float] = deque(maxlen=_TIMED_STEPS)
         self.backlog = Backlog()
         self._lanes = Lanes(self.backlog.in_background)
-        self.changed = False  # since the last checkpoint
+        self.changed = False  # whether any state has changed since the last checkpoint
 
     def resume(self, stored: Stored) -> None:
         for stream_id, stream in stored.items():
@@ -76,7 +76,7 @@ class Streams:
     def take(self, frames: Sequence[bytes], has_waited: bool = False) -> None:
         """Answer one message with an estimate, or with the event that it was refused.
 
-        It may be left in the backlog, or until `flush`.
+        The answer may be delayed: the message may wait in the backlog for a kernel, or in a lane until `flush`.
         """
         stream_id, seq, began = DEFAULT_ID, None, time.monotonic()
         try:
@@ -146,7 +146,7 @@ class Streams:
         self._step_times.append(time.monotonic() - began)
 
     def take_from_backlog(self) -> bool:
-        """Return whether a sample was ready."""
+        """Take one waiting sample whose kernel is ready, and return whether there was one."""
         frame = self.backlog.next_ready()
         if frame is not None:
             self.take([frame], has_waited=True)

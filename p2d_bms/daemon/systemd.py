@@ -23,7 +23,7 @@ def notify(message: str) -> None:
 
 
 def watchdog_period_s() -> float:
-    """How often to feed the watchdog; infinite where none watches this process."""
+    """Return the interval at which to feed the watchdog, which is infinite if none watches this process."""
     microseconds = os.environ.get("WATCHDOG_USEC", "")
     ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
     return min(int(microseconds) / 3e6, 1.0) if ours and microseconds.isdigit() and int(microseconds) else math.inf

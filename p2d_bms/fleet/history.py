@@ -1,4 +1,4 @@
-"""A few points of each file, for a vehicle's page over months."""
+"""A few estimates from each file, kept for the report page that shows a vehicle over months."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ import numpy as np
 from p2d_bms.replay.trace import CELL_KEYS
 
 KEYS = ("time_s", "soc", "soh", "soh_std", "resistance_growth")
-_POINTS, _CELL_POINTS = 48, 6
+_POINTS = 48  # about this many estimates are kept of each file
+_CELL_POINTS = 6  # about this many of the kept estimates include every cell's values
 
 
 class History:
@@ -40,5 +41,5 @@ class History:
 
 
 def cell_tables(stored: dict[str, Any]) -> list[tuple[float, np.ndarray]]:
-    """As `Trace.cells`."""
+    """Return the stored values of each cell, in the form of `Trace.cells`."""
     return [(time_s, np.frombuffer(table, "<f4").reshape(len(CELL_KEYS), -1)) for time_s, table in stored["cells"]]

@@ -1,4 +1,7 @@
-"""What earlier runs have done of one unit, so that the next does only the rest. docs/fleet.md has the format."""
+"""What earlier runs have done of one log or vehicle, so that the next run does only the rest.
+
+docs/fleet.md has the format.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,10 @@ def digest(*parts: object) -> str:
 
 
 def signature(path: Path, known: dict[str, Any] | None) -> dict[str, Any]:
-    """Of a file's content, or a recording's. It is read only if its size or time differs from the `known` one's."""
+    """Return a digest of a file's or a recording's content, with its sizes and modification times.
+
+    The content is read only if those differ from the `known` signature's.
+    """
     try:
         files = sorted(path.iterdir()) if path.is_dir() else [path]
         stat = [[status.st_size, status.st_mtime_ns] for status in map(os.stat, files)]
@@ -39,7 +45,7 @@ def signature(path: Path, known: dict[str, Any] | None) -> dict[str, Any]:
 
 @contextmanager
 def whole_or_absent(path: Path | None) -> Iterator[Path | None]:
-    """Yield a hidden draft, which takes the place of `path` once it is whole. A killed run leaves only that."""
+    """Yield a hidden draft, which replaces `path` once it is complete. A killed run leaves only the draft."""
     if path is None:
         yield None
         return
@@ -61,7 +67,7 @@ def whole_or_absent(path: Path | None) -> Iterator[Path | None]:
 
 
 def remove_drafts(folder: Path, name: str = "") -> None:
-    """That a killed run has left, of one file or of all."""
+    """Remove the drafts that a killed run has left in `folder`: those of the file `name`, or else all."""
     with suppress(OSError):
         for entry in os.listdir(folder):
             if entry.startswith(f".{name}." if name else ".") and entry.endswith(".partial"):
@@ -69,7 +75,7 @@ def remove_drafts(folder: Path, name: str = "") -> None:
 
 
 class Ledger:
-    """Named maps in a hidden folder beside the results. Without a folder for those, it keeps nothing."""
+    """Named records in a hidden folder beside the results. If there is no folder of results, nothing is kept."""
 
     def __init__(self, root: Path | None, unit: str) -> None:
         self.folder = root and root / FOLDER / digest(unit)
@@ -78,7 +84,7 @@ class Ledger:
         return self.folder is not None and (self.folder / name).is_file()
 
     def read(self, name: str) -> dict[str, Any] | None:
-        """None if it is missing or damaged: then the work is done again."""
+        """Return a record, or None if it is missing or damaged, in which case its work is done again."""
         if self.folder is None:
             return None
         try:

@@ -23,10 +23,11 @@ from p2d_bms.logs.libraries import library
 log = logging.getLogger(__name__)
 
 Task = Callable[[], Any]
-Results = Iterator[tuple[int, Any]]  # each with its task's place. One whose worker was lost is an `InputError`
+# Each result comes with its task's index. A task whose worker was lost gives an `InputError`.
+Results = Iterator[tuple[int, Any]]
 
-_WAITING = 3  # tasks for each worker, so that the client's memory does not grow with the fleet
-_CONNECT_S = 10.0
+_WAITING = 3  # tasks submitted at a time for each worker, so that the client's memory does not grow with the fleet
+_CONNECT_S = 10.0  # the longest wait for a connection to the scheduler
 
 
 def on_this_machine(tasks: Iterable[Task], jobs: int) -> Results:
@@ -64,13 +65,13 @@ def identity() -> str:
 
 
 def on_a_cluster(tasks: Iterable[Task], address: str, timeout_s: float) -> Results:
-    """TLS comes from Dask's own configuration."""
+    """Run the tasks on a Dask cluster. TLS is set up by Dask's own configuration."""
     distributed, ours = library("distributed", "--scheduler", "dask[distributed]"), identity()
 
     for name in ("distributed", "distributed.client", "tornado", "asyncio"):  # their tracebacks would bury our message
         logging.getLogger(name).setLevel(logging.CRITICAL)
 
-    # These two travel by value, so neither the scheduler nor a worker needs p2d-bms to open them.
+    # `mismatch` and `run` are pickled by value, so neither the scheduler nor a worker needs p2d-bms to load them.
     def mismatch() -> str | None:
         import socket
 
@@ -109,7 +110,7 @@ def on_a_cluster(tasks: Iterable[Task], address: str, timeout_s: float) -> Resul
                 raise InputError(
                     f"no worker has joined within {timeout_s:g} s. Start `dask worker {address}`"
                 ) from None
-        answers = client.run(mismatch, on_error="ignore")  # a worker that is lost just now is the scheduler's matter
+        answers = client.run(mismatch, on_error="ignore")  # the scheduler deals with a worker that is lost now
         for worker, problem in answers.items():
             if problem:
                 raise InputError(f"{worker} runs another version: {problem}")

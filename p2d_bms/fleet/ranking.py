@@ -28,7 +28,7 @@ _ADDED_UP = ("plating_risk_s", "distrusted_s", "watched_s", "samples")
 
 
 def vehicle_row(name: str, summaries: Sequence[dict[str, Any]], failed: int) -> dict[str, Any]:
-    """From the summaries of its logs, in order."""
+    """Summarise a vehicle from the summaries of its logs, which must be in order of time."""
     counted = [summary for summary in summaries if summary.get("samples")]
     last = counted[-1] if counted else {}
     return {
@@ -43,7 +43,7 @@ def vehicle_row(name: str, summaries: Sequence[dict[str, Any]], failed: int) -> 
 
 
 def ranked(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Each concern is scaled so that 1 calls for attention. A vehicle has that of its greatest."""
+    """Sort vehicles by their greatest concern. Each concern is scaled so that a value of 1 calls for attention."""
     usual = {key: median([row[key] for row in rows if row[key] is not None] or [0.0]) for key in _AT_THE_END}
     result: list[dict[str, Any]] = []
     for row in rows:
@@ -64,11 +64,11 @@ def ranked(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     return [{key: row[key] for key in COLUMNS} for row in sorted(result, key=lambda x: (-x["attention"], x["vehicle"]))]
 
 
-HEADING = ["Vehicle", "Health", "Resistance, %", "Imbalance, points", "Outlier cells", "Plating, h", "Distrust, h", ""]
+HEADING = ["Vehicle", "Health", "Resistance, %", "Imbalance, % SOC", "Outlier cells", "Plating, h", "Distrust, h", ""]
 
 
 def shown(row: dict[str, Any]) -> list[str]:
-    """Under `HEADING`."""
+    """Format a vehicle's row for the columns of `HEADING`."""
     return [
         row["vehicle"],
         "" if row["soh"] is None else f"{row['soh']:.3f} ± {row['soh_std']:.3f}",

@@ -14,11 +14,12 @@ from p2d_bms.errors import InputError
 from p2d_bms.logs.formats.archives import NO_LOG
 from p2d_bms.storage.recordings import segments
 
+# Matches our own results, configuration and drafts, which are not logs.
 _OURS = re.compile(r"\.estimates\.(csv|parquet)$|^_|\.(toml|dbc|partial|part|tmp)$", re.IGNORECASE)
 
 
 class Unit(NamedTuple):
-    name: str  # unique, and fit for a relative path
+    name: str  # unique, and usable as a relative path
     logs: list[str]
 
 
@@ -64,7 +65,7 @@ def _expanded(given: str, outputs: Sequence[Path]) -> list[str]:
 
 
 def _names(paths: Sequence[str]) -> list[str]:
-    """The last part of each path; or, if two share it, all that follows the part that they have in common."""
+    """Name each path by its last part. If two share that, name all by their paths below their common folder."""
     whole = [os.path.abspath(path) for path in paths]
     names = [os.path.basename(path) for path in whole]
     common = os.path.commonpath([os.path.dirname(path) for path in whole])
@@ -72,7 +73,7 @@ def _names(paths: Sequence[str]) -> list[str]:
 
 
 def find_units(given: Sequence[str], by_folder: bool, outputs: Sequence[Path]) -> list[Unit]:
-    """The folders of `outputs` are left out."""
+    """Expand files, folders and patterns into units of work, leaving out the folders in `outputs`."""
     if not by_folder and not any(map(is_many, given)):
         counts = Counter(names := [Path(path).name for path in given])
         pairs = enumerate(zip(names, given, strict=True), 1)

@@ -26,9 +26,11 @@ from p2d_bms.storage import states
 log = logging.getLogger(__name__)
 
 _INDEX = "index"
-_OPEN_LOGS = 40  # that stay read between being ordered and being replayed
-_LAST_STATES, _STATE_EVERY = 3, 16  # which are kept. A file that changes further back is reached from an earlier one
-_FRESH_CLOCK_S = 600.0
+_OPEN_LOGS = 40  # this many logs stay open after they are put in order, so that the replay need not parse them again
+_LAST_STATES = 3  # the estimator's state is kept after each of this many last files
+# The state is also kept after every so many files, from where the replay restarts if an older file changes.
+_STATE_EVERY = 16
+_FRESH_CLOCK_S = 600.0  # a file whose first time is below this may count time from its own start
 
 Entry = dict[str, Any]  # a file's name, its signature and its stamps
 
@@ -37,15 +39,15 @@ class Job(NamedTuple):
     cell: Cell
     settings: dict[str, Any]
     reading: LogOptions
-    key: str  # of all that: results that were made with another are made anew
+    key: str  # a digest of the cell, settings and reading options; results with another key are made again
     out: Path | None  # the vehicle's own folder
     suffix: str
 
 
 class Outcome(NamedTuple):
     logs: list[dict[str, Any]]  # a summary or an error for each file that is there
-    steps: list[dict[str, Any]]  # in order, of every file that has counted: its summary and its history
-    key: str  # stands for all of them
+    steps: list[dict[str, Any]]  # the summary and history of every file that has counted, in order
+    key: str  # a digest of all those files and of the job
 
 
 class Vehicle:
@@ -57,7 +59,7 @@ class Vehicle:
 
     def run(self) -> Outcome:
         entries = self._ordered()
-        # A step's key stands for every file up to it.
+        # A step's key is a digest of the job and of every file up to that step.
         keys = list(
             accumulate(entries, lambda key, x: digest(key, x["name"], x["content"], x["clock"]), initial=self.job.key)
         )
@@ -88,7 +90,7 @@ class Vehicle:
         return source
 
     def _ordered(self) -> list[Entry]:
-        """A file that has been deleted since keeps its place, so that what was learned from it stays."""
+        """Put the files in order of time. A deleted file keeps its place, so that what was learned from it stays."""
         known = {entry["name"]: entry for entry in (self.ledger.read(_INDEX) or {"files": []})["files"]}
         for name, path in self._paths.items():
             try:
@@ -140,7 +142,10 @@ class Vehicle:
     def _step(
         self, entry: Entry, origin_s: float, carried: dict[str, Any] | None, writes: bool
     ) -> tuple[dict[str, Any], dict[str, Any] | None]:
-        """What is to be kept of one file, and what is carried to the next. A file that fails changes nothing."""
+        """Replay one file, and return its record and the state for the next.
+
+        A file that fails leaves the state unchanged.
+        """
         name = entry["name"]
         step: dict[str, Any] = {"summary": {"log": name, "samples": 0}, "history": None}
         step["is_missing"] = name not in self._paths
@@ -186,7 +191,7 @@ class Vehicle:
 
 
 def _have_own_clocks(first: Entry, second: Entry) -> bool:
-    """Both begin at much the same small time, but with other rows."""
+    """Whether two files each count time from their own start: both begin near zero, but with different rows."""
     begins = [entry["origin_s"] + entry["first_s"] for entry in (first, second)]
     return (
         abs(begins[0]) < _FRESH_CLOCK_S and begins[1] - begins[0] < first["early_s"] and first["head"] != second["head"]
@@ -194,5 +199,5 @@ def _have_own_clocks(first: Entry, second: Entry) -> bool:
 
 
 def _is_kept(count: int, total: int) -> bool:
-    """Whether to keep the state after so many files."""
+    """Whether to keep the estimator's state after `count` of the `total` files."""
     return count > total - _LAST_STATES or count % _STATE_EVERY == 0

@@ -16,7 +16,7 @@ _HEADINGS = {
     "temperature": "Surface Temperature / degC",
     "ambient": "Ambient Temperature / degC",
 }
-_UNIX_S = 1e8  # no test has run for this long
+_UNIX_S = 1e8  # a first time stamp above this is Unix time, since no test has run for so long
 
 
 def write_bdf(source: Log, path: Path) -> None:
@@ -24,7 +24,7 @@ def write_bdf(source: Log, path: Path) -> None:
         write = None
         for chunk, _, counter_ah in source.chunks():
             columns = _columns(source, chunk)
-            if source.follows_counter:  # the rows alone don't say what flowed
+            if source.follows_counter:  # the currents in the rows alone do not give the charge that flowed
                 columns["Net Capacity / Ah"] = counter_ah
             write = write or stack.enter_context(open_table(path, dict.fromkeys(columns, float)))
             for row in np.column_stack(list(columns.values())).tolist():

@@ -12,11 +12,11 @@ CELL = "lg-m50"
 class Bundled(NamedTuple):
     path: Path
     description: str
-    soc: float | None  # the true one at the start; a string has no one
+    soc: float | None  # the true SOC at the start, or None for a string, whose cells differ
 
 
 def shipped(name: str) -> Path:
-    """A folder that a wheel has within the package, and a checkout at its top."""
+    """Find a data folder, which lies inside the package in a wheel and at the top level in a checkout."""
     package = Path(__file__).parents[1]
     return package / name if (package / name).is_dir() else package.parent / name
 

@@ -24,7 +24,10 @@ def library(module: str, purpose: str, package: str | None = None) -> Any:
 
 @contextmanager
 def reading(kind: str) -> Iterator[None]:
-    """These libraries document no list of exceptions, and a panic in one that is written in Rust is no `Exception`."""
+    """Turn any failure of a format's library into an `InputError`.
+
+    These libraries document no list of exceptions, and a panic in one that is written in Rust is not an `Exception`.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
             yield

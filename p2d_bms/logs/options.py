@@ -13,13 +13,14 @@ UNITS = {
     "voltage": {"V": 1.0, "mV": 1e-3},
     "temperature": {"C": 1.0, "K": 1.0, "F": 5 / 9},
 }
-ZEROS = {"K": -ZERO_CELSIUS, "F": -160 / 9}  # in °C
-ROLES = ("time", "current", "voltage", "temperature", "ambient", "mode")  # a log has one column of each, at most
+ZEROS = {"K": -ZERO_CELSIUS, "F": -160 / 9}  # each temperature scale's zero, in °C
+# A log has at most one column for each of these.
+ROLES = ("time", "current", "voltage", "temperature", "ambient", "mode")
 
 
 @dataclass(frozen=True)
 class LogOptions:
-    """A column is a heading or a number from 1, or `none` to ignore one that would be used."""
+    """A column is given by its heading or its number from 1. `none` ignores a column that would otherwise be used."""
 
     time_column: str | None = None
     current_column: str | None = None
@@ -28,7 +29,7 @@ class LogOptions:
     ambient_column: str | None = None
     mode_column: str | None = None
     counter_column: str | None = None
-    string: int | None = None  # of several in parallel
+    string: int | None = None  # which string to read, of a pack that has several in parallel
     time_unit: str | None = None
     current_unit: str | None = None
     voltage_unit: str | None = None
@@ -41,5 +42,5 @@ class LogOptions:
     end: float | None = None
     series: int | None = None
     parallel: int | None = None
-    dbc: Path | None = None  # with these, the log is a CAN capture
+    dbc: Path | None = None  # with a DBC file and a signal map, the log is read as a CAN capture
     map: Path | None = None

@@ -37,8 +37,9 @@ from p2d_bms.logs.options import UNITS, LogOptions
 
 log = logging.getLogger(__name__)
 
-_SAME_S = 1e-6  # two stamps are, after rounding
-_MOST_CAPACITIES = 2.0  # that can flow one way, with a sensor's offset or an aged cell's file
+_SAME_S = 1e-6  # two time stamps closer than this are equal but for rounding
+# The most capacities that may flow one way without a warning, allowing for a sensor offset or an aged cell's file.
+_MOST_CAPACITIES = 2.0
 
 
 class Columns(NamedTuple):
@@ -46,16 +47,16 @@ class Columns(NamedTuple):
 
     time_s: np.ndarray
     current_a: np.ndarray
-    voltage_v: np.ndarray  # of a string, its cells' mean
+    voltage_v: np.ndarray  # for a string, the mean of its cells' voltages
     temperature_c: np.ndarray
     ambient_c: np.ndarray
-    cell_voltages_v: np.ndarray  # (row, cell); of no width unless the log is a string's
-    cell_temperatures_c: np.ndarray  # NaN for a cell without a thermometer
+    cell_voltages_v: np.ndarray  # (row, cell), with no columns unless the log is of a string
+    cell_temperatures_c: np.ndarray  # NaN for a cell without a temperature sensor
     cell_balancing_a: np.ndarray
 
 
 class Bridge(Sample):
-    """No row of the log. It carries the charge of a hole, or of sparse rows."""
+    """A sample that is not a row of the log. It is added to carry the charge of a hole, or of sparse rows."""
 
     __slots__ = ()
 
@@ -102,7 +103,9 @@ class Log:
         self._review = review = Review(self._intervals(), self._flow, self.counter)
 
         self.summary, self.rows, self.first_s = review.summary, review.rows, review.first_s
-        self.origin_s = float(timeline.origin)  # of a column of dates, whose first row is at zero; or else zero
+        # If the time column holds dates, the first row's in seconds since 2000, which is subtracted from all; else
+        # zero.
+        self.origin_s = float(timeline.origin)
         self.holes, self.repairs = review.holes, timeline.repairs
         self.follows_counter = bool(flow.counter and (self.holes.counts[COUNTED] or self.holes.counts[SPARSE]))
         counts = self.holes.counts  # a pack may have been used or charged between two rows at rest
@@ -117,7 +120,7 @@ class Log:
             self.warnings.append("it has no voltage, so nothing can check SOC; --voltage-column names one, or none")
 
     def _find_layout(self) -> tuple[Layout, LogOptions]:
-        """Also return the options that are left to apply."""
+        """Return the file's layout, and the options that are still to be applied."""
         options = self.options
         if self._mapping:
             given = {key: x.lower() for key, x in vars(options).items() if x and key.endswith(("_column", "_unit"))}
@@ -145,7 +148,10 @@ class Log:
         )
 
     def _time_unit_by(self, found: Found) -> str | None:
-        """That would make the current agree with the counter. Milliamperes would do as well as milliseconds."""
+        """Return the unit of time that would make the current agree with the counter, if there is one.
+
+        A factor of 1000 could also mean milliamperes, so milliseconds are chosen only if the current's unit is stated.
+        """
         unit = _unit_for("time", self._timeline.unit, found.ratio)
         is_stated = self.options.current_unit or self._layout.headings[self._layout.columns["current"]].unit
         return unit if is_stated or unit != "ms" else None
@@ -173,7 +179,7 @@ class Log:
         return Columns._make([*(rows[:, at] for at in places), temperatures, rows[:, scaling.cell_balancing]])
 
     def chunks(self) -> Iterator[tuple[Columns, np.ndarray, np.ndarray]]:
-        """The log's own rows, with the net charge so far in Ah: as it is read, and by the counter or else NaN."""
+        """Yield the log's own rows, the net charge so far in Ah as it is read, and that by the counter (or NaN)."""
         ends = np.zeros((2, 1))
         for x in self._intervals():
             counted = self.counter.charges(x, self._flow.largest_a) if self.counter else x.dt * np.nan
@@ -182,7 +188,10 @@ class Log:
             yield self._columns(x.rows), net_ah, counter_ah
 
     def runs(self, keep_gaps: bool) -> Iterator[tuple[Columns, np.ndarray]]:
-        """With rows added, so that every current has flowed since the row before; but for those that follow a gap."""
+        """Yield the rows, with more added so that each current has flowed since the row before.
+
+        With `keep_gaps`, the rows that follow a gap are the exception, and the second result marks them.
+        """
         for x in self._intervals():
             rows, _, current_for_s = self._flow.bridged(x, keep_gaps)
             yield self._columns(rows), np.isfinite(current_for_s)
@@ -205,9 +214,10 @@ class Log:
         return islice(intervals(chunks(), scaling.counters, scaling.largest_a, self._fixed_s), bool(earlier), None)
 
     def samples(self, earlier: Sequence[Sequence[float]] = (), shift_s: float = 0.0) -> Iterator[Sample]:
-        """`earlier` holds the time and current of the last rows of the log before; only what follows them is given.
+        """Yield the log as samples for an estimator, with `shift_s` added to their times.
 
-        `shift_s` is first added to the time.
+        `earlier` holds the time and current of the last rows of the preceding log. Only the samples after them are
+        given.
         """
         for x in self._intervals(earlier, shift_s):
             rows, added, current_for_s = self._flow.bridged(x, keep_gaps=True)
@@ -244,7 +254,7 @@ class Log:
             log.warning("%s: %.3g times the cell's capacity flows one way. %s", self.name, ratio, cure)
 
     def columns_used(self) -> dict[str, str]:
-        """Each role's heading, and the unit that it is read in."""
+        """Return each role's heading, and the unit that it is read in."""
         layout = self._layout
         roles = [role for role in ("time", *READINGS) if role in layout.columns]
         used = {role: f"{layout.name(role)}, in {self.units[role]}" for role in roles}
@@ -254,6 +264,6 @@ class Log:
 
 
 def _unit_for(kind: str, unit: str, ratio: float | None) -> str | None:
-    """The other unit that is this many times as large."""
+    """Return the unit that is about `ratio` times as large as `unit`, if there is one."""
     sizes = UNITS[kind]
     return next((x for x, size in sizes.items() if x != unit and 0.8 < (ratio or 0) * sizes[unit] / size < 1.25), None)

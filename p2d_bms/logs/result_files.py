@@ -17,8 +17,8 @@ from p2d_bms.errors import InputError
 from p2d_bms.logs.libraries import library
 
 _NOT_COLUMNS = {"version", "id", "seq", "inside", "events", "cells"}
-_WIDE = 100  # columns
-_GROUP_VALUES = 1 << 20  # of a Parquet file
+_WIDE = 100  # a CSV file with more columns than this is written by the faster method
+_GROUP_VALUES = 1 << 20  # values in each row group of a Parquet file
 _OF_EACH_CELL = ("voltage_v", "soc", "soc_std", "temperature_c", "anode_potential_v", "soh", "flags")
 
 
@@ -54,7 +54,7 @@ def open_output(path: Path) -> Iterator[TextIO]:
 
 
 def write_whole(path: Path, text: str) -> None:
-    """If the disk fails midway, a file that was there stays as it was."""
+    """Write a file by renaming a draft, so that a failure midway leaves any earlier file as it was."""
     if path.exists() and not (path.is_file() and os.access(path.resolve().parent, os.W_OK)):
         draft = target = path
     else:
@@ -81,7 +81,7 @@ def _write(file: TextIO, row: list[Any]) -> None:
 
 
 def _write_wide(file: TextIO, row: list[Any]) -> None:
-    """orjson prints the same digits ten times as fast. It serves where no text needs quotes."""
+    """Write a row with orjson, which prints the same digits ten times as fast, unless a field needs quotes."""
     line = orjson.dumps(row)[1:-1]
     if line.count(b",") != len(row) - 1 or b"\\" in line:
         _write(file, row)
@@ -125,7 +125,7 @@ class EstimateTable(ExitStack):
     """Estimates under their field names, at full precision. Lists are separated by spaces."""
 
     def __init__(self, path: Path, constants: dict[str, str] | None = None, suffix: str | None = None) -> None:
-        """`constants` are further columns, after the others. `suffix` stands in for the path's own."""
+        """`constants` are extra columns of fixed text. `suffix` chooses the format in place of the path's suffix."""
         super().__init__()
         self._path, self._constants, self._suffix = path, constants or {}, suffix
         self._keys: list[str] = []

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 class Recording:
-    """One id's samples. It stands where a `Log` can."""
+    """One id's samples from a daemon's recording. It can be used in place of a `Log`."""
 
     bundled = None
 
@@ -43,7 +43,7 @@ class Recording:
         return (read_sample(entry) for entry in entries if entry["id"] == self._id and "reset" not in entry)
 
     def model(self) -> tuple[Cell, dict[str, Any]]:
-        """The cell and the settings of the daemon, as they were at the start."""
+        """Return the daemon's cell and settings, as they were at the start of the recording."""
         return _model(next(header for file in self._segments for header in read_segment(file)), self._id)
 
     def as_the_daemon_did(self, insides: bool) -> Answers:

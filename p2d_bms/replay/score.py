@@ -52,12 +52,12 @@ class Score:
         self._last: dict[str, Any] = {}
 
     def carry_on(self, estimate: dict[str, Any], stamps_s: list[float]) -> None:
-        """After an earlier log, which ended with this estimate and these stamps."""
+        """Continue from an earlier log, which ended with this estimate and these time stamps."""
         self._counted = estimate
         self._intervals.extend(dt for dt in np.diff(stamps_s).tolist() if dt)
 
     def count_charge(self, estimate: dict[str, Any], current_for_s: float | None) -> None:
-        """As the estimator did: none flows in a gap's silence, or across a new clock's start."""
+        """Count charge as the estimator did: none flows during a gap, or across a restart of the clock."""
         last, self._counted = self._counted or estimate, estimate
         flowed_s = dt = 0.0 if "clock_restart" in estimate["flags"] else max(estimate["time_s"] - last["time_s"], 0.0)
         self._elapsed_s += dt
@@ -80,7 +80,7 @@ class Score:
         return None if self._true_soc is None else self._true_soc + self._net_ah / self._capacity_ah
 
     def add(self, estimate: dict[str, Any], voltage_v: float | None, temperature_c: float | None) -> None:
-        """After `count_charge`."""
+        """Score one estimate against its measurements. Call `count_charge` first."""
         self._accepted += 1
         self._first, self._last = self._first or estimate, estimate
         if estimate["flags"]:
@@ -96,7 +96,7 @@ class Score:
             self._covered += abs(estimate["soc"] - reference) <= 3 * estimate["soc_std"]
 
     def add_cells(self, predicted_v: list[float], measured_v: list[float]) -> None:
-        """Of a string. What is missing, or no cell's voltage, is left out."""
+        """Score a string's cell voltages, leaving out those that are missing or implausible."""
         measured = np.array(measured_v)
         errors = (np.array(predicted_v) - measured)[(measured > 0.5) & (measured < 5.5)]
         self._cell_squares, self._cell_count = self._cell_squares + errors @ errors, self._cell_count + len(errors)
@@ -124,9 +124,9 @@ class Score:
         }
 
 
-def believed(sample: Sample, flags: list[str]) -> tuple[float | None, float | None]:
-    """The sample's voltage and temperature, unless they were flagged as faulty."""
-    if sample.cell_voltages_v:  # the string's own, as its estimate has them
+def accepted_readings(sample: Sample, flags: list[str]) -> tuple[float | None, float | None]:
+    """Return the sample's voltage and temperature, with None for one that was flagged as faulty."""
+    if sample.cell_voltages_v:  # use the string's total voltage and mean temperature, as its estimate does
         temperatures = [x for x in sample.cell_temperatures_c or () if x == x]
         mean_c = sum(temperatures) / len(temperatures) if temperatures else sample.temperature_c
         sample = sample._replace(voltage_v=reading("", sum(sample.cell_voltages_v)), temperature_c=reading("", mean_c))

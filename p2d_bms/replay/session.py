@@ -11,7 +11,7 @@ from typing import Any
 from p2d_bms.errors import InputError
 from p2d_bms.logs.reader import Bridge
 from p2d_bms.logs.result_files import EstimateTable
-from p2d_bms.replay.score import Score, believed
+from p2d_bms.replay.score import Score, accepted_readings
 from p2d_bms.replay.sources import Answers
 from p2d_bms.replay.trace import Trace
 
@@ -28,9 +28,9 @@ def consume(
     constants: dict[str, str] | None = None,
     suffix: str | None = None,
 ) -> dict[str, Any]:
-    """Take every answer and return the summary. Rows reach `out` as they come, so a failure keeps them.
+    """Take every answer and return the summary.
 
-    The last two arguments are `EstimateTable`'s.
+    Rows reach `out` as they come, so a failure keeps them. `constants` and `suffix` are passed to `EstimateTable`.
     """
     told, across_gap = set(), False
     with ExitStack() as stack:
@@ -38,12 +38,12 @@ def consume(
         for sample, answer in answers:
             refused = answer.get("refused", False)
             for kind, message in [(answer["kind"], answer["message"])] if refused else answer["events"]:
-                if kind not in told or kind == "cell_outlier":  # the summary has the counts
+                if kind not in told or kind == "cell_outlier":  # each kind is logged once, and the summary counts it
                     told.add(kind)
                     log.warning("%s at %.10g s: %s%s", name, sample.time_s, "refused: " * refused, message)
             if not refused:
                 score.count_charge(answer, sample.current_for_s)
-            if isinstance(sample, Bridge):  # no row of the log, so the next one gets its flag
+            if isinstance(sample, Bridge):  # an added sample is not written, so the next row gets its gap flag
                 across_gap |= not refused and "gap" in answer["flags"]
                 continue
             progress(answer)
@@ -53,7 +53,7 @@ def consume(
             if across_gap and "gap" not in answer["flags"]:
                 answer = answer | {"flags": [*answer["flags"], "gap"]}
             across_gap = False
-            voltage_v, temperature_c = believed(sample, answer["flags"])
+            voltage_v, temperature_c = accepted_readings(sample, answer["flags"])
             score.add(answer, voltage_v, temperature_c)
             if sample.cell_voltages_v and "cells" in answer:
                 score.add_cells(answer["cells"]["voltage_v"], sample.cell_voltages_v)

@@ -19,12 +19,15 @@ log = logging.getLogger(__name__)
 
 Answers = Iterator[tuple[Sample, dict[str, Any]]]
 
-_INSIDES = 300  # pictures of the inside of the cell in a report
-_REFRESHES = 40_000  # of one cell's limits, in a long log
+_INSIDES = 300  # the number of snapshots of the cell's internal state in a report
+_REFRESHES = 40_000  # the target number of refreshes of the limits in a long log, summed over its cells
 
 
 def with_affordable_limits(settings: dict[str, Any], source: Log) -> dict[str, Any]:
-    """A refresh of the limits costs ten steps. On a long log of a large string, that would be most of the time."""
+    """Return the settings, with the limits refreshed less often if the log is long.
+
+    A refresh costs as much as ten steps, which on a long log of a large string would be most of the run time.
+    """
     rows_apart = source.rows * source.cells // _REFRESHES
     if rows_apart < 10 or "limit_period_s" in settings:
         return settings
@@ -59,7 +62,7 @@ def in_process(estimator: Estimator, samples: Iterable[Sample]) -> Answers:
 def through_daemon(
     client: Client, status: dict[str, Any], samples: Iterator[Sample], stream_id: str, speed: float
 ) -> Answers:
-    """`status` is the daemon's, received on the client's subscription."""
+    """Have a running daemon answer the samples. `status` must have come over the client's subscription."""
     known = status["ids"].get(stream_id)
 
     def on_the_daemons_clock() -> Iterator[Sample]:

@@ -9,8 +9,8 @@ import numpy as np
 if TYPE_CHECKING:
     from p2d_bms.model.inside import Inside
 
-_MAX_ROWS = 10_000
-_CELL_STRIDE = 4
+_MAX_ROWS = 10_000  # a longer run is thinned to about this many rows
+_CELL_STRIDE = 4  # each cell's values are kept for one in this many of the kept rows
 CELL_KEYS = ("soc", "voltage_v", "temperature_c")
 
 
@@ -18,8 +18,8 @@ class Trace:
     def __init__(self, expected_rows: int) -> None:
         self.stride = -(-expected_rows // _MAX_ROWS)
         self.insides: list[tuple[float, Inside]] = []
-        self.cells: list[tuple[float, np.ndarray]] = []  # of a string, as (key, cell)
-        self.outliers: set[int] = set()  # ever named
+        self.cells: list[tuple[float, np.ndarray]] = []  # for a string, times with arrays of shape (key, cell)
+        self.outliers: set[int] = set()  # the cells that were reported as outliers at any time
         self.last: dict[str, Any] = {}
         self._rows: list[dict[str, Any]] = []
         self._seen = 0
@@ -37,6 +37,6 @@ class Trace:
         self._seen += 1
 
     def column(self, name: str) -> np.ndarray | None:
-        """NaN where a row lacks the value; None if all do."""
+        """Return one value of every row, with NaN where a row lacks it. Return None if all rows do."""
         values = np.array([row.get(name) for row in self._rows], dtype=float)
         return None if np.isnan(values).all() else values

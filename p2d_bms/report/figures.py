@@ -33,7 +33,7 @@ def panels(*labels: str, xlabel: str, height: float = 2.3, legend: bool = False)
 
 
 def time_unit(seconds: np.ndarray) -> tuple[int, str]:
-    """Its length, and the axis's label."""
+    """Choose a unit for a time axis, and return its length in seconds and the axis label."""
     span_s = np.ptp(seconds)
     units = ((86400, "days"), (3600, "h"), (60, "min"))
     return next(((unit_s, f"Time / {name}") for unit_s, name in units if span_s > 5 * unit_s), (1, "Time / s"))
@@ -81,17 +81,17 @@ class RunFigures:
     def _soc(self) -> Section:
         soc, std, reference = (self._trace.column(name) for name in ("soc", "soc_std", "reference_soc"))
         assert soc is not None
-        figure, axes = panels("SOC", *["Error / points"] * (reference is not None), xlabel=self._xlabel)
+        figure, axes = panels("SOC", *["Error / % SOC"] * (reference is not None), xlabel=self._xlabel)
         text = "The negative electrode's lithium, within the cell's window."
         self._line(axes[0], soc, linewidth=1.4, label="estimate")
         if std is not None:
-            band: dict[str, Any] = {"color": MODEL, "alpha": 0.18, "linewidth": 0}
+            shading: dict[str, Any] = {"color": MODEL, "alpha": 0.18, "linewidth": 0}
             low, high = np.maximum(soc - 3 * std, np.minimum(soc, 0)), np.minimum(soc + 3 * std, np.maximum(soc, 1))
-            axes[0].fill_between(self._time, low, high, label="three standard deviations", **band)
+            axes[0].fill_between(self._time, low, high, label="three standard deviations", **shading)
             if reference is not None:
                 self._line(axes[0], reference, MEASURED, linestyle="--", linewidth=1.2, label="reference")
                 self._line(axes[1], 100 * (soc - reference), linewidth=1.4)
-                axes[1].fill_between(self._time, -300 * std, 300 * std, **band)
+                axes[1].fill_between(self._time, -300 * std, 300 * std, **shading)
                 reach = 130 * np.percentile(np.maximum(3 * std, np.abs(soc - reference)), 80)
                 axes[1].set_ylim(-reach, reach)
                 text += " The reference is the true starting SOC plus the log's own charge count."

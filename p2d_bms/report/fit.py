@@ -14,7 +14,7 @@ from p2d_bms.report.figures import MEASURED, MODEL, panels, time_unit
 from p2d_bms.report.ocv import ocv_section
 from p2d_bms.report.page import Section
 
-_MOST_POINTS = 3000  # of one log, in the cloud of residuals
+_MOST_POINTS = 3000  # the most residuals of one log in a scatter plot
 
 
 def fit_sections(result: Fit) -> Iterator[Section]:

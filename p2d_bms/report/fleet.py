@@ -55,7 +55,7 @@ def _sections(row: dict[str, Any], steps: list[dict[str, Any]], errors: Sequence
     cells, end_s = [], -np.inf
     for step in steps:
         own = np.array(step["history"]["points"])
-        shift_s = max(end_s - own[0, 0], 0.0)  # where each file has a clock of its own
+        shift_s = max(end_s - own[0, 0], 0.0)  # non-zero only if each file has a clock of its own
         own[:, 0] += shift_s
         points, end_s = [*points, own], own[-1, 0]
         cells += [(time_s + shift_s, table) for time_s, table in cell_tables(step["history"])]
@@ -66,6 +66,6 @@ def _sections(row: dict[str, Any], steps: list[dict[str, Any]], errors: Sequence
     axes[0].fill_between(time, soh - soh_std, soh + soh_std, color=MODEL, alpha=0.18, linewidth=0)
     for panel, values in zip(axes, (soh, 100 * growth, soc), strict=True):
         panel.plot(time, values, color=MODEL, linewidth=1.0)
-    yield Section("Over time", "A few points of each log. The band is one standard deviation.", figure)
+    yield Section("Over time", "A few points of each log. The shaded uncertainty is one standard deviation.", figure)
     if cells:
         yield from pack_sections(cells, set(row["outlier_cells"]), steps[-1]["history"]["last"])

@@ -12,7 +12,7 @@ from p2d_bms.logs.reader import Log
 from p2d_bms.report.figures import ALARM, CURRENT, MEASURED, MODEL, panels, time_unit
 from p2d_bms.report.page import Section
 
-_BINS = 3000
+_BINS = 3000  # a long log is thinned to about this many runs of rows
 _HOLES = {
     review.GAP: ("hole, taken as rest", ALARM),
     review.QUIET_GAP: ("hole at rest", "#78909c"),
@@ -33,7 +33,10 @@ def log_sections(source: Log, warnings: Sequence[str]) -> Iterator[Section]:
 
 
 def _thinned(source: Log) -> np.ndarray:
-    """Time, then each plotted column. Of a long log, the lowest and highest of each run of rows, so that peaks stay."""
+    """Return the time and each plotted column.
+
+    A long log keeps the minimum and maximum of each run of rows, so that its peaks stay visible.
+    """
     stride, parts = -(-source.rows // _BINS), []
     for rows, net_ah, counter_ah in source.chunks():
         table = np.column_stack([rows.time_s, rows.voltage_v, rows.current_a, net_ah, rows.temperature_c, counter_ah])

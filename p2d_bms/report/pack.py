@@ -16,7 +16,7 @@ _COLOURS = (ALARM, MODEL, "#2e7d32")
 def pack_sections(
     tables: Sequence[tuple[float, np.ndarray]], outliers: set[int], cells: dict[str, list[float]]
 ) -> Iterator[Section]:
-    """`tables` are as `Trace.cells`, and `cells` are the last estimate's."""
+    """`tables` have the form of `Trace.cells`, and `cells` holds the last estimate's values for each cell."""
     seconds = np.array([time_s for time_s, _ in tables])
     values = np.array([table for _, table in tables]).transpose(1, 0, 2)
     apart = (values - np.median(values, axis=2, keepdims=True)) * np.array([100, 1e3, 1])[:, None, None]
@@ -26,7 +26,7 @@ def pack_sections(
     ranked = sorted(range(len(last)), key=lambda cell: (cell not in outliers, -abs(last[cell])))
 
     unit_s, xlabel = time_unit(seconds)
-    labels = "SOC / points", "Voltage / mV", "Temperature / K"
+    labels = "SOC / %", "Voltage / mV", "Temperature / K"
     figure, axes = panels(*labels, xlabel=xlabel, height=1.9, legend=True)
     for panel, table in zip(axes, apart, strict=True):
         panel.plot((seconds - seconds[0]) / unit_s, table, color="#b0bec5", linewidth=0.5)
@@ -37,7 +37,7 @@ def pack_sections(
     text = "Each cell's distance from the string's median, a little smoothed. Cells are counted from 0."
     yield Section("Cells", text, figure)
 
-    unknown = [0.0] * len(last)  # a daemon of an earlier release has neither
+    unknown = [0.0] * len(last)  # a daemon of an earlier release sends neither leaks nor excess resistances
     rows = [
         [
             f"{cell}" + " (outlier)" * (cell in outliers),
@@ -49,7 +49,7 @@ def pack_sections(
         ]
         for cell in ranked
     ]
-    heading = ["Cell", "SOC at the end, points", "Change", "Leak, mA", "Resistance, %", "Health"]
+    heading = ["Cell", "SOC at the end, %", "Change", "Leak, mA", "Resistance, %", "Health"]
     text = (
         "Those that were named as outliers come first, and then the furthest in SOC. All but health is against the "
         "median cell. A leak is the latest rate, and means little unless the cell is named."

@@ -46,7 +46,7 @@ class Section(NamedTuple):
 
 
 class Link(str):
-    """A table's text that leads to another file, by its relative path."""
+    """The text of a table's field that links to another file, by its relative path."""
 
     target: str
 

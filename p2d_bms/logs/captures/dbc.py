@@ -24,7 +24,7 @@ class Named(NamedTuple):
 
     @property
     def measures(self) -> str | None:
-        """The quantity that its unit is of."""
+        """The quantity that the signal's unit measures, such as voltage, or None."""
         return (unit_of(self.signal.unit or "") or [None])[0]
 
     @property
@@ -47,7 +47,7 @@ def signals(database: Any) -> list[Named]:
 
 
 def matching(database: Any, pattern: str) -> list[Named]:
-    """Of `Signal` or `Message.Signal`, in the order of their numbers."""
+    """Return the signals that match the pattern `Signal` or `Message.Signal`, sorted by the numbers in their names."""
     message, _, signal = pattern.rpartition(".")
     found = [
         x
@@ -60,7 +60,10 @@ def matching(database: Any, pattern: str) -> list[Named]:
 
 
 def validity_flags(message: Any) -> dict[str, tuple[str, set[float]]]:
-    """For each signal that has one: the flag whose name begins with its own, and the flag's values for invalid."""
+    """Map each signal that has a validity flag to the flag's name and the flag's values that mean invalid.
+
+    A flag belongs to the signal whose name its own name begins with.
+    """
     flags, names = {}, {signal.name for signal in message.signals}
     for flag in message.signals:
         if (found := re.fullmatch(r"(.+?)_?(is_?)?(in)?valid\w*", flag.name, re.IGNORECASE)) and found[1] in names:
@@ -69,7 +72,7 @@ def validity_flags(message: Any) -> dict[str, tuple[str, set[float]]]:
 
 
 def no_readings(signal: Any) -> set[float]:
-    """The values that its table calls invalid, or not available."""
+    """Return the values that the signal's value table calls invalid or not available."""
     return {
         raw * signal.scale + signal.offset
         for raw, text in (signal.choices or {}).items()

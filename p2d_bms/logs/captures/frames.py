@@ -13,6 +13,7 @@ from p2d_bms.logs.formats.archives import Unpacked
 from p2d_bms.logs.libraries import library, reading
 
 _LONGEST_LINE = 4096
+# A pattern that recognises each format from the start of a file.
 _SIGNS = {
     "BLF": rb"\ALOGG",
     "SavvyCAN": rb"(?im)^\W*time stamp,id,",
@@ -28,7 +29,7 @@ def format_of(start: bytes) -> str | None:
 
 
 def frames(file: Unpacked, faults: Counter[str]) -> Iterator[Any]:
-    """As python-can's messages."""
+    """Yield the capture's frames as python-can's messages, and count damaged lines in `faults`."""
     can, kind = library("can", "CAN", "python-can"), format_of(file.start)
     if kind is None:
         raise InputError(f"it is no CAN capture in a format that is known: {', '.join(_SIGNS)}. For candump, use -L")
@@ -50,7 +51,7 @@ def _lines(text: IO[str]) -> Iterator[str]:
 
 
 class _Lines(io.StringIO):
-    """For a reader that takes only a file, and may have to be made anew after a damaged line."""
+    """Presents lines as a file, so that python-can's reader can be restarted after a damaged line."""
 
     def __init__(self, lines: Iterator[str]) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""A map: which of a DBC file's signals are the pack's readings. docs/can.md lists its keys."""
+"""A signal map: which of a DBC file's signals are the pack's readings. docs/can.md lists its keys."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from p2d_bms.toml import read_toml, unknown_key
 
 log = logging.getLogger(__name__)
 
-# The keys that name signals, and what those measure.
+# The map's keys that name signals, each with the quantity that its signals measure.
 ROLES = {
     "current": "current",
     "voltage": "voltage",
@@ -29,7 +29,7 @@ ROLES = {
     "cell_temperatures": "temperature",
     "cell_balancing": "current",
 }
-_SINGLE = ("current", "voltage", "ambient")
+_SINGLE = ("current", "voltage", "ambient")  # the roles that take exactly one signal
 _OTHER_KEYS = (
     "cells",
     "thermometers",
@@ -41,7 +41,7 @@ _OTHER_KEYS = (
     "channel",
 )
 _UNIT_KEYS = ("current_unit", "voltage_unit", "temperature_unit")
-_PERIOD_S = 0.1
+_PERIOD_S = 0.1  # the default interval between samples
 
 
 class Source(NamedTuple):
@@ -49,7 +49,7 @@ class Source(NamedTuple):
 
     named: Named
     role: str
-    place: int  # within the role
+    place: int  # the signal's index among those of its role
     scale: float
     shift: float
     no_readings: set[float]
@@ -59,7 +59,7 @@ class Source(NamedTuple):
 class Mapping(NamedTuple):
     database: Any
     sources: list[Source]
-    period_s: float  # between samples
+    period_s: float  # the interval between samples
     channel: str | None
     current_sign: str
 
@@ -68,7 +68,7 @@ class Mapping(NamedTuple):
 
 
 def read_mapping(dbc_path: Path | None, map_path: Path | None, current_sign: str | None = None) -> Mapping:
-    """A `current_sign` wins over the map's."""
+    """Read a DBC file and its signal map. A given `current_sign` overrides the map's."""
     if dbc_path is None:
         raise InputError("--map names the signals of a DBC file; give that with --dbc")
     database = dbc.load(dbc_path)
@@ -91,7 +91,7 @@ def _mapping(database: Any, table: dict[str, Any]) -> Mapping:
         raise InputError(f"current_sign must be {CHARGE_POSITIVE} or {DISCHARGE_POSITIVE}")
     if type(table.get("validity_flags", False)) is not bool:
         raise InputError("validity_flags must be true or false")
-    found = {role: _find(database, role, table[role]) for role in ROLES if role in table}  # the current first
+    found = {role: _find(database, role, table[role]) for role in ROLES if role in table}  # the current comes first
     for key, roles in (("cells", ("cell_voltages", "cell_balancing")), ("thermometers", ("cell_temperatures",))):
         for role in found.keys() & roles if key in table else ():
             found[role] = found[role][: int(number(key, table[key], 1, len(found[role])))]

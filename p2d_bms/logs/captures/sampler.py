@@ -17,11 +17,14 @@ from p2d_bms.live.records import Sample
 from p2d_bms.logs.captures.mapping import ROLES, Mapping, Source
 from p2d_bms.logs.libraries import library
 
-_SILENT_INTERVALS = 5
+_GAP_INTERVALS = 5  # a pause in the current's readings of more than this many usual intervals is a gap
 
 
 class Sampler:
-    """A sample's `cell_temperatures_c` has a value for each thermometer, and its `current_for_s` is always set."""
+    """Collects the readings in frames into samples.
+
+    A sample's `cell_temperatures_c` has a value for each temperature sensor, and its `current_for_s` is always set.
+    """
 
     def __init__(self, mapping: Mapping) -> None:
         self._mapping = mapping
@@ -33,21 +36,22 @@ class Sampler:
         self._currents_key = next(key for key, x in self._by_frame.items() if x[0].role == "current")
         self._channels: dict[tuple[int, bool], Any] = {}
         self._sizes = Counter(source.role for source in mapping.sources)
-        self._fresh: dict[str, dict[int, tuple[float, float]]] = {role: {} for role in ROLES}  # time and value
+        # The time and value of each reading since the last sample, by role and index.
+        self._fresh: dict[str, dict[int, tuple[float, float]]] = {role: {} for role in ROLES}
         self._bled = np.zeros(self._sizes["cell_balancing"])
         self._bled_as = self._bled.copy()
-        self._readings: list[float] = []  # of the current, at the last stamp
+        self._readings: list[float] = []  # the readings of the current that have the latest time stamp
         self._stamp_s = self._counted_to_s = self._sampled_s = math.nan
         self._charge_as = self._usual_s = 0.0
-        self.heard: set[tuple[str, int]] = set()  # roles and places
+        self.heard: set[tuple[str, int]] = set()  # the role and index of each signal that has arrived
         self.faults: Counter[str] = Counter()
 
     def take(self, frame: Any, time_s: float) -> list[Sample]:
-        """`frame` is python-can's. Return the samples that it completes."""
+        """Take one python-can frame, and return the samples that it completes."""
         key = frame.arbitration_id, frame.is_extended_id
         if key not in self._by_name or frame.is_error_frame or frame.is_remote_frame or not self._is_ours(key, frame):
             return []
-        # A reading goes with the nearer current, which may be the one just before it.
+        # A reading is paired with the nearer reading of the current, which may be the one just before it.
         is_later = abs(time_s - self._stamp_s) > (key != self._currents_key) * self._usual_s / 2
         samples = self._count() if self._readings and is_later else []
         try:
@@ -65,7 +69,7 @@ class Sampler:
         return samples
 
     def _is_ours(self, key: tuple[int, bool], frame: Any) -> bool:
-        """Another bus may use the same identifier for something else."""
+        """Whether the frame is from the pack's channel. Another bus may use its identifier for something else."""
         if self._mapping.channel is not None:
             return frame.channel is None or str(frame.channel) == self._mapping.channel
         first = self._channels.setdefault(key, frame.channel)
@@ -86,13 +90,16 @@ class Sampler:
             self._fresh[source.role][source.place] = time_s, value
 
     def _count(self) -> list[Sample]:
-        """The readings of the current that share one stamp, as a coarse clock makes them."""
+        """Integrate the pending readings of the current, and return the samples that are then due.
+
+        A coarse clock can give several readings the same time stamp, and their mean is used.
+        """
         current_a, dt = sum(self._readings) / len(self._readings), self._stamp_s - self._counted_to_s
         self._readings, samples = [], []
         if -gaps.NEVER_A_GAP_S < dt <= 0:
             self.faults["reading(s) of the current came out of order, and are left out"] += 1
             return []
-        resumes = not 0 < dt <= max(gaps.NEVER_A_GAP_S, _SILENT_INTERVALS * (self._usual_s or math.inf))
+        resumes = not 0 < dt <= max(gaps.NEVER_A_GAP_S, _GAP_INTERVALS * (self._usual_s or math.inf))
         if resumes:
             samples = self._sample() if self._counted_to_s > self._sampled_s else []
             dt = self._usual_s or self._mapping.period_s
@@ -106,13 +113,13 @@ class Sampler:
         return samples + (self._sample() if resumes or is_due else [])
 
     def finish(self) -> list[Sample]:
-        """When no more frames come, for now."""
+        """Return the pending samples, when the frames have ended or paused."""
         samples = self._count() if self._readings else []
         return samples + (self._sample() if self._counted_to_s > self._sampled_s else [])
 
     @property
     def interval_s(self) -> float:
-        """Between samples."""
+        """The interval between samples."""
         return max(self._mapping.period_s, self._usual_s)
 
     def _sample(self) -> list[Sample]:
@@ -135,7 +142,7 @@ class Sampler:
         return [sample]
 
     def _new(self, role: str, time_s: float) -> list[float]:
-        """The readings since the last sample, unless they are from before a silence. NaN for the others."""
+        """Return the role's readings since the last sample, with NaN for any that is missing or from before a gap."""
         values, fresh, reach_s = [math.nan] * self._sizes[role], self._fresh[role], 2 * self.interval_s
         for place, (read_s, value) in fresh.items():
             if abs(time_s - read_s) <= reach_s:
@@ -144,7 +151,7 @@ class Sampler:
         return values
 
     def unheard(self) -> dict[str, list[Source]]:
-        """By role."""
+        """Return the map's signals that have never arrived, by role."""
         missing = defaultdict(list)
         for source in self._mapping.sources:
             if (source.role, source.place) not in self.heard:

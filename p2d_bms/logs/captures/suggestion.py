@@ -11,11 +11,11 @@ from p2d_bms.logs.captures.dbc import Named
 
 _OURS = re.compile("batt|pack|bms|cell|brick|module", re.IGNORECASE)
 _NOT_A_READING = re.compile("max|min(?!al)|limit|_[mr][so]l|thresh|request|target|rest|regen|12v", re.IGNORECASE)
-_SHOWN = 6
+_SHOWN = 6  # the most candidates that are listed for each key
 
 
 def suggestion(database: Any) -> str:
-    """TOML, with the other candidates as comments."""
+    """Return a signal map as TOML, with the less likely signals as comments."""
     named = dbc.signals(database)
     voltages, temperatures = (_families(database, named, quantity) for quantity in ("voltage", "temperature"))
     if any(x.measures == "temperature" and _OURS.search(str(x)) for x in named):
@@ -47,7 +47,7 @@ def _choices(key: str, candidates: list[tuple[str, str]]) -> list[str]:
 
 
 def _score(named: Named) -> tuple[bool, bool, bool, bool, int]:
-    """Least for the likeliest."""
+    """Return a sort key that puts the likeliest signal first."""
     signal, message = named.signal, named.message
     is_doubtful = bool(
         (named.measures != "temperature" and _NOT_A_READING.search(signal.name))
@@ -67,7 +67,7 @@ def _ranked(named: list[Named], quantity: str) -> list[tuple[str, str]]:
 
 
 def _families(database: Any, named: list[Named], quantity: str) -> list[tuple[str, str]]:
-    """Signals whose names differ only in their numbers; the largest family first."""
+    """Find families of signals whose names differ only in their numbers. The largest family comes first."""
     families = defaultdict(list)
     for x in named:
         if x.measures == quantity and x.numbers:

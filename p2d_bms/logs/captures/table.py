@@ -20,11 +20,11 @@ from p2d_bms.logs.formats.archives import Unpacked
 from p2d_bms.logs.formats.table import Cells, Table
 from p2d_bms.logs.options import UNITS
 
-_RUN_ROWS = 1000
+_RUN_ROWS = 1000  # rows converted at a time
 
 
 def capture_layout(path: Path, sheet: str | None, mapping: Mapping) -> Layout:
-    """Its readings are in our units and sign already."""
+    """Present a capture as a table, whose readings already have our units and sign."""
     file, names = Unpacked(path, sheet), {role: [str(x.named) for x in mapping.of(role)] for role in ROLES}
     headings = [Heading("time stamp", "time", "s")]
     layout = Layout([], [], 0, headings, [["0"]], ".", {"time": 0})
@@ -50,7 +50,7 @@ def capture_layout(path: Path, sheet: str | None, mapping: Mapping) -> Layout:
                 "Check the map, and that the DBC file is for this bus"
             )
         layout.warnings += [f"{count} {fault}" for fault, count in sampler.faults.items()]
-        unheard.pop("cell_voltages", None)  # the reader names those
+        unheard.pop("cell_voltages", None)  # the log reader warns of missing cell voltages itself
         layout.warnings += [
             f"no frame holds {x[0].named}" + f" and {len(x) - 1} more" * (len(x) > 1) for x in unheard.values()
         ]

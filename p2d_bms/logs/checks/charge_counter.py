@@ -1,4 +1,4 @@
-"""A file's own count of charge. Each way to read its columns is tried, and the one that fits the current is taken."""
+"""A log's own charge counter. Each way to read its columns is tried, and the one that fits the current is taken."""
 
 from __future__ import annotations
 
@@ -13,28 +13,32 @@ from p2d_bms.logs.checks.intervals import Intervals
 from p2d_bms.logs.columns.layout import Layout
 from p2d_bms.logs.columns.spool import CURRENT, VOLTAGE
 
-_UNITS = {"Ah": HOUR, "mAh": HOUR / 1000}
-_BLOCKS = 32  # of a log, within each of which charge is added up, since a counter may be coarse or late
-_AGREES = 0.1  # the share of the charge by which a counter may lie outside what the currents allow
-_TIE = 0.1  # two ways to read it that fit within half of this share are equally good
-_JUMP_S, _JUMP = 60.0, 5.0  # in less time, a counter that runs so many times as fast as any current has been set
+_UNITS = {"Ah": HOUR, "mAh": HOUR / 1000}  # ampere-seconds in each unit
+# Charge is compared over this many blocks of the log, not row by row, since a counter may be coarse or late.
+_BLOCKS = 32
+_AGREES = 0.1  # the fraction of the charge throughput by which a counter may lie outside what the currents allow
+# Two readings of a counter are equally good if their errors differ by less than half this fraction of the charge.
+_TIE = 0.1
+_JUMP_S = 60.0  # only an interval shorter than this is checked for a counter that was set to a new value
+_JUMP = 5.0  # a counter was set if it moves this many times as fast as the log's largest current could move it
 
 
 class Counter(NamedTuple):
-    """`form` is net: it rises and falls; size: it rises whichever way the current flows; or pair: one for each way.
+    """One way to read a log's columns as a charge counter.
 
-    Any may start again from zero, as at a new step.
+    `form` is "net" for a counter that rises and falls, "size" for one that rises whichever way the current flows, and
+    "pair" for separate counters of charge and discharge. Any of them may restart from zero, as at a new test step.
     """
 
     name: str
     form: str
-    columns: tuple[int | None, ...]  # of the spool. A pair has the charge's first, and may lack one
-    scale: float  # ampere-seconds of one cell for each unit, with the sign
+    columns: tuple[int | None, ...]  # columns of the spool; a pair is (charge, discharge), and either may be None
+    scale: float  # ampere-seconds of one cell for each unit of the counter, with the sign
     has_unit: bool
-    grain: float = 0.0  # ampere-seconds by which it may be behind
+    grain: float = 0.0  # the counter's resolution: the ampere-seconds by which it may lag
 
     def charges(self, x: Intervals, largest_a: float) -> np.ndarray:
-        """The ampere-seconds of each interval."""
+        """Return the charge of each interval, in ampere-seconds."""
         now_a, before_a, expected = x.rows[:, CURRENT], x.before[:, CURRENT], x.by_current
         has_stepped = np.abs(now_a - before_a) > 0.2 * np.abs(now_a)
 
@@ -69,7 +73,7 @@ class Counter(NamedTuple):
 
 
 def _readings(layout: Layout, places: list[int], parallel: float) -> Iterator[Counter]:
-    """In the order of preference."""
+    """Yield every way to read the candidate columns as a counter, in the order of preference."""
     headings = {at: layout.headings[k] for at, k in zip(places, layout.counters, strict=True)}
     titles = {at: layout.title(k) for at, k in zip(places, layout.counters, strict=True)}
     forms: list[tuple[str, tuple[int | None, ...], int]] = []
@@ -90,11 +94,11 @@ def _readings(layout: Layout, places: list[int], parallel: float) -> Iterator[Co
 class Found(NamedTuple):
     counter: Counter
     agrees: bool
-    ratio: float | None  # of one that disagrees: its charge over the current's, if that is all that is wrong
+    ratio: float | None  # the counter's charge over the current's, if they differ by just a constant factor
 
 
 class _Tally:
-    """Charge in each block of a log, at rest, in charge and in discharge."""
+    """Adds up one counter's charge in each block of a log, separately for discharge, rest and charge."""
 
     def __init__(self, counter: Counter) -> None:
         self.counter, self.sums = counter, np.zeros(3 * _BLOCKS)
@@ -105,7 +109,8 @@ class _Tally:
     def add(self, x: Intervals, bins: np.ndarray, largest_a: float) -> None:
         charges, dense = self.counter.charges(x, largest_a), ~x.is_leap
         self.sums += np.bincount(bins, charges * dense, len(self.sums))
-        hidden = charges * (x.is_leap & (x.change(CURRENT) == 0))  # there the voltage shows the way
+        # In a long interval with the same current at both ends, only the voltage shows which way the charge flowed.
+        hidden = charges * (x.is_leap & (x.change(CURRENT) == 0))
         self.hidden += np.abs(hidden).sum()
         self.against_voltage += np.abs(hidden) @ (hidden * x.change(VOLTAGE) < 0)
         self.moves |= any(x.change(at).any() for at in self.counter.columns if at is not None)
@@ -117,7 +122,11 @@ class _Tally:
 def find_counter(
     layout: Layout, places: list[int], parallel: float, log: Iterable[Intervals], rows: int, largest_a: float
 ) -> Found | None:
-    """It is checked where the rows are dense: there, what flowed lies between the currents at an interval's ends."""
+    """Find the reading of the counter columns that best fits the current.
+
+    Readings are checked only where the rows are dense. There, the mean current of an interval must lie between the
+    currents at its two ends.
+    """
     tallies = [_Tally(counter) for counter in _readings(layout, places, parallel)]
     if not tallies:
         return None
@@ -133,7 +142,10 @@ def find_counter(
     passed = np.maximum(np.abs(low), np.abs(high)).sum()
 
     def outside(sums: np.ndarray, grain: float) -> float:
-        """A coarse counter may be behind in every block, but not by more in all of them together."""
+        """Return the fraction of the charge throughput by which the counter lies outside what the currents allow.
+
+        A coarse counter may lag by its resolution in any block, but by no more than that over the whole log.
+        """
         in_blocks = (np.abs(sums - sums.clip(low, high)) - grain).clip(0).sum()
         total, least, most = (x.reshape(_BLOCKS, 3).sum(axis=0) for x in (sums, low, high))
         in_all = (np.abs(total - total.clip(least, most)) - grain).clip(0).sum()

@@ -1,4 +1,4 @@
-"""What flowed between a log's rows, and the rows to add so that a replay and a fit count just that."""
+"""The charge that flowed between a log's rows, and the rows to add so that a replay and a fit count that charge."""
 
 from __future__ import annotations
 
@@ -12,11 +12,15 @@ from p2d_bms.logs.checks.charge_counter import Counter
 from p2d_bms.logs.checks.intervals import Intervals
 from p2d_bms.logs.columns.spool import CURRENT, TIME, VOLTAGE
 
-_SPARSE_S, _SPARSE_HOLD_S = 5.0, 30.0  # between rows
-_SAME = 0.005  # two counts of one interval's charge are, within this share
-_MATTERS = 0.008  # of the charge that passed, or of twice its range if that is less
-_HELD, _AT_THE_TOP = 5e-4, 5e-3  # shares of the voltage
-_MOST_ROWS = 400  # in one interval
+_SPARSE_S = 5.0  # rows this far apart are sparse, and a counter may correct the charge between them
+_SPARSE_HOLD_S = 30.0  # rows this far apart in a constant-voltage phase get an exponential decay of current
+_SAME = 0.005  # two values of one interval's charge are equal if they differ by less than this fraction
+# Sparse rows are corrected only if that changes the charge by this fraction of the throughput, or of twice the range of
+# net charge if that is less.
+_MATTERS = 0.008
+_HELD = 5e-4  # the voltage is constant if it changes by less than this fraction between rows
+_AT_THE_TOP = 5e-3  # a constant-voltage phase lies within this fraction of the log's highest voltage
+_MOST_ROWS = 400  # the most rows that are added for one stretch of constant current
 
 
 @dataclass(frozen=True)
@@ -27,19 +31,19 @@ class Flow:
     mends_sparse_rows: bool = True
 
     def charges(self, x: Intervals) -> np.ndarray:
-        """The ampere-seconds of each interval."""
+        """Return the charge of each interval, in ampere-seconds."""
         own = x.by_current
         if self.counter is None:
             return np.where(self.mends_sparse_rows, self._decaying(x), own)
         counted = self.counter.charges(x, self.largest_a)
         differs = np.abs(counted - own) > 2 * self.counter.grain + _SAME * np.maximum(np.abs(counted), np.abs(own))
-        # A counter that stood still in a gap may have been off, so that stays a gap.
+        # A counter that did not move across a gap may have been switched off, so the interval stays a gap.
         stood_still = x.is_gap & (np.abs(counted) <= 2 * self.largest_a * x.usual_s)
         sparse = self.mends_sparse_rows & (x.is_leap | (x.dt >= _SPARSE_S))
         return np.where(differs & ~stood_still & (x.is_long | sparse), counted, own)
 
     def _decaying(self, x: Intervals) -> np.ndarray:
-        """While a charger holds the voltage, the current decays exponentially from one row's to the next's."""
+        """Return each interval's charge, with the current decaying exponentially between rows at constant voltage."""
         now_a, before_a, volts = x.rows[:, CURRENT], x.before[:, CURRENT], x.rows[:, VOLTAGE]
         held = (np.abs(volts - x.before[:, VOLTAGE]) <= _HELD * volts) & (volts >= (1 - _AT_THE_TOP) * self.highest_v)
         decays = held & (x.dt >= _SPARSE_HOLD_S) & ~x.is_long & (now_a > 0.2 * before_a) & (now_a < 0.99 * before_a)
@@ -49,7 +53,7 @@ class Flow:
         return charges
 
     def where_it_matters(self, log: Iterable[Intervals]) -> Flow:
-        """Sparse rows are left as they are, unless mending them changes the charge by about a percent."""
+        """Return a `Flow` that corrects sparse rows only if that changes the charge by about a percent or more."""
         plain = replace(self, mends_sparse_rows=False)
         passed, (ends, low, high) = 0.0, np.zeros((3, 2))
         for x in log:
@@ -61,14 +65,15 @@ class Flow:
         return self if mended > _MATTERS * min(passed, 2 * span) else plain
 
     def bridged(self, x: Intervals, keep_gaps: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows, with more that have only a time and a current, so that each current flows since the row before.
+        """Add rows that hold only a time and a current, so that each row's current has flowed since the row before.
 
-        Also return which rows were added. With `keep_gaps` a gap stays, and the third result has, for the row after
-        it, the time that its current stands for; that is NaN for all others.
+        Return the rows, a mask of the added ones, and each row's `current_for_s`. With `keep_gaps`, gaps are not
+        filled, and `current_for_s` is the time that the current stands for in the row after a gap. It is NaN in all
+        other rows.
         """
         charges = self.charges(x)
         as_read = charges == x.by_current
-        # Added rows take up the estimator's memory of what interval is usual.
+        # Added rows change what the estimator takes for the usual interval, so it might take these intervals for gaps.
         risky = x.is_long | x.is_gap | (self.mends_sparse_rows & gaps.is_gap(x.dt, x.shortest_s, np.False_))
         left = keep_gaps & as_read & x.is_gap
         chosen = np.flatnonzero((~as_read | risky) & ~left).tolist()
@@ -81,15 +86,19 @@ class Flow:
 
 
 def _bridge(x: Intervals, k: int, charge: float, may_be_gap: bool) -> Iterator[tuple[float, float]]:
-    """The row's own current flows for a last moment, since its voltage goes with it."""
+    """Yield the time and current of the rows that carry `charge` through interval `k`.
+
+    The row's own current flows for a short time at the end, since the row's voltage was measured at that current.
+    """
     start_s, end_s, own_a, dt = x.before[k, TIME], x.rows[k, TIME], x.rows[k, CURRENT], x.dt[k]
     at_rest = x.is_gap[k] and charge == own_a * x.usual_s[k]
     moment_s = x.usual_s[k] if at_rest else min(x.usual_s[k] or dt, dt / 100)
-    moment_s = end_s - (end_s - moment_s)  # as the stamps will hold it
+    moment_s = end_s - (end_s - moment_s)  # rounded as it will be in the time stamps
     stretches = [(end_s - moment_s, 0.0 if at_rest else (charge - own_a * moment_s) / (dt - moment_s))]
-    if x.is_long[k] and abs(own_a) < 0.1 * abs(stretches[0][1]):  # found at rest, so the load came first
+    # The cell is at rest after the hole, so the load came first.
+    if x.is_long[k] and abs(own_a) < 0.1 * abs(stretches[0][1]):
         stretches = [(start_s + (dt - moment_s) / 2, 2 * stretches[0][1]), (end_s - moment_s, 0.0)]
-    # Intervals grow from the usual one no faster than the estimator follows.
+    # The intervals grow gradually from the usual one, so that the estimator takes none of them for a gap.
     time_s, step_s = start_s, gaps.NEVER_A_GAP_S - 1 if may_be_gap and stretches[0][1] else gaps.MAX_INTERVAL_S
     for until_s, current_a in stretches:
         for _ in range(_MOST_ROWS):

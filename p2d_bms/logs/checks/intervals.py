@@ -14,18 +14,18 @@ from p2d_bms.logs.columns.spool import CURRENT, TIME
 
 
 class Intervals(NamedTuple):
-    rows: np.ndarray  # as in the spool
-    before: np.ndarray  # the row before each. A counter there has its last known value
+    rows: np.ndarray  # with the spool's columns
+    before: np.ndarray  # the row before each, in which a missing counter has its last known value
     dt: np.ndarray
-    usual_s: np.ndarray  # as the estimator reckons it; zero at first
-    shortest_s: np.ndarray  # of the last two
+    usual_s: np.ndarray  # the usual sampling interval, by the estimator's rule; zero at the start of the log
+    shortest_s: np.ndarray  # the shorter of the two intervals before this one
     is_gap: np.ndarray
-    is_leap: np.ndarray  # unusually long
-    is_long: np.ndarray  # so long that the estimator would make it a gap, if the current changed
+    is_leap: np.ndarray  # the interval is much longer than the recent ones
+    is_long: np.ndarray  # the estimator would take the interval for a gap if the current changed across it
 
     @property
     def by_current(self) -> np.ndarray:
-        """The ampere-seconds that flowed, by the estimator's rule."""
+        """The charge of each interval in ampere-seconds, as the estimator would count it from the current."""
         return self.rows[:, CURRENT] * np.where(self.is_gap, self.usual_s, self.dt)
 
     def change(self, column: int) -> np.ndarray:
@@ -35,7 +35,11 @@ class Intervals(NamedTuple):
 def intervals(
     chunks: Iterable[np.ndarray], counters: list[int], largest_a: float, fixed_s: float
 ) -> Iterator[Intervals]:
-    """The log's largest current stands in for 1C. `fixed_s` is the interval of telemetry, or else zero."""
+    """Yield each chunk of rows with its intervals, classified as the estimator would classify them.
+
+    The log's largest current stands in for 1C. `fixed_s` is the sampling interval of telemetry, and zero for any other
+    log.
+    """
     last = None
     recent = np.zeros(gaps.INTERVALS)
     for rows in chunks:
@@ -46,9 +50,10 @@ def intervals(
 
         dt: np.ndarray = rows[:, TIME] - before[:, TIME]
         moving = dt[dt > 0]
-        earlier: np.ndarray = np.cumsum(dt > 0) - (dt > 0)  # how many of those came before each row
+        earlier: np.ndarray = np.cumsum(dt > 0) - (dt > 0)  # the number of non-zero intervals before each row
         if not recent.any() and len(moving) > 1 and moving[0] > gaps.STOP_S:
-            recent = np.full(gaps.INTERVALS, np.median(moving[1 : 1 + gaps.INTERVALS]))  # a file can look ahead
+            # Unlike a live stream, a file can take its usual interval from the rows that follow.
+            recent = np.full(gaps.INTERVALS, np.median(moving[1 : 1 + gaps.INTERVALS]))
         recent = np.append(recent, moving)
         windows = sliding_window_view(recent, gaps.INTERVALS)[earlier]
         *_, second_s, longest_s = np.sort(windows).T

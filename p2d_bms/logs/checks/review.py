@@ -1,4 +1,4 @@
-"""A log's totals and extremes, and whether they can be."""
+"""A log's totals and extremes, and checks that they and the current's sign are plausible."""
 
 from __future__ import annotations
 
@@ -16,14 +16,21 @@ from p2d_bms.logs.checks.intervals import Intervals
 from p2d_bms.logs.columns.spool import CURRENT, TEMPERATURE, TIME, VOLTAGE
 from p2d_bms.logs.findings import Findings
 
-# Kinds of interval
-GAP, QUIET_GAP, COUNTED, SPARSE, UNSURE = "gap", "quiet gap", "counted", "sparse", "unsure"
+GAP = "gap"  # a hole under load, or across which the voltage moved; it is taken as rest
+QUIET_GAP = "quiet gap"  # a hole between two rows at rest
+COUNTED = "counted"  # a hole whose charge the counter gives
+SPARSE = "sparse"  # an interval between sparse rows, whose charge was corrected
+UNSURE = "unsure"  # a long interval under load that is too short to be a gap
 
-_UNSURE_INTERVALS, _UNSURE_S, _UNSURE_SHARE = 10, 120.0, 0.02  # an interval that is no gap, yet long and loaded
-_SLOWEST_HOURS = 150.0  # that a cell can give or take a current in one direction
-_LARGEST_AH = 3000.0
+_UNSURE_INTERVALS = 10  # an UNSURE interval is more than this many times the usual interval
+_UNSURE_S = 120.0  # an UNSURE interval is also longer than this
+_UNSURE_SHARE = 0.02  # a warning is given if UNSURE intervals hold more than this fraction of the charge throughput
+_SLOWEST_HOURS = 150.0  # the longest plausible charge or discharge; a longer one suggests a wrong unit of time
+_LARGEST_AH = 3000.0  # no cell holds more than this
+# The fraction of the charge throughput by which the current and the counter may differ without a warning.
 _AGREES = 0.01
-_SWING_ROWS, _OPPOSED = 100, -0.4  # the second is a correlation
+_SWING_ROWS = 100  # the number of rows in each block within which current and voltage are correlated
+_OPPOSED = -0.4  # a correlation of current and voltage below this means that the current's sign is wrong
 
 
 class Review:
@@ -33,14 +40,14 @@ class Review:
         self.rows, self.first_s, self._last_s = 0, np.nan, np.nan
         self._net = self._counted = self._passed = self._squares = self._mended = self._unsure = 0.0
         self._net_range = np.zeros(2)
-        self._low, self._high, self._echoes = np.full(3, np.nan), np.full(3, np.nan), np.zeros(6)
+        self._low, self._high, self._responses = np.full(3, np.nan), np.full(3, np.nan), np.zeros(6)
         self._swings = np.zeros(3)
         for x in log:
             charges = flow.charges(x)
             self._counted += counter.charges(x, flow.largest_a).sum() if counter else 0.0
             self._add_totals(x, charges)
             self._mark_holes(x, charges)
-            self._add_echoes(x)
+            self._add_responses(x)
         if not self.rows:
             raise InputError("no row lies between --start and --end")
         self.span_ah = float(np.ptp(self._net_range) / HOUR)
@@ -86,13 +93,23 @@ class Review:
         self._mended += charges @ kinds[COUNTED]
         self._unsure += np.abs(charges) @ unsure
 
-    def _add_echoes(self, x: Intervals) -> None:
-        """The voltage moves with a step of current, and drifts the way that the current flows."""
+    def _add_responses(self, x: Intervals) -> None:
+        """Add up the evidence for the current's sign.
+
+        The voltage steps in the direction of a step of current, and drifts in the direction in which the current flows.
+        """
         current, di, dv = x.rows[:, CURRENT], x.change(CURRENT), x.change(VOLTAGE).clip(-1, 1) * ~x.is_long
-        echo = di * dv * (np.abs(di) > 0.1 * np.abs(current).max())
-        along, against = echo[echo > 0].sum(), -echo[echo < 0].sum()
-        self._echoes += [along, against, current @ dv, np.abs(current) @ np.abs(dv), di[:-1] @ dv[1:], di[1:] @ dv[:-1]]
-        # Swings about a running mean show that too where the voltage is some rows old.
+        response = di * dv * (np.abs(di) > 0.1 * np.abs(current).max())
+        along, against = response[response > 0].sum(), -response[response < 0].sum()
+        self._responses += [
+            along,
+            against,
+            current @ dv,
+            np.abs(current) @ np.abs(dv),
+            di[:-1] @ dv[1:],
+            di[1:] @ dv[:-1],
+        ]
+        # The correlation within blocks of rows shows the sign even where the voltage lags the current by a few rows.
         blocks = x.rows[: len(current) // _SWING_ROWS * _SWING_ROWS, [CURRENT, VOLTAGE]].T.reshape(2, -1, _SWING_ROWS)
         turns = (np.diff(np.sign(np.diff(blocks[0]))) != 0).sum(axis=1)
         blocks = blocks[:, np.isfinite(blocks[1]).all(axis=1) & (turns > _SWING_ROWS / 8)]
@@ -100,9 +117,9 @@ class Review:
         self._swings += [amps @ volts, amps @ amps, volts @ volts]
 
     def check_sign(self, sign: str | None) -> list[str]:
-        along, against, drift, movement, *skewed = self._echoes
+        along, against, drift, movement, *skewed = self._responses
         least_a, most_a, swing_v = self._low[0], self._high[0], self._high[1] - self._low[1]
-        is_skewed = max(skewed) > 3 * (along + against) > 0  # the voltage answers a row away
+        is_skewed = max(skewed) > 3 * (along + against) > 0  # the voltage responds a row early or late
         largest_a = max(-least_a, most_a)
         unsigned = min(-least_a, most_a) < 0.01 * largest_a
         if not swing_v > 0.02:

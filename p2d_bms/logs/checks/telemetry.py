@@ -14,13 +14,15 @@ import numpy as np
 from p2d_bms import gaps
 from p2d_bms.logs.columns.spool import CURRENT, TIME
 
-_LEAST_ROWS = 50
-_REGULAR, _RESTLESS, _SLOWED = 0.7, 0.3, 0.2  # shares: of all intervals for the first two, and of the long ones
-_MISSING_INTERVALS = 4.5
+_LEAST_ROWS = 50  # a shorter log is never taken for telemetry
+_REGULAR = 0.7  # in telemetry, more than this fraction of the intervals have the usual length
+_RESTLESS = 0.3  # in telemetry, the current changes in at least this fraction of the intervals
+_SLOWED = 0.2  # in telemetry, at most this fraction of the long intervals repeat the one before, as a cycler's do
+_MISSING_INTERVALS = 4.5  # an interval of more than this many usual ones is long
 
 
 def fixed_interval(chunks: Iterable[np.ndarray], largest_a: float) -> float:
-    """Of telemetry; zero for any other log."""
+    """Return the sampling interval in seconds if the log is telemetry, and otherwise zero."""
     usual: Counter[float] = Counter()
     rows = restless = long = slowed = 0
     for chunk in chunks:
@@ -45,5 +47,9 @@ def _is_long(dt: np.ndarray, fixed_s: float) -> np.ndarray:
 
 
 def is_hole(dt: np.ndarray, fixed_s: float, steady_load: np.ndarray) -> np.ndarray:
-    """A load that is the same on both sides of a short one, as in a charge, has gone on."""
+    """Whether rows of telemetry are missing in each interval.
+
+    A short dropout with the same load on both sides, as in a charge, is not a hole: the load is taken to have
+    continued.
+    """
     return (fixed_s > 0) & _is_long(dt, fixed_s) & ~(steady_load & (dt < gaps.STOP_S))

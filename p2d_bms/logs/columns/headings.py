@@ -25,8 +25,8 @@ _UNITS = {
 }
 _OTHER_UNITS = re.compile(r"m?ah(r|g)?|amphr|m?whr?|[mk]?w|m?ohms?|hz|[vack]s|m?acm|percent|kmh|ms2")
 _LEADING_UNITS = ("ms", "us", "millis", "milliseconds", "sec", "secs", "seconds")  # as in ms_today
-_LONGEST = 300  # characters of a heading
-_HIGHEST_RANK = 8
+_LONGEST = 300  # the most characters in a heading
+_HIGHEST_RANK = 8  # the rank of a heading that leaves no doubt, such as Ecell
 
 
 def _words(text: str) -> frozenset[str]:
@@ -48,8 +48,8 @@ _OF_THE_CELL = _words(
     "battery batt bat cell pack terminal measured meas actual surface skin can case dut string total bms monitor shunt "
     "probe"
 )
-_PLAIN = _words("in of log value deg data vec vector")
-_PLACES = _words("p s m mod module")  # of a cell in a pack, as in P1S12
+_PLAIN = _words("in of log value deg data vec vector")  # words that say nothing about a column's role
+_PLACES = _words("p s m mod module")  # words for a cell's position in a pack, as in P1S12
 _TOTAL_TIME = _words("test total prog program elapsed run runtime testtime totaltime relative rel passed")
 _CALENDAR = _words("date datum datetime timestamp stamp unix epoch utc dpt real absolute abs system")
 _BALANCING = _words("balancing balance bal bleed")
@@ -71,8 +71,9 @@ _CHARGED = re.compile(r"\b(chg|charge|charged|charging)\b")
 
 class Heading(NamedTuple):
     text: str
-    # time, calendar, current, voltage, temperature, ambient, mode, counter or balancing. Two more help to choose:
-    # hottest, the highest of a pack's temperatures, and counter electrode, its potential in a three-electrode cell.
+    # The role is time, calendar, current, voltage, temperature, ambient, mode, counter or balancing. Two more roles
+    # help to interpret the others: "hottest" is a pack's maximum temperature, and "counter electrode" is that
+    # electrode's potential in a three-electrode cell.
     role: str | None
     unit: str | None
     rank: int = 0  # among the columns of one role, the highest is taken
@@ -80,7 +81,7 @@ class Heading(NamedTuple):
     of_cell: bool = False
     unknown_unit: str | None = None
     may_be: str | None = None  # the role that its unit allows, where its name says nothing
-    way: int = 0  # of a counter: 1 if it is named for charging, and -1 for discharging
+    way: int = 0  # 1 for a counter that is named for charging, and -1 for one named for discharging
 
 
 def _plain(text: str) -> str:
@@ -88,7 +89,7 @@ def _plain(text: str) -> str:
 
 
 def unit_of(text: str) -> tuple[str, str] | None:
-    """The quantity and the unit, if this text is nothing but a unit."""
+    """Return the quantity and the unit, if this text is nothing but a unit."""
     letters = _plain(text)
     # Whatever stands before C or F and is not ASCII is a degree sign in the wrong code page.
     letters = re.sub(r"^\W*[^\x00-\x7f]+\W*(?=[cf]\W*$)|ï¿1⁄2|[^a-z]", "", letters)
@@ -133,7 +134,7 @@ def _split(name: str) -> list[str]:
 
 
 def _as_counter(text: str, unit_below: str, unit: tuple[str, str] | None) -> Heading | None:
-    """The data decide whether it is one, so this may say yes too often."""
+    """Read the heading as a charge counter's, if it may be one. This errs towards yes, since the data decide later."""
     both = re.sub(r"(?<=A)[.·*\- ]h\b", "h", f"{text} {unit_below}")
     said = " ".join(_split(both)) + "%" * ("%" in both)
     if not _NAMES_A_COUNTER.search(said) or _NO_COUNTER.search(said) or (unit and unit[1] != "h"):
@@ -143,7 +144,7 @@ def _as_counter(text: str, unit_below: str, unit: tuple[str, str] | None) -> Hea
 
 
 def _unglue(word: str) -> list[str]:
-    """Headings that have lost their case or their spaces: LOGTEMP, cellvoltage."""
+    """Split a heading that has lost its case or its spaces, such as LOGTEMP or cellvoltage."""
     glued = re.fullmatch(r"(log|cell|batt|battery|pack|aux|step|ambient|chamber)(temp\w*|volt\w*|current|time)", word)
     return list(glued.groups()) if glued else [word]
 
@@ -179,7 +180,7 @@ def _role(said: frozenset[str], measures: str | None, numbered: bool) -> tuple[s
     if kind == "temperature" and said & _AMBIENT:
         return "ambient", -len(rest - _AMBIENT - _OF_THE_CELL)
     if kind != "temperature" and len(said - rest) == 1 and len(min(said - rest)) == 1 and rest - _OF_THE_CELL:
-        return None, 0  # a lone I or V among unknown words is anything
+        return None, 0  # a lone I or V among unknown words could mean anything
     rank = 0 if rest - _OF_THE_CELL else 2 if rest else 1
     if kind == "temperature":
         return kind, 2 * rank + (not numbered)

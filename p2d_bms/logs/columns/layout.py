@@ -14,18 +14,18 @@ from p2d_bms.logs.columns import values
 from p2d_bms.logs.columns.headings import Heading
 from p2d_bms.logs.formats.table import Row, Table, cell
 
-MAX_IDLE_LINES = 2_000_000  # in a row. A spreadsheet may save all of its 1,048,576
+MAX_IDLE_LINES = 2_000_000  # the most consecutive lines without data; a spreadsheet may save all its 1,048,576 rows
 
 
 @dataclass
 class Layout:
     parts: list[Table]  # more than one where a workbook continues on further sheets
     header: Row
-    first_row: int  # the index of the first that may hold data
+    first_row: int  # the index of the first row that may hold data
     headings: list[Heading]
     sample: list[Row]  # the first rows of data
     decimal: str | None
-    columns: dict[str, int] = field(default_factory=dict)  # by role
+    columns: dict[str, int] = field(default_factory=dict)  # the index of each role's column
     cell_voltages: list[int] = field(default_factory=list)
     cell_temperatures: list[int] = field(default_factory=list)
     cell_balancing: list[int] = field(default_factory=list)
@@ -58,7 +58,7 @@ class Layout:
         return [cell(row, column) for row in self.sample]
 
     def numbers(self, column: int) -> np.ndarray:
-        """In the first rows, and NaN where there is none."""
+        """Return the column's numbers in the first rows, with NaN where a field holds none."""
         read = values.numbers(self.texts(column), self.mark, self.headings[column].unit)
         return np.where(np.isfinite(read), read, np.nan)
 
@@ -76,13 +76,13 @@ class Layout:
         return self.title(self.columns[role])
 
     def listed(self, columns: list[int]) -> str:
-        """As in: 'a', 'b' and 'c'."""
+        """Return the columns' headings for a message, as in: 'a', 'b' and 'c'."""
         *first, last = [repr(self.title(k)) for k in columns[:5]] + [f"{len(columns) - 5} more"] * (len(columns) > 5)
         return f"{', '.join(first)} and {last}" if first else last
 
 
 def given_column(headings: list[Heading], given: str) -> int | None:
-    """By its heading, or its number from 1."""
+    """Find the column that a user gave by its heading, or by its number counted from 1."""
     for index, heading in enumerate(headings):
         if heading.text.casefold().split() == given.casefold().split():
             return index

@@ -12,8 +12,9 @@ from p2d_bms.logs.columns.layout import Layout, given_column
 from p2d_bms.logs.formats.table import UNCALCULATED
 from p2d_bms.logs.options import ROLES, UNITS, LogOptions
 
-_MOST_COUNTERS = 8
-_ANSWERS = 0.5  # the correlation of a battery's steps of voltage with those of its current
+_MOST_COUNTERS = 8  # the most columns that are tried as charge counters
+# The least correlation between steps of voltage and of current, for a column to be the battery's voltage.
+_MIN_RESPONSE = 0.5
 
 
 def choose_columns(layout: Layout, options: LogOptions) -> None:
@@ -68,12 +69,12 @@ def _best(layout: Layout, role: str) -> int | None:
     if role in ("voltage", "temperature"):
         candidates = [k for k in candidates if np.nan_to_num(layout.numbers(k)).any()] or candidates
     top = max(layout.headings[k].rank for k in candidates)
-    first, *rivals = (k for k in candidates if layout.headings[k].rank == top)
-    rivals = [k for k in rivals if layout.texts(k) != layout.texts(first)]
-    if rivals and role != "calendar":
-        names = layout.listed([first, *rivals])
+    first, *alternatives = (k for k in candidates if layout.headings[k].rank == top)
+    alternatives = [k for k in alternatives if layout.texts(k) != layout.texts(first)]
+    if alternatives and role != "calendar":
+        names = layout.listed([first, *alternatives])
         if role in UNITS and role != "temperature":
-            if all(_same_in_another_unit(layout, role, first, rival) for rival in rivals):
+            if all(_same_in_another_unit(layout, role, first, alternative) for alternative in alternatives):
                 return first
             raise InputError(f"{names} could each be the {role}; choose with --{role}-column")
         layout.notes.append(f"{names} could each be the {role}; the first is used. --{role}-column chooses")
@@ -81,13 +82,18 @@ def _best(layout: Layout, role: str) -> int | None:
 
 
 def _by_unit(layout: Layout, role: str, candidates: list[int]) -> int | None:
-    """Among columns whose names say nothing. A battery's voltage answers its current, and another supply's doesn't."""
+    """Choose by unit alone, among columns whose names say nothing.
+
+    A battery's voltage responds to its current, and that of another supply does not.
+    """
     if role == "voltage" and "current" in layout.columns and not layout.cell_voltages:
         steps = np.nan_to_num(np.diff(layout.numbers(layout.columns["current"])))
         moving = {k: np.nan_to_num(np.diff(layout.numbers(k))) for k in candidates}
         moving = {k: x for k, x in moving.items() if x.any()}
-        answering = [k for k, x in moving.items() if abs(x @ steps) > _ANSWERS * math.sqrt((x @ x) * (steps @ steps))]
-        candidates = answering or list(moving) * (len(moving) == 1 and not steps.any())
+        responding = [
+            k for k, x in moving.items() if abs(x @ steps) > _MIN_RESPONSE * math.sqrt((x @ x) * (steps @ steps))
+        ]
+        candidates = responding or list(moving) * (len(moving) == 1 and not steps.any())
     elif role != "current" and (role != "time" or layout.with_role("calendar")):
         return None
     if len(candidates) != 1:
@@ -102,7 +108,10 @@ def _same_in_another_unit(layout: Layout, role: str, *columns: int) -> bool:
 
 
 def _not_above_the_hottest(layout: Layout, candidates: list[int]) -> list[int]:
-    """Telemetry often leaves the offset of 40 K on its single probes."""
+    """Drop temperature sensors that read far above the log's own maximum temperature.
+
+    Telemetry often leaves the CAN encoding's offset of 40 K on its individual sensors.
+    """
     hottest, above = layout.with_role("hottest")[:1], string_cells.above_the_hottest(layout, candidates)
     if above:
         layout.warnings.append(
@@ -114,7 +123,7 @@ def _not_above_the_hottest(layout: Layout, candidates: list[int]) -> list[int]:
 
 
 def _subtract_counter_electrode(layout: Layout) -> None:
-    """In a three-electrode cell, Ewe and Ece are each measured against the reference."""
+    """In a three-electrode cell, Ewe and Ece are measured against the reference, so the cell's voltage is Ewe - Ece."""
     counter = [k for k in layout.with_role("counter electrode") if np.nan_to_num(layout.numbers(k)).any()]
     name = layout.name("voltage").casefold()
     if counter and "ewe" in name and "ece" not in name:

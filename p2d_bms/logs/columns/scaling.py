@@ -12,21 +12,25 @@ from p2d_bms.logs.columns.layout import Layout
 from p2d_bms.logs.columns.spool import CURRENT, FIXED, MODE, READINGS, TEMPERATURE, VOLTAGE, Spool
 from p2d_bms.logs.options import UNITS, ZEROS, LogOptions
 
-_HIGHEST_CELL_V = 5.5
-_TYPICAL_CELL_V = 3.9
-_UNUSED_BELOW = 0.05  # volts or millivolts that a channel without a cell shows
+_HIGHEST_CELL_V = 5.5  # a typical voltage above this is a pack's
+_TYPICAL_CELL_V = 3.9  # used to suggest the number of cells in series
+_UNUSED_BELOW = 0.05  # a channel that never exceeds this, in its own volts or millivolts, has no cell on it
+# The largest 16-bit integers at common scales, which loggers write for a missing reading.
 _FILLERS = (65.535, 65535, 32.767, 32767, 655.35, 6.5535)
-_LEAST_COUNT = 1e-4  # less may be noise, in Ah or in mAh
-_SLIGHT, _CLEARLY = 0.02, 4.0
+_LEAST_COUNT = 1e-4  # a counter that never exceeds this, in its own Ah or mAh, may hold only noise
+_SLIGHT = 0.02  # the current is unsigned if at least this fraction of it flows under each of the two counters
+# The current's sign is reversed if this many times as much of it contradicts the counters as agrees with them.
+_CLEARLY = 4.0
 
 
 class _Survey:
-    """Of each column of the spool, as it stands."""
+    """Statistics of each column of the spool, in the file's own units."""
 
     def __init__(self, spool: Spool, backwards: bool, ways: np.ndarray, sign: str | None) -> None:
         self.largest, self.typical, self.in_use = np.zeros((3, spool.width))
-        self.by_mode = np.zeros(2)  # the sum of the current in discharge, and in charge
-        # The sums of negative and of positive current in the rows where counters named for discharge rose; and charge.
+        self.by_mode = np.zeros(2)  # the summed current of the rows whose mode is discharge, and charge
+        # `drawn` holds the sums of negative and of positive current over the rows in which a discharge counter rose.
+        # `charged` holds the same for the charge counters.
         self.drawn, self.charged = np.zeros((2, 2))
         self.lowest_a = np.inf
         for chunk in spool.chunks(backwards):
@@ -44,7 +48,7 @@ class _Survey:
 
 
 def _rises(before: np.ndarray, after: np.ndarray, ways: np.ndarray) -> np.ndarray:
-    """Of the counters that are named for charge, less those for discharge."""
+    """Return the rise of the counters that are named for charge, minus the rise of those named for discharge."""
     return np.nan_to_num(after[:, ways != 0] - before[:, ways != 0]).clip(0) @ ways[ways != 0]
 
 
@@ -59,7 +63,7 @@ class Scaling:
             for key in ("series", "parallel")
         )
         sizes = [len(x) for x in (layout.cell_voltages, layout.cell_temperatures, layout.cell_balancing)]
-        # Columns of the spool:
+        # Each of these is a list of the spool's columns.
         self.cell_voltages, self.cell_temperatures, self.cell_balancing, self.counters = (
             x.tolist() for x in np.split(np.arange(FIXED, spool.width), np.cumsum(sizes))
         )
@@ -70,8 +74,8 @@ class Scaling:
         self._leave_out_unused_cells()
         if len(self.cell_temperatures) != len(self.cell_voltages):
             self.cell_temperatures = [at for at in self.cell_temperatures if self._survey.largest[at]]
-        if (thermometers := len(self.cell_temperatures)) not in (0, len(self.cell_voltages)):
-            self.notes.append(f"its {thermometers} thermometers are taken to lie evenly along the string, in order")
+        if (sensors := len(self.cell_temperatures)) not in (0, len(self.cell_voltages)):
+            self.notes.append(f"its {sensors} temperature sensors are taken to lie evenly along the string, in order")
         self._settle_sign()
         self._settle_units(spool.width)
 
@@ -90,7 +94,10 @@ class Scaling:
         )
 
     def _settle_sign(self) -> None:
-        """Whichever of discharge and charge has the wrong sign is turned round. That also signs an unsigned current."""
+        """Decide from the mode column or the counters where the current's sign must be flipped.
+
+        Discharge and charge are judged separately, so this also gives a sign to an unsigned current.
+        """
         survey, layout = self._survey, self._layout
         self._flipped = [way for way, total in zip((-1, 1), survey.by_mode, strict=True) if total * way < 0]
         self.sign_column = layout.name("mode") if self._flipped else None
@@ -130,7 +137,7 @@ class Scaling:
         self.largest_a = float(survey.largest[CURRENT] * self._scale[CURRENT])
 
     def _unit(self, role: str, kind: str, column: int, at: int) -> str:
-        """The option's, else the heading's, else what the size of the values leaves no doubt of."""
+        """Take the unit from the option, else from the heading, else from the values' size if that leaves no doubt."""
         heading, typical = self._layout.headings[column], self._survey.typical[at]
         if stated := getattr(self._options, f"{kind}_unit") or (heading.unit if heading.unit in UNITS[kind] else None):
             return stated
@@ -157,7 +164,7 @@ class Scaling:
             chunk = raw * self._scale + self._shift
             current = charge_positive(chunk[:, CURRENT], self._options.current_sign)
             turn = np.isin(chunk[:, MODE], self._flipped) | self._turned
-            if self._by_counters:  # the last one that rose says the way
+            if self._by_counters:  # the counter that rose last gives the direction
                 before = np.vstack([raw[:1] if last is None else last, raw[:-1]])
                 ways = np.append(way, np.sign(_rises(before, raw, self._ways)))
                 ways = ways[np.maximum.accumulate(np.arange(len(ways)) * (ways != 0))][1:]
@@ -168,12 +175,12 @@ class Scaling:
             yield chunk
 
     def _mean_voltage(self, cells: np.ndarray) -> np.ndarray:
-        """Without fillers."""
+        """Return the mean of the cells' voltages, leaving out values that stand for a missing reading."""
         real = (cells > self._typical_v / 3) & (cells < self._typical_v * 1.7)
         return np.where(real, cells, 0).sum(axis=1) / np.where(real.any(axis=1), real.sum(axis=1), np.nan)
 
     def problem(self) -> str | None:
-        """Why the voltage can't be one cell's, with the cure."""
+        """If the voltage cannot be that of one cell, return why and which option would mend it."""
         volts = self._typical_v
         if volts > 1200:
             return f"a typical voltage is {volts:.4g} V; if it is in millivolts, give --voltage-unit mV"

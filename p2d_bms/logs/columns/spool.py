@@ -17,16 +17,19 @@ from p2d_bms.logs.columns.layout import Layout
 from p2d_bms.logs.formats.table import Cells, Row, filled_length
 from p2d_bms.logs.options import LogOptions
 
-# A time has two readings, since a date may have its day or its month first.
+# The spool's fixed columns. Each time is stored twice, since a date may have its day or its month first.
 TIME, TIME_MONTH_FIRST, CALENDAR, CALENDAR_MONTH_FIRST, CURRENT, VOLTAGE, TEMPERATURE, AMBIENT, MODE = range(9)
-FIXED = 9  # then come the cells' voltages, temperatures and balancing currents, and the counters: the file's `places`
+# The number of fixed columns. After them come the cells' voltages, temperatures and balancing currents, and then the
+# counters. `Spool.places` lists the file's columns for these.
+FIXED = 9
 READINGS = {"current": CURRENT, "voltage": VOLTAGE, "temperature": TEMPERATURE, "ambient": AMBIENT}
-_CHUNK_VALUES = 1 << 16
-_MOST_DROPPED, _FEW = 0.2, 20
-_HOPELESS = 100_000  # rows with faults, if they are most of those so far
+_CHUNK_VALUES = 1 << 16  # values held in memory at a time
+_MOST_DROPPED = 0.2  # a log is refused if its faulty rows exceed this fraction of the readable ones
+_FEW = 20  # up to this many faulty rows are always tolerated
+_HOPELESS = 100_000  # reading stops early after this many faulty rows, if they outnumber the readable ones
 
-_Run = dict[int, Cells]  # by column of the file
-_Time = Callable[[_Run], np.ndarray]  # gives one or two readings for each row
+_Run = dict[int, Cells]  # consecutive rows of the file, by column index
+_Time = Callable[[_Run], np.ndarray]  # gives each row's time, as one value or as day-first and month-first values
 
 
 class Spool:
@@ -37,7 +40,7 @@ class Spool:
         self.width = FIXED + len(self.places)
         self._chunk_rows = max(_CHUNK_VALUES // self.width, 16)
         self._faults: Counter[str] = Counter()
-        self._first_faults: dict[str, tuple[int, str]] = {}  # the line and its text
+        self._first_faults: dict[str, tuple[int, str]] = {}  # for each kind of fault, its first line number and text
         self.time_kind, self._time = self._time_reader("time")
         self.calendar_kind, self._calendar = self._time_reader("calendar")
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the log
@@ -55,7 +58,7 @@ class Spool:
             yield (chunk[::-1] if backwards else chunk).copy()
 
     def _time_reader(self, role: str) -> tuple[str | None, _Time | None]:
-        """The kind of time (number, duration or date) that most of the column's first cells are, and its reader."""
+        """Return the kind of time (number, duration or date) that most of the first rows hold, and its reader."""
         layout, at = self._layout, self._layout.columns.get(role)
         if at is None:
             return None, None
@@ -83,7 +86,7 @@ class Spool:
                     f"'{texts[-1]}' in '{layout.name(role)}' may be h:mm or mm:ss; give --time-unit h or min"
                 )
         if role == "calendar" and kind == "date" and ":" not in texts[-1]:
-            return None, None  # days alone can't check a clock
+            return None, None  # dates without a time of day are too coarse to check the time column
         return kind, readers[kind]
 
     def _fill(self) -> None:

@@ -9,7 +9,7 @@ from p2d_bms.live.records import MAX_CELLS
 from p2d_bms.logs.columns.layout import Layout
 from p2d_bms.logs.options import LogOptions
 
-_ABOVE_THE_HOTTEST_K = 10.0
+_ABOVE_THE_HOTTEST_K = 10.0  # a sensor that reads this far above the log's maximum temperature has an offset
 
 
 def choose_cells(layout: Layout, options: LogOptions) -> None:
@@ -40,7 +40,10 @@ def choose_cells(layout: Layout, options: LogOptions) -> None:
 
 
 def along_the_string(celsius: np.ndarray, cells: int) -> np.ndarray:
-    """From (row, thermometer) to (row, cell). Each is put in the middle of its share of the string."""
+    """Map temperatures from (row, sensor) to (row, cell).
+
+    The sensors are taken to be evenly spaced, each in the middle of its part of the string.
+    """
     count = celsius.shape[1]
     if count >= cells:
         return celsius[:, ((np.arange(cells) + 0.5) * count / cells).astype(int)] if cells else celsius
@@ -49,11 +52,11 @@ def along_the_string(celsius: np.ndarray, cells: int) -> np.ndarray:
     return placed
 
 
-def above_the_hottest(layout: Layout, thermometers: list[int]) -> list[int]:
-    """Those that read far above the log's column of the highest temperature."""
+def above_the_hottest(layout: Layout, sensors: list[int]) -> list[int]:
+    """Return the temperature sensors that read far above the log's column of the maximum temperature."""
     return [
         k
-        for k in thermometers
+        for k in sensors
         for top in layout.with_role("hottest")[:1]
         if layout.headings[k].unit == layout.headings[top].unit
         and layout.typical(top)
@@ -67,7 +70,7 @@ def _numbered(layout: Layout, role: str) -> list[int]:
 
 
 def _one_each(layout: Layout, columns: list[int]) -> list[int]:
-    """In the cells' order, and the first where a cell has several."""
+    """Return one column for each cell, in the cells' order. Where a cell has several, the first is taken."""
     by_number = {layout.headings[k].numbers: k for k in reversed(columns)}
     return [by_number[numbers] for numbers in sorted(by_number)]
 
@@ -81,21 +84,25 @@ def _wholes(layout: Layout) -> list[int]:
 
 
 def _make_up_the_whole(layout: Layout, numbered: list[int]) -> bool:
-    """V1, V2, ... may be a cycler's spare inputs. They are cells if they add up, or there is no whole."""
+    """Whether numbered voltages are the cells of a string.
+
+    V1, V2, ... may instead be a cycler's spare inputs. They are cells if they add up to the pack's voltage, or if the
+    log has no such voltage.
+    """
     total = np.nansum([layout.typical(k) for k in numbered])
     wholes = [layout.typical(k) for k in _wholes(layout)]
     return not wholes or any(abs(total / scale - whole) < 0.05 * abs(whole) for whole in wholes for scale in (1, 1e3))
 
 
 def _are_parallel(layout: Layout, voltages: list[int], groups: list[int]) -> bool:
-    """Or else they are modules in series."""
+    """Whether the numbered groups of cells are strings in parallel, as opposed to modules in series."""
     if _wholes(layout):
         return _make_up_the_whole(layout, _of_group(layout, voltages, groups[0]))
     return all(_of_group(layout, layout.with_role("current"), group) for group in groups)
 
 
 def _choose_string(layout: Layout, options: LogOptions, groups: list[int]) -> int:
-    """With its own current and voltage, where the log has them."""
+    """Choose one of the parallel strings, and use its own current and voltage where the log has them."""
     named = layout.headings[layout.columns["current"]].numbers[:1] if "current" in layout.columns else ()
     group = options.string or next(iter(named), None)
     if group is None or group not in groups:

@@ -1,4 +1,4 @@
-"""Finding the table in a file. Its header is the line that the most rows below agree with."""
+"""Finding the table in a file. Its header is the line that is consistent with the most rows below it."""
 
 from __future__ import annotations
 
@@ -16,15 +16,16 @@ from p2d_bms.logs.formats.readers import tables
 from p2d_bms.logs.formats.table import Row, Table, cell
 from p2d_bms.logs.options import LogOptions
 
-_SEARCHED_ROWS, _SEARCHED_CELLS = 1500, 1_000_000
-_DATA_ABOVE_A_HEADER = 200  # rows, at most
-_MAX_COLUMNS = 4096
-_ENOUGH_ROWS = 300  # that agree
+_SEARCHED_ROWS = 1500  # the header is looked for within this many rows from the top
+_SEARCHED_CELLS = 1_000_000  # the search reads at most this many fields, counting a long field as several
+_DATA_ABOVE_A_HEADER = 200  # the most rows of numbers that may come before the header
+_MAX_COLUMNS = 4096  # further columns are ignored in the search
+_ENOUGH_ROWS = 300  # the most rows below a candidate header that are checked against it
 
 
 class _Candidate(NamedTuple):
-    place: int  # among the rows that aren't blank, as is the next
-    first_data: int
+    place: int  # the header's index among the rows that are not blank
+    first_data: int  # the index of the first row of data, among the rows that are not blank
     headings: list[Heading]
 
 
@@ -66,7 +67,7 @@ def _is_data(row: Row) -> bool:
 
 
 def _with_header(table: Table, rows: list[Row], options: LogOptions) -> tuple[int, Layout] | None:
-    """Also return how many rows agree."""
+    """Find the best header in `rows`. Return the number of rows that are consistent with it, and its layout."""
     indices = [index for index, row in enumerate(rows) if "".join(row).strip()]
     filled = [rows[index] for index in indices]
     candidates = list(_candidates(filled, options))
@@ -93,7 +94,7 @@ def _with_header(table: Table, rows: list[Row], options: LogOptions) -> tuple[in
 
 
 def _candidates(rows: list[Row], options: LogOptions) -> Iterator[_Candidate]:
-    """Lines that name a time and a current: alone, with a line of units below, or under a line of devices."""
+    """Yield the lines that name a time and a current: alone, above a line of units, or below a line of devices."""
     is_data: list[bool] = []
     for row in takewhile(lambda _: sum(is_data) <= _DATA_ABOVE_A_HEADER, rows):
         is_data.append(_is_data(row))
@@ -113,7 +114,7 @@ def _candidates(rows: list[Row], options: LogOptions) -> Iterator[_Candidate]:
 
 
 def _under(upper: Row, headings: list[Heading], units: Row) -> list[Heading]:
-    """A device's name may stand over the first of its columns only."""
+    """Join each heading with the device named above it, whose name may stand over only the first of its columns."""
     devices: Iterator[str] = accumulate([cell(upper, k).strip() for k in range(len(headings))], lambda a, b: b or a)
     return [
         read_heading(re.sub(r"\[\d+\]", "", device).strip() + f" {heading.text}" if heading.role else device, unit)
@@ -124,7 +125,7 @@ def _under(upper: Row, headings: list[Heading], units: Row) -> list[Heading]:
 
 
 def _columns(headings: list[Heading], role: str, options: LogOptions) -> list[int]:
-    """That may have this role."""
+    """Return the columns that may have this role."""
     if (given := getattr(options, f"{role}_column")) is not None:
         return [k for k in [given_column(headings, given)] if k is not None]
     named = [k for k, x in enumerate(headings) if x.role == role or (role, x.role) == ("time", "calendar")]
@@ -151,7 +152,10 @@ def _no_header(starts: dict[str, list[Row]], options: LogOptions) -> str:
 
 
 def _join_sheets(found: dict[str, Layout]) -> Layout:
-    """Sheets with one header continue each other, if their first column does. Anything else is a choice."""
+    """Join sheets that have the same header, if their first column continues from one to the next.
+
+    Otherwise take the sheet that is by far the longest, or ask the user to choose.
+    """
     layout, *others = layouts = list(found.values())
     firsts = [values.number_reader(".")(x.sample[0][0]) for x in layouts]
     alike = all((x.header, x.first_row) == (layout.header, layout.first_row) for x in others)

@@ -14,15 +14,16 @@ from p2d_bms.logs.columns.spool import CALENDAR, CURRENT, TIME, Spool
 from p2d_bms.logs.findings import Findings
 from p2d_bms.logs.options import UNITS, LogOptions
 
-_RESET_S = 1800.0  # a lasting step back of this much is a new clock, such as the end of summer time
-_LOOK_AHEAD = 4  # rows within which a stray stamp must be over
-_MOST_BACKWARD = 0.15  # of a clock's steps
+_RESET_S = 1800.0  # a lasting step back of this much is a clock that was reset, as at the end of summer time
+_LOOK_AHEAD = 4  # the number of following rows that show whether a time stamp is an outlier
+_MOST_BACKWARD = 0.15  # a column that steps back in this fraction of its rows may not be a clock
 _LONGEST_LOG_S = 100 * 365 * DAY
-_COARSE_S, _COARSE_SHARE = 10.0, 0.6  # stamps that tick this seldom, and the share of rows that repeat one
+_COARSE_S = 10.0  # time stamps are coarse if their smallest step is at least this long
+_COARSE_SHARE = 0.6  # coarse stamps get a warning if more than this fraction of the rows repeat one
 
 
 class _Survey:
-    """The steps of one reading of one time column."""
+    """Statistics of the steps in one time column, with any dates read either day first or month first."""
 
     def __init__(self, spool: Spool, column: int) -> None:
         self.unreadable = self.forward = self.backward = self.with_new_current = self.repeated = 0
@@ -43,14 +44,17 @@ class _Survey:
 
 
 def _day_or_month_first(spool: Spool, column: int, order: str | None, name: str | None) -> tuple[int, _Survey]:
-    """Without a `name` to complain of, a doubt is settled either way."""
+    """Choose the order of day and month, and return the spool's column for it with its survey.
+
+    Ambiguous dates are an error if the column's `name` is given. Otherwise the likelier order is taken.
+    """
     surveys = [_Survey(spool, column + k) for k in range(2)]
     unreadable, longest = ([getattr(survey, key) for survey in surveys] for key in ("unreadable", "longest"))
     if order:
         choice = int(order == "month-first")
     elif unreadable[0] != unreadable[1]:
         choice = int(unreadable[1] < unreadable[0])
-    else:  # read the wrong way round, midnight is a leap of a month
+    else:  # with day and month swapped, the time jumps by a month at midnight
         choice = int(longest[1] < longest[0])
         if name and surveys[0].elapsed != surveys[1].elapsed and not min(longest) < DAY < 20 * DAY < max(longest):
             raise InputError(f"the dates in '{name}' may have the day or the month first; say which with --date-order")
@@ -74,13 +78,16 @@ class Timeline:
             self.notes.append("the rows run from the newest to the oldest, and are read in reverse")
         self.origin = (survey.first - survey.elapsed * self.backwards) * self._is_date
         self.unit = stated if spool.time_kind == "number" and stated in UNITS["time"] else "s"
-        self.is_assumed = False  # the unit: nothing states or shows it
+        self.is_assumed = False  # true if nothing states or shows the unit
         self.is_certain = spool.time_kind != "number" or bool(options.time_unit)
         if not self.is_certain:
             self._check_unit(spool, layout, survey, stated)
 
     def _require_a_clock(self, rows: int, name: str) -> None:
-        """A step's own clock starts again too, but the current doesn't change in nearly every row then."""
+        """Refuse a column that is constant, or that holds the steps' durations instead of a time.
+
+        A step time also restarts often, but then the current does not change in nearly every row.
+        """
         survey = self._survey
         turns = min(survey.forward, survey.backward)
         if rows > 2 and not survey.forward + survey.backward:
@@ -99,7 +106,7 @@ class Timeline:
         self.notes.append(f"'{self._name}' names no unit; '{witness}' shows that it is in {unit}")
 
     def doubts(self) -> list[str]:
-        """Once the unit is settled."""
+        """Return the warnings about the time column. Call this once its unit is settled."""
         survey, unit_s = self._survey, UNITS["time"][self.unit]
         if survey.elapsed * unit_s > _LONGEST_LOG_S:
             raise InputError(f"'{self._name}' spans over a century, in {self.unit}; give --time-unit, or mend its ends")
@@ -145,7 +152,10 @@ class Timeline:
             self.unit, self.is_assumed, self.is_certain = since_1970 or "s", True, since_1970 is not None
 
     def seconds(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """The chunks with their TIME in seconds and in order. A few rows are held back, to see what follows them."""
+        """Yield the chunks with their TIME in seconds and in order.
+
+        A few rows are held back, since the repair of a time stamp depends on those that follow it.
+        """
         self.repairs = Findings()
         self._offset, self._last_raw, self._usual_s = 0.0, None, 0.0
         held = None
@@ -191,7 +201,10 @@ class Timeline:
         return done
 
     def _clocks_changed(self, last: float, stamp: float) -> int:
-        """1 or -1 where local stamps skip or repeat an hour, in a weekend's night of spring or autumn."""
+        """Return 1 or -1 if local time skips or repeats an hour here for daylight saving, and otherwise 0.
+
+        That is recognised only in the night of a weekend in spring or autumn.
+        """
         hours = 1 if stamp > last else -1
         if not (self._is_date and 0 <= stamp - last - hours * HOUR <= min(2 * self._usual_s + 1, HOUR / 2)):
             return 0
@@ -206,14 +219,14 @@ class Timeline:
 
 
 def _is_stray(last: float, stamp: float, ahead: list[float]) -> bool:
-    """Far ahead of the stamps before and after it."""
+    """Whether `stamp` is an outlier, far ahead of the stamps both before and after it."""
     if stamp <= last or len(ahead) < 2:
         return False
     return last <= min(ahead) and max(ahead) < stamp and ahead[0] - last < (stamp - last) / 10
 
 
 def _starts_again(last: float, stamp: float, ahead: list[float]) -> bool:
-    """Far behind the last stamp, and the next ones go on from it."""
+    """Whether the clock has restarted: `stamp` is far behind the last one, and the next ones continue from it."""
     if not ahead or ahead[0] >= last or (stamp >= last / 2 and last - stamp < _RESET_S):
         return False
     step = ahead[0] - stamp

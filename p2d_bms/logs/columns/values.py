@@ -21,8 +21,8 @@ _SPELLING = {
     ",": re.compile(_GROUPED.format(group=".", point=",")),
 }
 _MISSING = frozenset(("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "?", UNCALCULATED.lower()))
-LARGEST = 1e19  # beyond nanoseconds since 1970, a number is a filler
-_LONGEST = 64  # characters of a number or a date
+LARGEST = 1e19  # a larger number exceeds even nanoseconds since 1970, and stands for a missing value
+_LONGEST = 64  # the most characters in a number or a date
 
 _DURATION = re.compile(
     r"(?:(\d+)(?:\s*d(?:ays?)?,?\s*|[.:\- ]\s*(?=\d+:\d+:)))?(?:(\d+):)?(\d+):(\d+(?:[.,]\d*)?)\s*([ap]m)?"
@@ -34,7 +34,10 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
-    """The mark under which more cells are numbers. Where 1,234 fits both, a separator is a decimal mark."""
+    """Return the decimal mark under which more of the fields are numbers.
+
+    Where a field such as 1,234 fits both marks, its separator is taken for a decimal mark.
+    """
     votes, commas, points = 0, 0, 0
     for cell in cells:
         text = cell.translate(_SPACING)
@@ -60,7 +63,8 @@ def number_reader(mark: str, unit: str | None = None) -> Callable[[str], float]:
             pass
         if len(text.strip()) > _LONGEST:
             return math.nan
-        text = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", text.translate(_SPACING))  # an accountant's minus
+        # Negative numbers written as (5) or 5-.
+        text = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", text.translate(_SPACING))
         if (suffixed := re.fullmatch(r"(.*\d)(\D+)", text)) and (own := unit_of(suffixed[2])) and own[1] == unit:
             text = suffixed[1]
         return (
@@ -84,7 +88,7 @@ def numbers(cells: Cells, mark: str, unit: str | None = None) -> np.ndarray:
 
 
 def is_value(text: str) -> bool:
-    """A number, a duration or a date, however it is spelled."""
+    """Whether the text is a number, a duration or a date, however it is spelled."""
     with suppress(ValueError):
         return math.isfinite(float(text))
     return text == UNCALCULATED or (
@@ -104,7 +108,10 @@ def _bare(text: str) -> str:
 
 
 def duration_s(text: str, two_parts_s: float = 1.0) -> float:
-    """Of h:mm:ss, with days before it or am/pm after. In a:b, b counts `two_parts_s`."""
+    """Read h:mm:ss as seconds, with optional days before it or am/pm after it.
+
+    In a duration of two parts, a:b, each unit of b is `two_parts_s` seconds.
+    """
     match = _DURATION.fullmatch(_bare(text))
     if not match:
         return math.nan
@@ -117,7 +124,7 @@ def duration_s(text: str, two_parts_s: float = 1.0) -> float:
 
 @lru_cache(maxsize=16)
 def stamp_s(text: str) -> tuple[float, float]:
-    """Seconds since 2000, read with the day first and with the month first."""
+    """Return a date as seconds since 2000, read once with the day first and once with the month first."""
     match = _STAMP.fullmatch(_bare(text))
     if not match:
         return math.nan, math.nan

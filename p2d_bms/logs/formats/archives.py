@@ -15,13 +15,14 @@ from typing import IO, cast
 
 from p2d_bms.errors import InputError
 
-MAX_BYTES = 64 << 30
-MAX_BYTES_IN_MEMORY = 4 << 30  # of a format that is read whole
-MAX_INFLATION = 250
-_ANY_INFLATION_BYTES = 16 << 20
-_BLOCK = 1 << 20
+MAX_BYTES = 64 << 30  # the largest log, once unpacked
+MAX_BYTES_IN_MEMORY = 4 << 30  # the largest log in a format that has to be read whole
+MAX_INFLATION = 250  # the largest ratio of unpacked to packed size
+_ANY_INFLATION_BYTES = 16 << 20  # a log that unpacks to less than this may have any compression ratio
+_BLOCK = 1 << 20  # bytes read at a time
 
-_GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
+_GZIP = b"\x1f\x8b"  # the first bytes of a gzip file
+_ZIP = b"PK\x03\x04"  # the first bytes of a zip archive
 _ZIPPED_FORMATS = {"xl/workbook.xml": "xlsx", "xl/workbook.bin": "xlsb", "content.xml": "ods", "data.ndc": "ndax"}
 _FORMATS = {
     b"\xd0\xcf\x11\xe0": "xls",
@@ -38,6 +39,7 @@ _UNSUPPORTED = {
     b"7z\xbc\xaf": "a 7z archive; unpack it",
     b"\x28\xb5\x2f\xfd": "packed with zstd; unpack it, or use gzip or zip",
 }
+# Matches the names of files that accompany logs, such as a README or a picture.
 NO_LOG = re.compile(r"(^|/)(\.|__macosx|readme|licen[cs]e)|\.(md|pdf|png|jpe?g|json|xml|html|docx?|py|m)$", re.I)
 
 
@@ -83,12 +85,13 @@ class Unpacked:
                 if self._member:
                     file = stack.enter_context(zipfile.ZipFile(file).open(self._member))
                 yield cast(IO[bytes], gzip.GzipFile(fileobj=file)) if self._gzipped else file
-        except (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:  # the last: a password
+        # Zipfile raises RuntimeError for an encrypted file.
+        except (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
             raise InputError(f"it cannot be read: {getattr(error, 'strerror', None) or error}") from None
 
     @contextmanager
     def as_path(self) -> Iterator[Path]:
-        """For a library that takes only a path, and tells the format by its suffix."""
+        """Yield the unpacked log as a file, for a library that takes only a path and tells the format by its suffix."""
         if not self.is_packed and self._path.suffix == f".{self.format}":
             yield self._path
             return
@@ -106,7 +109,7 @@ class Unpacked:
             return file.read(4096)
 
     def _zipped_format(self) -> str:
-        """Of a workbook or the like, which is a zip archive itself."""
+        """Return the format of a file that is itself a zip archive, such as a workbook, or else an empty string."""
         with self.open() as file, zipfile.ZipFile(file) as archive:
             kind = next((kind for name, kind in _ZIPPED_FORMATS.items() if name in archive.namelist()), "")
             if kind:
@@ -128,7 +131,7 @@ class Unpacked:
         return logs[0]
 
     def _check_inflation(self) -> None:
-        """Before any of it is parsed, which takes a hundred times as long."""
+        """Check the unpacked size before any of the log is parsed, since parsing takes a hundred times as long."""
         inflated = 0
         with self.open() as file:
             while block := file.read(_BLOCK):

@@ -13,9 +13,10 @@ from p2d_bms.logs.formats.archives import MAX_BYTES_IN_MEMORY, Unpacked, check_s
 from p2d_bms.logs.formats.table import Cells, Row, Table
 from p2d_bms.logs.libraries import library, reading
 
-_RUN_VALUES = 1 << 17
-_MOST_COLUMNS = 4096  # a wider matrix has its signals in rows
-_MATLAB_HEADER, _MATLAB_COMPRESSED = 128, 15
+_RUN_VALUES = 1 << 17  # values read at a time, over all chosen columns
+_MOST_COLUMNS = 4096  # a matrix with more columns than this is taken to hold one signal in each row
+_MATLAB_HEADER = 128  # the length of a MAT file's header, in bytes
+_MATLAB_COMPRESSED = 15  # the type tag of a compressed variable in a MAT file
 
 _Runs = Callable[[Sequence[int]], Iterator[list[np.ndarray]]]
 
@@ -42,7 +43,7 @@ def _texts(column: np.ndarray) -> list[str]:
 
 
 def _held_table(columns: dict[str, np.ndarray]) -> Table:
-    """Of those that have the commonest length. A column that is only numbered has no heading."""
+    """Make a table of the arrays that have the commonest length. An array whose name is a number gets no heading."""
     lengths = [len(column) for column in columns.values()]
     length = max(set(lengths), key=lambda x: (lengths.count(x), x))
     kept = {name: x for name, x in columns.items() if len(x) == length}
@@ -65,7 +66,7 @@ def parquet(source: Unpacked) -> dict[str, Table]:
     def runs(chosen: Sequence[int]) -> Iterator[list[np.ndarray]]:
         wanted = [names[k] for k in chosen]
         with source.as_path() as path, reading("Parquet file"):
-            # With a buffer, a row group is read as it is used, and not whole.
+            # With a buffer, pyarrow streams each row group instead of loading it whole.
             opened = arrow.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False)
             for batch in opened.iter_batches(max(_RUN_VALUES // len(chosen), 1), columns=wanted, use_threads=False):
                 yield [_array(batch.column(name)) for name in wanted]
@@ -100,7 +101,7 @@ def matlab(source: Unpacked) -> dict[str, Table]:
 
 
 def _check_inflation(file: IO[bytes], size: int) -> None:
-    """Each variable may be compressed."""
+    """Check the unpacked size of a MAT file, in which each variable may be compressed separately."""
     order, total = "<" if file.read(_MATLAB_HEADER).endswith(b"IM") else ">", 0
     while len(tag := file.read(8)) == 8:
         kind, length = struct.unpack(f"{order}II", tag)
@@ -112,7 +113,7 @@ def _check_inflation(file: IO[bytes], size: int) -> None:
 
 
 def hdf5(source: Unpacked) -> dict[str, Table]:
-    """MATLAB 7.3 is HDF5, with its matrices transposed."""
+    """Read a MATLAB 7.3 file, which is HDF5 with its matrices transposed."""
     h5py, total = library("h5py", "MATLAB 7.3"), 0
     variables: dict[str, Any] = {}
 
@@ -135,7 +136,7 @@ def hdf5(source: Unpacked) -> dict[str, Table]:
 
 
 def _structs(variables: dict[str, Any]) -> dict[str, Table]:
-    """Vectors of one length, in one struct or at the top, make a table. So does a matrix."""
+    """Make a table of each matrix, and of the vectors of one length in each struct or at the top level."""
     groups: dict[str, dict[str, np.ndarray]] = {}
 
     def gather(where: str, fields: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Any file as tables of rows."""
+"""Choosing the reader for a file's format, which gives its content as tables of rows."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _READERS: dict[str, Callable[[Unpacked], dict[str, Table]]] = {
 
 
 def tables(path: Path, sheet: str | None) -> dict[str, Table]:
-    """The ways to see the file as a table, by name: its sheets or structs, or one for each separator."""
+    """Return the file's possible tables by name: its sheets or structs, or for text one for each separator."""
     file = Unpacked(path, sheet)
     if file.format == "text":
         return {separator: Table(partial(text.rows, file, separator)) for separator in text.SEPARATORS}

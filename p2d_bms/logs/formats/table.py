@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 Row = list[str]
-Cells = Sequence[str] | np.ndarray  # a run of one column: texts, or numbers
+Cells = Sequence[str] | np.ndarray  # consecutive values of one column, as texts or as numbers
 
 UNCALCULATED = "#FORMULA"  # stands for a spreadsheet's formula whose value was never stored
 
 
 class Table(NamedTuple):
-    rows: Callable[[], Iterator[Row]]  # from the start, one for each line
+    rows: Callable[[], Iterator[Row]]  # yields a row for each line, from the start of the file
     # A format that stores columns can give runs of the chosen ones, so that numbers need not pass through text.
     runs: Callable[[Sequence[int]], Iterator[list[Cells]]] | None = None
 
@@ -24,7 +24,7 @@ def cell(row: Row, column: int) -> str:
 
 
 def filled_length(row: Row) -> int:
-    """Without the empty cells at its end."""
+    """Return the row's length without the empty fields at its end."""
     length = len(row)
     while length and not row[length - 1].strip():
         length -= 1

@@ -13,7 +13,7 @@ from p2d_bms.logs.formats.archives import Unpacked
 from p2d_bms.logs.formats.table import Row
 
 SEPARATORS = ("\t", ";", ",", "|", "  ", " ")
-MAX_LINE = 1 << 20
+MAX_LINE = 1 << 20  # the most characters in a line
 
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -59,7 +59,7 @@ def rows(source: Unpacked, separator: str) -> Iterator[Row]:
 
 
 def _unquoted(line: str, separator: str) -> Row:
-    """Line by line, so that a stray quote in a comment can't swallow the data."""
+    """Parse one line as CSV on its own, so that a stray quote in a comment cannot swallow the lines after it."""
     try:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True)) or [""]
     except csv.Error:

@@ -12,7 +12,7 @@ from p2d_bms.logs.formats.archives import MAX_BYTES_IN_MEMORY, Unpacked, check_s
 from p2d_bms.logs.formats.table import UNCALCULATED, Row, Table
 from p2d_bms.logs.libraries import reading
 
-_ROWS_WITH_FORMULAS = 200  # that are looked at
+_ROWS_WITH_FORMULAS = 200  # the number of leading rows that are checked for formulas without a stored value
 
 
 def xlsx_sheets(source: Unpacked) -> dict[str, Table]:
@@ -60,11 +60,12 @@ def other_sheets(source: Unpacked) -> dict[str, Table]:
 
 def _text(value: Any) -> str:
     if isinstance(value, datetime.datetime) and value.year <= 1904:
-        # A time of day that has run past 24 hours. Excel counts from 1900, with a leap day that never was, or 1904.
+        # This is a time of day that has run past 24 hours. Excel counts days from 1904, or from 1900 with a leap day
+        # that did not exist.
         day_zero = datetime.datetime(1899, 12, 31 if value < datetime.datetime(1900, 3, 1) else 30)
         value -= datetime.datetime(1904, 1, 1) if value.year == 1904 else day_zero
     if isinstance(value, datetime.timedelta):
         return f"0:00:{value.total_seconds():09.6f}"
-    if type(value) is datetime.date:  # midnight
+    if type(value) is datetime.date:  # calamine gives a time stamp at midnight as a plain date
         return f"{value} 00:00:00"
     return "" if value is None else str(value)
