@@ -20,7 +20,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from benchmarks.common import hardware, print_table, rms
-from p2d_bms.fitting.rest_curve import hats
+from p2d_bms.fitting.ocv_curve import hats
 from p2d_bms.flags import UNTRUSTED, names
 
 

@@ -14,7 +14,7 @@ from scipy.signal import savgol_filter
 import p2d_bms.backends.xla  # noqa: F401 - turns float64 on
 from benchmarks.measured import Log
 from p2d_bms.arrays import Array
-from p2d_bms.fitting.rest_curve import hats
+from p2d_bms.fitting.ocv_curve import hats
 
 GRID = np.linspace(0, 1, 501)
 KNOTS = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1])

@@ -1,4 +1,4 @@
-"""An electrode of several materials, and a cell that has aged: both come down to equilibrium curves."""
+"""Blended electrodes and aged cells, both of which are derived from the materials' equilibrium curves."""
 
 from __future__ import annotations
 
@@ -12,11 +12,14 @@ from p2d_bms.cells.cell import Cell, Electrode, Hysteresis, Layer, Material
 from p2d_bms.cells.curves import Curve, Held, Table, continue_ocp
 from p2d_bms.errors import InputError
 
-_POINTS = 1201
+_POINTS = 1201  # points in each equilibrium curve
 
 
 def electrode(layer: Layer, conductivity: float, materials: Sequence[Material]) -> Electrode:
-    """For a blend, `material` is the one material that would have the same lithium at each potential."""
+    """Make an electrode of one material or of a blend.
+
+    A blend's `material` is the single equivalent material that would hold the same lithium at each potential.
+    """
     sizes = (layer.thickness_m, layer.porosity, layer.transport_efficiency, conductivity)
     if len(materials) == 1:
         return Electrode(*sizes, materials[0])
@@ -43,9 +46,9 @@ def electrode(layer: Layer, conductivity: float, materials: Sequence[Material]) 
 
 
 def _equilibrium(materials: Sequence[Material], branch: float) -> tuple[np.ndarray, np.ndarray]:
-    """Falling potentials, and each material's stoichiometry at them."""
+    """Return a falling series of potentials, and each material's stoichiometry at each of them."""
     theta = np.linspace(0, 1, _POINTS)
-    # Strictly falling, so that each has an inverse.
+    # The curves are made strictly falling, so that each has an inverse.
     curves = [np.minimum.accumulate(material.branch_ocp(theta, branch)) - 1e-5 * theta for material in materials]
     potential = np.unique(curves)[::-1]
     return potential, np.array([np.interp(-potential, -curve, theta) for curve in curves])
@@ -57,7 +60,10 @@ def _table(x: np.ndarray, y: np.ndarray) -> Table:
 
 
 def aged(cell: Cell, lost_lithium: float, lost_material: Sequence[Sequence[float]]) -> Cell:
-    """The cell less these shares of its lithium and of each material. Its window keeps its two rest voltages."""
+    """Return the cell after it has lost these fractions of its lithium (LLI) and of each active material (LAM).
+
+    Its SOC window keeps the new cell's OCV at both ends.
+    """
     lithium = (1 - lost_lithium) * sum(e.sites_mol_m2 * e.material.full_stoichiometry for e in cell.electrodes)
     negative, positive = (
         electrode(

@@ -19,14 +19,15 @@ from p2d_bms.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_KELVIN = (200.0, 400.0)
-_MAX_MATERIALS = 4
-_ROOM_K = 298.15
+_KELVIN = (200.0, 400.0)  # the range of temperatures that a file may give
+_MAX_MATERIALS = 4  # the most materials in one blended electrode
+_ROOM_K = 298.15  # assumed where the file gives no reference or ambient temperature
 _TYPICAL_HEAT_CAPACITY = 2.0e6  # J/(m³ K)
 _TYPICAL_HEAT_TRANSFER = 10.0  # W/(m² K), still air
-_VOLUME_PER_STACK = 1.3  # collectors and can, on top of electrodes and separator
+_VOLUME_PER_STACK = 1.3  # a cell's volume with collectors and can, over that of its electrodes and separator
 _SURFACE_PER_VOLUME = 6.4  # area / volume^(2/3) of a cylindrical cell
-_ROOM_V, _ROOM_SOC = 0.1, 0.05  # a full cell with more of both left below its cut-off gets a warning
+_HEADROOM_V = 0.1  # a full cell whose OCV is more than this below the upper cut-off may get a warning
+_HEADROOM_SOC = 0.05  # the SOC above full at which the OCV is checked for a steep end
 _LARGEST_ENTROPIC = 5e-3  # V/K; real materials stay well below
 
 
@@ -51,14 +52,17 @@ def parse_bpx(text: bytes | str, name: str) -> Cell:
     return _Reader(name).cell(document)
 
 
-def rests_far_below_cut_off(cell: Cell) -> bool:
-    """A steep end, such as LFP's, may rest further below, since little more charge would reach the cut-off."""
-    full_v, fuller_v = cell.open_circuit_voltage(np.array([1, 1 + _ROOM_SOC]))
-    return bool(cell.voltage_max_v - full_v > (_ROOM_V if fuller_v < cell.voltage_max_v else 4 * _ROOM_V))
+def full_ocv_is_far_below_cut_off(cell: Cell) -> bool:
+    """Whether the OCV at SOC 1 is suspiciously far below the upper cut-off voltage.
+
+    An OCV with a steep end, such as LFP's, may lie further below, since a little more charge would reach the cut-off.
+    """
+    full_v, fuller_v = cell.open_circuit_voltage(np.array([1, 1 + _HEADROOM_SOC]))
+    return bool(cell.voltage_max_v - full_v > (_HEADROOM_V if fuller_v < cell.voltage_max_v else 4 * _HEADROOM_V))
 
 
 def _fingerprint(document: dict[str, Any]) -> str:
-    """Of the parameters, whatever the file's name, title, layout and spelling of numbers."""
+    """Return a digest of the parameters that ignores the file's name, title, layout and spelling of numbers."""
     content = json.dumps([document["Parameterisation"], (document.get("State") or {}).get("Degradation")])
     return hashlib.sha256(json.dumps(json.loads(content, parse_int=float), sort_keys=True).encode()).hexdigest()
 
@@ -73,12 +77,12 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 class _Side(NamedTuple):
-    """An electrode's name, and the other sections that speak of it."""
+    """An electrode's name, and the other sections of the file that hold values for it."""
 
     name: str
     user: Section
     initial: Section
-    materials: list[str]  # their names, once the electrode has been read
+    materials: list[str]  # the names of its materials, filled in when the electrode is read
 
 
 class _Reader:
@@ -93,7 +97,10 @@ class _Reader:
         log.warning("%s: %s", self._name, message)
 
     def _first(self, places: list[tuple[Section, str]], default: float, low: float, high: float) -> float:
-        """A value that 0.x and 1.x keep in different places, and that may be absent."""
+        """Read a value from the first of `places` that has it, or assume `default`.
+
+        BPX 0.x and 1.x keep some values in different places.
+        """
         found = [section.number(key, low, high) for section, key in places if key in section]
         if not found:
             self._notes.append(f"'{places[0][1]}' is not given; assumed {default:g}")
@@ -135,7 +142,7 @@ class _Reader:
         relaxations = extensions.relaxations(user, self._reference_k)
         anode_uncertainty = extensions.anode_uncertainty(user)
         in_use = tuple(key for key in user.used() if key not in of_the_fit)
-        user.skip("description", *extensions.REST_VOLTAGES)
+        user.skip("description", *extensions.END_OCVS)
         separator = Layer(*_layer(parameters.section("Separator")))
         pairs = whole.positive("Number of electrode pairs connected in parallel to make a cell")
         area_m2 = whole.positive("Electrode area [m2]") * pairs
@@ -187,7 +194,7 @@ class _Reader:
         lithium = section.number("LLI", 0, 100) if "LLI" in section else 0.0
         material = [_per_material(section, f"LAM: {side.name}", side.materials, 0, 99) for side in sides]
         largest = max(lithium, *material[0], *material[1])
-        # The schema gives no unit, and files of both kinds exist.
+        # The schema gives no unit, and some files use percent while others use fractions.
         whole = 100 if largest >= 1 else 1
         if largest:
             self._warn(f"'State / Degradation' is read in {'percent' if whole == 100 else 'fractions of 1'}")
@@ -200,7 +207,7 @@ class _Reader:
                 f"the 'OCP [V]' curves give {empty_v:.3g} V empty and {full_v:.3g} V full; "
                 "check their units, and that the electrodes are not swapped"
             )
-        if rests_far_below_cut_off(cell):
+        if full_ocv_is_far_below_cut_off(cell):
             self._warn(
                 f"the full cell rests at {full_v:.3f} V, far below its 'Upper voltage cut-off [V]' of "
                 f"{cell.voltage_max_v:g}; check that, the stoichiometry limits and the OCPs"
@@ -337,7 +344,10 @@ def _layer(section: Section) -> tuple[float, float, float]:
 def _per_material(
     section: Section, key: str, names: list[str], low: float, high: float, *, optional: bool = False
 ) -> list[float]:
-    """A value of the State, which a blend may give for each of its materials; if `optional`, for only some."""
+    """Read a value of the State section for each material.
+
+    A blend may give one value for all its materials or one for each. If `optional`, it may leave some out.
+    """
     if key not in section:
         return [0.0] * len(names)
     if not isinstance(section.raw(key), dict):

@@ -11,19 +11,20 @@ from p2d_bms.cells.curves import Curve
 from p2d_bms.cells.record import FitRecord
 from p2d_bms.constants import FARADAY, HOUR
 
-Property = Callable[[Array, Array], Array]  # of concentration or stoichiometry, and kelvin
+Property = Callable[[Array, Array], Array]  # a function of concentration or stoichiometry, and of temperature in kelvin
 
 
 @dataclass(frozen=True)
 class Hysteresis:
-    """Two branches of an OCP. A state between them runs from -1, on lithiation's, to +1."""
+    """The two branches of an OCP. The hysteresis state runs from -1 on lithiation to +1 on delithiation."""
 
     lithiation: Curve
     delithiation: Curve
     decay: float = 100.0  # the state's distance from its branch falls as exp(-decay |Δθ| / 2)
     initial: float = 0.0
-    equilibrium: Curve | None = None  # the distance from it is lost as heat; midway between the branches if None
-    heats: bool = True  # the first fitted files were fitted without that heat
+    # The OCP's distance from this curve is lost as heat; if None, it is the mean of the branches.
+    equilibrium: Curve | None = None
+    heats: bool = True  # false for the first format of fitted files, whose fit left out the heat of hysteresis
 
     def __call__(self, theta: Array, state: Array = 0.0) -> Array:
         return ((1 - state) * self.lithiation(theta) + (1 + state) * self.delithiation(theta)) / 2
@@ -34,7 +35,7 @@ class Material:
     """An active material. Its curves are functions of stoichiometry."""
 
     radius_m: float
-    area_per_volume: float  # particle surface for each volume of electrode, 1/m
+    area_per_volume: float  # particle surface per volume of electrode, 1/m
     max_concentration: float
     empty_stoichiometry: float  # at SOC 0
     full_stoichiometry: float  # at SOC 1
@@ -73,9 +74,10 @@ class Layer:
 @dataclass(frozen=True)
 class Electrode(Layer):
     conductivity: float  # effective, S/m
-    material: Material  # of a blend, its equivalent at equilibrium
+    material: Material  # for a blend, the single material that is equivalent at equilibrium
     blend: tuple[Material, ...] = ()
-    blend_stoichiometries: tuple[Curve, ...] = ()  # of the equivalent's
+    # Each material's stoichiometry, as a function of the equivalent material's.
+    blend_stoichiometries: tuple[Curve, ...] = ()
 
     @property
     def materials(self) -> tuple[Material, ...]:
@@ -86,11 +88,11 @@ class Electrode(Layer):
         return self.material.sites_mol_m3 * self.thickness_m
 
     def stoichiometries(self, mean: Array) -> list[Array]:
-        """Each material's at equilibrium, given the mean over all their sites."""
+        """Return each material's stoichiometry at equilibrium, given the mean over all their sites."""
         return [curve(mean) for curve in self.blend_stoichiometries] or [mean]
 
     def mean(self, each: Sequence[Array]) -> Array:
-        """Over all the materials' sites."""
+        """Average one value for each material, weighted by the materials' lithium sites."""
         if not self.blend:
             return each[0]
         return sum(x * (m.sites_mol_m3 / self.material.sites_mol_m3) for m, x in zip(self.blend, each, strict=True))
@@ -112,7 +114,11 @@ class LumpedThermal:
 
 @dataclass(frozen=True)
 class LayeredThermal:
-    """Five values each: negative collector, negative electrode, separator, positive electrode, its collector."""
+    """Thermal data by layer.
+
+    The five layers are the negative collector, the negative electrode, the separator, the positive electrode and the
+    positive collector.
+    """
 
     heat_capacities: tuple[float, ...]  # J/(m³ K)
     conductivities: tuple[float, ...]  # W/(m K)
@@ -122,11 +128,12 @@ class LayeredThermal:
 
 @dataclass(frozen=True)
 class Relaxation:
-    """A voltage in series with the electrodes, that follows the current with a lag."""
+    """An RC element in series with the electrodes: a voltage that follows the current with a first-order lag."""
 
-    resistance: Property  # ohms, of SOC and kelvin
+    resistance: Property  # ohms, as a function of SOC and kelvin
     time_constant: Property  # seconds
-    voltage_scale: float  # beyond it the voltage grows with the logarithm of the current, as a reaction's does
+    # Volts; above this, the voltage grows with the logarithm of the current, as in Butler-Volmer kinetics.
+    voltage_scale: float
 
     def steady_voltage(self, current_a: Array, soc: Array, kelvin: Array) -> Array:
         linear = current_a * self.resistance(soc, kelvin)
@@ -140,7 +147,7 @@ class AnodeUncertainty:
     """How far the real anode potential may lie below the model's in a charge."""
 
     offset_v: float
-    share: float  # of the polarisation that the model puts elsewhere
+    share: float  # the fraction of the cell's other polarisation that may really be the anode's
 
 
 @dataclass(frozen=True)
@@ -162,11 +169,11 @@ class Cell:
     reference_k: float
     ambient_k: float
     heat_transfer: float  # W/(m² K)
-    contact_resistance: Curve | None = None  # ohms, of kelvin
+    contact_resistance: Curve | None = None  # ohms, as a function of kelvin
     relaxations: tuple[Relaxation, ...] = ()
     anode_uncertainty: AnodeUncertainty | None = None
     soh: float = 1.0  # below one where the file gives a degradation
-    fit_rmse_v: float | None = None  # where `fit` made the cell
+    fit_rmse_v: float | None = None  # the fit's RMS voltage error, if `fit` made the cell
     fit_record: FitRecord | None = None
     extensions: tuple[str, ...] = field(default=(), compare=False, repr=False)  # the User-defined fields in use
     notes: tuple[str, ...] = field(default=(), compare=False, repr=False)  # what was assumed or ignored
@@ -182,6 +189,6 @@ class Cell:
         return self.negative.material.window * self.negative.sites_mol_m2 * self.area_m2 * FARADAY / HOUR
 
     def open_circuit_voltage(self, soc: Array) -> Array:
-        """At the reference temperature, and midway between any branches."""
+        """Return the OCV at the reference temperature, midway between any hysteresis branches."""
         negative, positive = (e.material.ocp(e.material.stoichiometry(soc)) for e in self.electrodes)
         return positive - negative

@@ -19,11 +19,12 @@ from p2d_bms.errors import InputError
 Curve = Callable[[Array], Array]
 Range = tuple[float, float]
 
-_SCAN_POINTS = 2001
-_MAX_BUCKETS = 8192
-_TAIL_V = 0.2  # beyond its range an OCP moves by this much for each e-fold of the distance
-_TAIL_SLOPES = (2.0, 500.0)  # V per unit stoichiometry, where the tail starts
-_OCP_REACH_V = 1.5  # a fit is trusted this far beyond its potentials in the working range
+_SCAN_POINTS = 2001  # the points at which a curve is sampled to check it
+_MAX_BUCKETS = 8192  # the most buckets in a table's look-up index
+_TAIL_V = 0.2  # beyond its range, an OCP moves by this much for each factor of e in the distance
+# The least and greatest slope with which an OCP's tail starts, in V per unit of stoichiometry.
+_TAIL_SLOPES = (2.0, 500.0)
+_OCP_REACH_V = 1.5  # a fitted OCP is trusted up to this far beyond the potentials that it has in its working range
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Constant:
 
 @dataclass(frozen=True)
 class Formula:
-    """A function of this package, which its name identifies."""
+    """A function defined in this package. Its `repr` is its name, so that it can be part of a cache key."""
 
     function: Callable[..., Array]
 
@@ -49,7 +50,7 @@ class Formula:
 
 @dataclass(frozen=True)
 class Table:
-    """Linear interpolation between points of rising `x`; the end segments run on."""
+    """Linear interpolation between points of rising `x`. The end segments are extrapolated."""
 
     x: tuple[float, ...]
     y: Array  # a tuple too, except in a fit, where JAX traces it
@@ -66,7 +67,8 @@ class Table:
         return _take(self._lines[0], segment, xp) + _take(self._lines[1], segment, xp) * x
 
     def _segment(self, x: Array) -> Array:
-        # An even grid of buckets leaves a binary search a step or two. A whole one doubles a step's time.
+        # An even grid of buckets leaves only a step or two of binary search. A full binary search would double the time
+        # of a model step.
         xp, xs = namespace(x), np.array(self.x)
         buckets = int(min(2 * np.ptp(xs) / np.diff(xs).min(), _MAX_BUCKETS))
         firsts = np.searchsorted(xs[1:-1], np.linspace(xs[0], xs[-1], buckets + 1)).astype(np.int32)
@@ -140,7 +142,7 @@ class Activated:
 
 
 def sample(curve: Curve, span: Range) -> tuple[np.ndarray, np.ndarray]:
-    """The curve on a fine grid across `span`; NaN or infinite where it is not defined."""
+    """Return the curve on a fine grid across `span`, with NaN or infinity where it is not defined."""
     x = np.linspace(*span, _SCAN_POINTS)
     with np.errstate(all="ignore"):
         return x, np.asarray(curve(x), dtype=float)
@@ -154,7 +156,7 @@ def _finite_values(curve: Curve, working: Range) -> np.ndarray:
 
 
 def _reach(curve: Curve, start: float, stop: float, good: Callable[[np.ndarray], np.ndarray]) -> float:
-    """How far from `start` towards `stop` the curve stays finite and `good`."""
+    """Return the furthest point from `start` towards `stop` up to which the curve stays finite and `good`."""
     x, y = sample(curve, (start, stop))
     with np.errstate(invalid="ignore"):
         bad = np.flatnonzero(~(np.isfinite(y) & good(y)))
@@ -194,7 +196,7 @@ def continue_ocp(curve: Curve, working: Range) -> Curve:
     """Continue an open-circuit potential monotonically, from where it turns round or runs away."""
     working = inset(working)
     values = _finite_values(curve, working)
-    slack = 2e-3  # measured tables are noisy; a pole is not
+    slack = 2e-3  # volts of non-monotonicity that are tolerated, as noise in a measured table
     low = _reach(
         curve, working[0], 0.0, lambda y: (y >= np.fmax.accumulate(y) - slack) & (y <= values.max() + _OCP_REACH_V)
     )
@@ -206,5 +208,5 @@ def continue_ocp(curve: Curve, working: Range) -> Curve:
 
 
 def tail_slopes(x: np.ndarray, volts: np.ndarray) -> np.ndarray:
-    """At which an OCP goes on from its two ends, given two points at each."""
+    """Return the slopes with which an OCP is continued from its two ends, given two points at each end."""
     return np.clip((volts[::2] - volts[1::2]) / (x[1::2] - x[::2]), *_TAIL_SLOPES)

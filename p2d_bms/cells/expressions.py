@@ -24,8 +24,8 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_MAX_LENGTH = 20_000
-_MAX_DEPTH = 200
+_MAX_LENGTH = 20_000  # the most characters in an expression
+_MAX_DEPTH = 200  # the deepest nesting of an expression
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,17 @@ from p2d_bms.cells.sections import Section
 from p2d_bms.errors import InputError
 
 CONTACT_RESISTANCE = "Contact resistance [Ohm]"
-RATE_FACTOR = "{} reaction rate factor"  # of an electrode
-RESISTANCE = "Relaxation {} resistance [Ohm]"  # counted from 1
+RATE_FACTOR = "{} reaction rate factor"  # takes the electrode's name
+RESISTANCE = "Relaxation {} resistance [Ohm]"  # takes the relaxation's number, counted from 1
 TIME_CONSTANT = "Relaxation {} time constant [s]"
 VOLTAGE_SCALE = "Relaxation {} voltage scale [V]"
 ANODE_OFFSET = "Anode potential uncertainty [V]"
 ANODE_SHARE = "Anode polarisation uncertainty"
-REST_VOLTAGES = tuple(f"Open-circuit voltage at {percent}% SOC [V]" for percent in (0, 100))  # for PyBaMM
+# Written for PyBaMM, and not read here.
+END_OCVS = tuple(f"Open-circuit voltage at {percent}% SOC [V]" for percent in (0, 100))
 
-_WORKING_K, _LIMITS_K = (273.15, 318.15), (200.0, 400.0)
+_WORKING_K = (273.15, 318.15)  # the temperatures over which a contact resistance must be valid
+_LIMITS_K = (200.0, 400.0)  # the widest range over which a contact resistance is evaluated
 _MAX_RELAXATIONS = 8
 
 
@@ -41,7 +43,7 @@ def contact_resistance(user: Section) -> curves.Curve | None:
         raise InputError(f"'{user.name(CONTACT_RESISTANCE)}' ends at x = {curve.x[-1]:g}; x is in kelvin")
     if curve == curves.Constant(0.0):
         return None
-    # A table need hold only between its own ends.
+    # A table needs to be valid only between its own ends.
     working = (curve.x[0], curve.x[-1]) if isinstance(curve, curves.Table) else _WORKING_K
     return _resistance(user, CONTACT_RESISTANCE, working, _LIMITS_K)
 
@@ -49,7 +51,7 @@ def contact_resistance(user: Section) -> curves.Curve | None:
 def relaxations(user: Section, reference_k: float) -> tuple[Relaxation, ...]:
     def activated(key: str, curve: curves.Curve) -> curves.Activated:
         energy = user.number(activation_key(key), -3e5, 3e5) if activation_key(key) in user else 0.0
-        return curves.Activated(curve, -energy, reference_k)  # the inverse of a rate
+        return curves.Activated(curve, -energy, reference_k)  # resistance and time fall as a rate rises
 
     numbers = list(takewhile(lambda n: RESISTANCE.format(n) in user, count(1)))
     if len(numbers) > _MAX_RELAXATIONS:
@@ -65,7 +67,7 @@ def relaxations(user: Section, reference_k: float) -> tuple[Relaxation, ...]:
 
 
 def rate_constant(user: Section, electrode: str, rate: float, window: curves.Range) -> curves.Curve:
-    """As a function of stoichiometry."""
+    """Return the reaction rate constant as a function of stoichiometry."""
     key = RATE_FACTOR.format(electrode)
     if key not in user:
         return curves.Constant(rate)

@@ -11,8 +11,8 @@ from p2d_bms.cells.curves import Activated, Constant, Formula, continue_bounded,
 
 _REFERENCE_K = 298.15
 _ACTIVATION_J_MOL = 5000.0
-_SALT = 1000.0
-_BRUGGEMAN = 4
+_SALT = 1000.0  # the electrolyte's concentration at rest, mol/m³
+_BRUGGEMAN = 4  # the exponent of porosity in the transport efficiency
 
 
 def _polynomial(x: Array, *rising: float) -> Array:

@@ -12,9 +12,11 @@ from p2d_bms.cells.cell import Hysteresis
 from p2d_bms.cells.sections import Section
 from p2d_bms.errors import InputError
 
-OCP, BRANCH, DECAY = "OCP [V]", "OCP ({}) [V]", "OCP hysteresis decay constant"
+OCP = "OCP [V]"  # the BPX key of the single curve
+BRANCH = "OCP ({}) [V]"  # the BPX key of a branch, which takes a name from BRANCHES
+DECAY = "OCP hysteresis decay constant"  # the BPX key of the rate at which the hysteresis state approaches a branch
 BRANCHES = ("lithiation", "delithiation")
-_MIDWAY_V = 5e-4  # an OCP this near the mean of its branches need not be evaluated
+_MIDWAY_V = 5e-4  # an OCP this near the mean of its branches is replaced by that mean
 
 Field = tuple[Section, str]
 
@@ -22,7 +24,11 @@ Field = tuple[Section, str]
 def read_ocp(
     section: Section, user: Field | None, window: curves.Range, warn: Callable[[str], None]
 ) -> curves.Curve | Hysteresis:
-    """`user` is where else the branches may stand, and their spelling there. The caller sets decay and start."""
+    """Read a material's OCP, or its two branches.
+
+    `user` is a second section that may hold the branches, with the pattern of their keys there. The caller sets the
+    hysteresis state's decay and initial value.
+    """
     given = OCP in section and section.curve(OCP) != curves.Constant(0.0)
     for place, spelling in filter(None, [(section, BRANCH), user]):
         keys = [spelling.format(branch) for branch in BRANCHES]

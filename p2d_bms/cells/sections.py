@@ -16,7 +16,7 @@ from p2d_bms.errors import InputError, number
 
 
 class Section:
-    """One JSON object. It remembers what was read, so that nothing is ignored in silence."""
+    """One JSON object. It remembers which fields were read, so that the unused ones can be reported."""
 
     def __init__(self, fields: Any, path: str = "") -> None:
         if not isinstance(fields, dict):
@@ -81,7 +81,7 @@ class Section:
 
 
 def as_field(value: Any) -> Any:
-    """A number or a table as BPX spells it, to ten digits."""
+    """Return a number or a table in BPX's form, rounded to ten digits."""
     if isinstance(value, Held):
         return as_field(value.curve)
     if isinstance(value, Table):

@@ -1,6 +1,8 @@
-"""A TOML file of `serve`'s options. Its keys are the options' names, and an option that is given wins.
+"""A TOML file of `serve`'s options.
 
-A table `[ids.NAME]` gives one id its own model options, which win over both.
+Its keys are the options' names, and the command line overrides it.
+
+A table `[ids.NAME]` gives one id its own model options, which override both.
 """
 
 from __future__ import annotations

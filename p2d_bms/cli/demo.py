@@ -26,9 +26,10 @@ from p2d_bms.replay.sources import with_insides
 
 log = logging.getLogger(__name__)
 
-_START_S = 300.0
-_WRONG_BY = 0.3
-_BLIND_S = 200.0  # one voltage at rest would end the error before anyone saw it
+_START_S = 300.0  # the longest wait for the daemon to start
+_WRONG_BY = 0.3  # the error of the starting SOC that the daemon is given
+# Voltages are withheld for this long, since one at rest would correct the SOC before anyone saw the error.
+_BLIND_S = 200.0
 
 
 def run(arguments: Namespace) -> None:

@@ -21,7 +21,7 @@ from p2d_bms.constants import ZERO_CELSIUS
 
 Facts = list[tuple[str, str]]
 
-_PLAIN_PROGRESS_S = 5.0
+_PLAIN_PROGRESS_S = 5.0  # the interval between lines of progress when stderr is not a terminal
 
 
 def print_result(as_json: bool | None, summary: dict[str, Any], facts: Facts) -> None:
@@ -36,7 +36,7 @@ def print_result(as_json: bool | None, summary: dict[str, Any], facts: Facts) ->
 
 
 def print_table(heading: list[str], rows: list[list[str]]) -> None:
-    """Text on the left in the first and the last column, numbers on the right between them."""
+    """Print a table, with the first and last columns aligned left as text, and the others aligned right as numbers."""
     widths = [max(map(len, column)) for column in zip(heading, *rows, strict=True)]
     for first, *numbers, last in (heading, *rows):
         middle = (cell.rjust(width) for cell, width in zip(numbers, widths[1:], strict=False))
@@ -44,7 +44,7 @@ def print_table(heading: list[str], rows: list[list[str]]) -> None:
 
 
 def coverage(ranges: Sequence[Sequence[float]]) -> str:
-    """Of SOC, amperes and kelvin."""
+    """Describe the ranges of SOC, amperes and kelvin that a fit's logs covered."""
     soc, amperes, kelvin = ranges
     return (
         f"SOC {soc[0]:.2f} to {soc[1]:.2f}, {amperes[0]:.3g} to {amperes[1]:+.3g} A, "

@@ -10,16 +10,20 @@ from rich.text import Text
 
 from p2d_bms.cli.logs import printable
 
-_WIDTH, _INDENT = 79, "  "
+_WIDTH = 79  # characters in a line
+_INDENT = "  "  # the prefix of the lines that belong to the id above
 _ID_WIDTH = 11
 _COLUMNS = {"time s": 12, "A": 8, "V": 7, "SOC %": 11, "°C": 5, "anode mV": 8, "limits A": 10}
 _BARS = "▁▂▃▄▅▆▇█"
 _BARS_A_LINE = 48
-_LEAST_SPREAD = 0.02  # of SOC, that the bars span; less would show noise
+_LEAST_SPREAD = 0.02  # the least range of SOC that the bars span, since a smaller one would show only noise
 
 
 def estimate_table(estimates: Sequence[dict[str, Any]], height: int) -> Text:
-    """Where the lines don't suffice, strings lose their detail, and then ids without flags are left out first."""
+    """Lay out the estimates within `height` lines.
+
+    If they do not fit, strings first lose their detail. Then ids are left out, beginning with those that have no flags.
+    """
     blocks = [_block(estimate, in_detail=True) for estimate in estimates]
     if sum(map(len, blocks)) >= height:
         blocks = [_block(estimate, in_detail=False) for estimate in estimates]

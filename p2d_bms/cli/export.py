@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _prepare(folder: Path, names: list[str], header: str) -> None:
-    """An earlier export is replaced, but not someone's own Makefile."""
+    """Make the folder. An earlier export may be overwritten, but not other files, such as the user's own Makefile."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -11,13 +11,15 @@ import sys
 import time
 from contextlib import suppress
 
-_PRIORITIES = {logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
+_PRIORITIES = {logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}  # syslog's priority for each level
+# ASCII spellings, for a terminal that lacks these signs.
 _PLAIN = {"°": "deg ", "±": "+-", "µ": "u", "σ": "sigma", "²": "2", "³": "3", "…": "..."}
-_BURST, _WINDOW_S = 5, 60.0
+_BURST = 5  # the most lines of one kind that are logged in each window
+_WINDOW_S = 60.0  # the length of a window for repeated lines
 
 
 def printable(text: str) -> str:
-    """Text from a file must not steer the terminal."""
+    """Replace control characters, so that text from a file cannot send escape sequences to the terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", " ", text)
 
 
@@ -42,11 +44,12 @@ class _Handler(logging.Handler):
             self._journal = os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
 
     def emit(self, record: logging.LogRecord) -> None:
-        if self._journal:  # it adds the time itself, and reads the priority from this prefix
+        if self._journal:  # journald adds the time itself, and reads the priority from this prefix
             prefix = f"<{_PRIORITIES.get(record.levelno, 6)}>"
         else:
             prefix = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
-        # Looked up for each record, because a live display replaces it. A closed one must not stop a daemon.
+        # sys.stderr is looked up for each record, because a live display replaces it. If it is closed, the daemon must
+        # still carry on.
         with suppress(OSError):
             print(prefix + printable(self.format(record)), file=sys.stderr, flush=True)
 

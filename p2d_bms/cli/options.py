@@ -20,7 +20,7 @@ from p2d_bms.model.mesh import Mesh, parse_mesh
 
 log = logging.getLogger(__name__)
 
-# Option, and the estimator's argument that it sets.
+# Each option's name, with the estimator's argument that it sets.
 ESTIMATOR_OPTIONS = {
     "soc": "soc",
     "soc_std": "soc_std",
@@ -50,7 +50,10 @@ def estimator_settings(arguments: Namespace) -> dict[str, Any]:
 
 
 def group_settings(arguments: Namespace) -> dict[str, Any]:
-    """For a command whose --parallel is the model's. Where a log is read, it scales the log instead."""
+    """Return the estimator's settings including --parallel.
+
+    Commands that read a log do not use this, since there --parallel scales the log instead.
+    """
     return estimator_settings(arguments) | ({} if arguments.parallel is None else {"parallel": arguments.parallel})
 
 
@@ -88,5 +91,5 @@ def log_options(arguments: Namespace) -> LogOptions:
 
 
 def typed(arguments: Namespace, *names: str) -> str:
-    """Those of the options that the user gave, as typed."""
+    """List those of the named options that the user gave, as they are spelled on the command line."""
     return ", ".join(f"--{name.replace('_', '-')}" for name in names if getattr(arguments, name) is not None)

@@ -33,7 +33,7 @@ def _flag(group: Any, name: str, text: str) -> None:
 
 
 def _switch(group: Any, name: str, text: str) -> None:
-    """With a --no- form, to override a configuration file."""
+    """Add a flag that also has a --no- form, to override a configuration file."""
     group.add_argument(name, action=argparse.BooleanOptionalAction, help=text)
 
 

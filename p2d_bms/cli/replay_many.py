@@ -30,9 +30,11 @@ _COLUMNS = {
     "End SOC": ("end_soc", 1, ".3f"),
     "V RMSE, mV": ("voltage_rmse_v", 1e3, ".1f"),
     "T RMSE, K": ("temperature_rmse_c", 1, ".2f"),
-    "SOC RMSE, points": ("soc_rmse", 100, ".2f"),
+    "SOC RMSE, %": ("soc_rmse", 100, ".2f"),
 }
-_SHOWN_VEHICLES, _SHOWN_ERRORS, _SHOWN_MESSAGES = 30, 20, 200
+_SHOWN_VEHICLES = 30  # the most rows of the ranking that are printed
+_SHOWN_ERRORS = 20  # the most causes of failure that are printed
+_SHOWN_MESSAGES = 200  # the most messages from workers that are logged
 
 
 class _Places:
@@ -94,7 +96,10 @@ def replay_many(arguments: Namespace) -> None:
 
 
 def _key(arguments: Namespace) -> str:
-    """Of all that bears on the results. A bad cell or option is then one error, not one for each log."""
+    """Return a digest of everything that affects the results.
+
+    The cell and the options are checked here, so that a bad one gives one error instead of one for each log.
+    """
     cell, settings = (
         options.cell(arguments, assumed_quietly=not arguments.by_folder),
         options.estimator_settings(arguments),
@@ -111,7 +116,7 @@ def _key(arguments: Namespace) -> str:
 
 
 def _orders(units: list[Unit], arguments: Namespace, places: _Places, key: str) -> Iterator[Order]:
-    """A worker may have another working directory."""
+    """Yield an order for each unit. Its paths are absolute, since a worker may have another working directory."""
 
     def absolute(path: Any) -> Any:
         return type(path)(os.path.abspath(path)) if path and os.path.exists(path) else path

@@ -47,7 +47,7 @@ def replay_one(
     columns: dict[str, str] | None = None,
     suffix: str | None = None,
 ) -> dict[str, Any]:
-    """`columns` are further ones for --out, and `suffix` says its format."""
+    """Replay one log and return its summary. `columns` are extra columns for --out, and `suffix` sets its format."""
     source: Source
     if segments(Path(name)) and os.path.exists(name):
         source = Recording(Path(name), arguments.id)
@@ -165,7 +165,7 @@ def _facts(summary: dict[str, Any]) -> display.Facts:
         facts.append(("Each cell's error", f"{1e3 * summary['cell_voltage_rmse_v']:.3g} mV RMS"))
     if summary["soc_rmse"] is not None:
         rmse, largest, covered = (100 * summary[f"soc_{key}"] for key in ("rmse", "max_error", "within_3_std"))
-        text = f"{rmse:.2f} points RMS, {largest:.2f} at most, {covered:.1f} % within 3 σ"
+        text = f"{rmse:.2f} % SOC RMS, {largest:.2f} at most, {covered:.1f} % within 3 σ"
         facts.append((f"SOC error after {SETTLING_S:g} s", text))
     if summary["refused"]:
         facts.append(("Refused", display.counted(summary["refusals"])))

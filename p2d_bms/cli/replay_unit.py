@@ -24,18 +24,18 @@ from p2d_bms.fleet.ranking import vehicle_row
 from p2d_bms.fleet.units import Unit
 from p2d_bms.logs.bundled import CELL, bundled
 
-_MOST_MESSAGES = 40
+_MOST_MESSAGES = 40  # the most log messages that one unit sends back
 
 
 class Order(NamedTuple):
     unit: Unit
     arguments: Namespace  # without the other units' logs
-    key: str  # of all that bears on the results
-    needs: list[str]  # paths that the client sees, and so must a worker
-    out: Path | None  # a file; of a vehicle, its folder
+    key: str  # a digest of everything that affects the results
+    needs: list[str]  # the paths that exist on the client, and must exist on the worker too
+    out: Path | None  # the result file of a log, or the result folder of a vehicle
     suffix: str
     page: Path | None
-    root: Path | None  # of the ledger
+    root: Path | None  # the folder that holds the ledger
 
 
 class Done(NamedTuple):
@@ -62,7 +62,7 @@ def carry_out(order: Order) -> Done:
             done = _vehicle(order) if order.arguments.by_folder else _log(order)
         except InputError as error:
             done = failed(order.unit, str(error))
-        except Exception as error:  # noqa: BLE001 - a fault of ours in one log must not stop a night's run
+        except Exception as error:  # noqa: BLE001 - a bug that one log triggers must not stop the other logs
             done = failed(order.unit, f"{order.unit.name}: an unexpected {type(error).__name__}: {error}")
     return done._replace(messages=messages[:_MOST_MESSAGES])
 
@@ -111,7 +111,7 @@ def _log(order: Order) -> Done:
         if ledger.has("begun"):
             for path in outputs:
                 remove_drafts(path.parent, path.name)
-        for path in outputs * bool(old):  # or it would outlive a log that now fails
+        for path in outputs * bool(old):  # an old result must not remain if the log now fails
             path.unlink(missing_ok=True)
         ledger.keep_only([])
         ledger.write("begun", {})
@@ -126,7 +126,7 @@ def _log(order: Order) -> Done:
 
 @lru_cache(maxsize=4)
 def _cell(name: str, key: str) -> Cell:
-    """`key` changes when the file does."""
+    """Load a cell once for each worker. `key` changes when the file does, and so invalidates the cache."""
     return load_cell(name)
 
 

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 class _Model(NamedTuple):
-    """Of one id, or of all that have none of their own."""
+    """The model of one id, or the common one for all ids that have none of their own."""
 
     cell: Cell
     settings: dict[str, Any]
@@ -54,7 +54,8 @@ def _model_of(stream_id: str, arguments: Namespace) -> _Model:
 
 
 def run(arguments: Namespace) -> None:
-    # Python's handler would wait for the compiler. Until the loop installs its own there is nothing to lose.
+    # Python's SIGINT handler would wait for the compiler. Until the loop installs its own handler there is no state to
+    # save, so the process may simply die.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     logs.limit_repeats()
     endpoints, keys = (
@@ -103,7 +104,7 @@ def run(arguments: Namespace) -> None:
         metrics = Metrics(*metrics_at, streams.status())
     sockets = Sockets(endpoints, keys)
     Server(sockets, streams, keeper, checkpoint_period_s, silence_s, metrics).run()
-    if streams.backlog.is_compiling():  # that can't be interrupted, and Python would wait for it
+    if streams.backlog.is_compiling():  # a compilation cannot be interrupted, and Python would wait for it at exit
         os._exit(0)
 
 

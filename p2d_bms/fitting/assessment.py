@@ -1,4 +1,4 @@
-"""How far a fitted cell can be trusted: its errors, the range of its logs, and the doubt about its anode."""
+"""How far a fitted cell can be trusted: its errors, the range of its logs, and its anode potential's uncertainty."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from p2d_bms.cells.record import FitRecord
 from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.fitting.cost import Cost
 from p2d_bms.fitting.data import Series
+from p2d_bms.fitting.ocv_curve import hats
 from p2d_bms.fitting.parameters import LogValues
-from p2d_bms.fitting.rest_curve import hats
 from p2d_bms.fitting.runs import Run
 from p2d_bms.fitting.simulation import ANODE, VOLTAGE
 from p2d_bms.model.equilibrium import pulse_polarisation
@@ -22,20 +22,23 @@ from p2d_bms.model.equilibrium import pulse_polarisation
 _SOC_KNOTS = np.array([0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 1])
 _C_RATE_KNOTS = np.array([0, 0.25, 0.5, 1, 2, 4, 8, 16, 32])
 _KELVIN_KNOTS = np.arange(-60, 130, 10) + ZERO_CELSIUS
-_LEAST_WEIGHT = 1e-3  # a knot with less than about this share of the rows keeps the overall error
-_LEAST_ERROR_V = 1e-4
+_LEAST_WEIGHT = 1e-3  # a knot with less than about this fraction of the rows keeps the overall error
+_LEAST_ERROR_V = 1e-4  # a floor on the recorded RMS error
 
-# Deviations of a thermometer's offset from the chamber's: at 25 °C, for each kelvin from there, and from log to log.
-_OFFSET_K, _OFFSET_SLOPE, _SCATTER_K = 1.2, 0.03, 0.5
+_OFFSET_K = 1.2  # the prior standard deviation of a temperature sensor's offset from the chamber's, at 25 °C
+_OFFSET_SLOPE = 0.03  # the prior standard deviation of the offset's slope, in K per kelvin of ambient
+_SCATTER_K = 0.5  # the standard deviation of the offset from log to log
 _ROOM_K = 25 + ZERO_CELSIUS
 
-# What no log shows of the anode: how its rest potential differs from the start's, and that the priors may be wrong.
-_ANODE_OFFSET_V, _LEAST_ANODE_SHARE = 0.005, 0.2
+_ANODE_OFFSET_V = 0.005  # allows for the anode's OCP differing from the starting cell's, which no log shows
+# The least fraction of the other polarisation that may be the anode's, since the priors may be wrong.
+_LEAST_ANODE_SHARE = 0.2
+# The SOC and kelvin at which the two electrodes' overpotentials are compared.
 _PLATING_CONDITIONS = [(soc, kelvin) for soc in (0.5, 0.8) for kelvin in (ZERO_CELSIUS, _ROOM_K)]
 
 
 class Replay(NamedTuple):
-    """One log beside the fitted cell."""
+    """One log, with the fitted cell's simulation of it."""
 
     log: Series
     soc: np.ndarray
@@ -44,7 +47,7 @@ class Replay(NamedTuple):
 
 
 def replays(cost: Cost, x: np.ndarray, capacity_ah: float) -> list[Replay]:
-    """The errors of each log's sensors are taken out; its age is not."""
+    """Simulate each log with the fitted cell. The log's sensor errors are corrected, but its own ageing is not."""
     x, result = x.copy(), []
     for places in cost.space.places().logs:
         x[[k for k in (places.capacity, places.resistance) if k >= 0]] = 0.0
@@ -64,7 +67,7 @@ def rmse(series: Series, measured: np.ndarray, modelled: np.ndarray) -> float | 
 
 
 def conditions(replayed: Replay, capacity_ah: float) -> tuple[np.ndarray, ...]:
-    """SOC, C-rate and kelvin in each row."""
+    """Return the SOC, C-rate and kelvin of each row."""
     return replayed.soc, np.abs(replayed.log.current_a) / capacity_ah, replayed.temperature_c + ZERO_CELSIUS
 
 
@@ -81,14 +84,14 @@ def fit_record(
         rmse_v=rmse_v,
         errors=error_curves((soc, c_rate, kelvin), np.concatenate(squares), np.concatenate(weights), rmse_v),
         covered=tuple((float(x.min()), float(x.max())) for x in (soc.clip(0, 1), amperes, kelvin)),
-        thermometer_offset=_thermometer_offset(runs, own),
+        thermometer_offset=_temperature_sensor_offset(runs, own),
     )
 
 
 def error_curves(
     by: Sequence[np.ndarray], squares: np.ndarray, weights: np.ndarray, rmse_v: float
 ) -> tuple[Curve, ...]:
-    """Variance as a product of one factor for each condition, by proportional fitting."""
+    """Model the voltage error as a product of one factor for each condition, by iterative proportional fitting."""
     all_knots = [
         knots[max(np.searchsorted(knots, x.min(), "right") - 1, 0) : np.searchsorted(knots, x.max() + 1e-9) + 1]
         for knots, x in zip((_SOC_KNOTS, _C_RATE_KNOTS, _KELVIN_KNOTS), by, strict=True)
@@ -100,7 +103,8 @@ def error_curves(
             expected = rmse_v * np.prod([b @ f for b, f in zip(bases, factors, strict=True)], axis=0)
             ratio = (weights * (squares + _LEAST_ERROR_V**2) / expected**2) @ basis + _LEAST_WEIGHT / factor**2
             factor *= np.sqrt(ratio / (weights @ basis + _LEAST_WEIGHT))
-        # Only the product is known. Load and temperature are made neutral in the mean, and SOC has the scale.
+        # Only the product is determined. The factors for load and temperature are scaled to a mean of one, so that the
+        # factor for SOC carries the error's size.
         for basis, factor in zip(bases[1:], factors[1:], strict=True):
             mean = weights @ basis @ factor
             factor /= mean
@@ -111,14 +115,14 @@ def error_curves(
     )
 
 
-def _thermometer_offset(runs: Sequence[Run], own: Sequence[LogValues]) -> Curve | None:
-    """A straight line in the ambient, across the logs that hold both temperatures."""
+def _temperature_sensor_offset(runs: Sequence[Run], own: Sequence[LogValues]) -> Curve | None:
+    """Fit the cell sensor's offset as a straight line in the ambient, over the logs that hold both temperatures."""
     pairs = [
         (run.fine.ambient_c.mean() + ZERO_CELSIUS, values.ambient_error)
         for run, values in zip(runs, own, strict=True)
         if run.ambient_logged and run.fine.has_temperature
     ]
-    # More than any thermometer is off by: that column is not this cell's ambient.
+    # An offset larger than any sensor's means that the ambient column was not measured around this cell.
     pairs = [pair for pair in pairs if abs(pair[1]) < 4 * _OFFSET_K]
     if not pairs:
         return None
@@ -134,11 +138,16 @@ def _thermometer_offset(runs: Sequence[Run], own: Sequence[LogValues]) -> Curve 
 def anode_uncertainty(
     cell: Cell, cost: Cost, x: np.ndarray, covariance: np.ndarray, ocvs: Sequence[np.ndarray]
 ) -> AnodeUncertainty:
-    """The share has two parts: two deviations of the anode potential near this fit, and a fit that mirrors it."""
+    """Estimate what fraction of the cell's other polarisation may really be the anode's.
+
+    It has two parts: two standard deviations of the anode potential under the fit's covariance, and the chance that the
+    fit has swapped the two electrodes' kinetics (`mirrored_share`).
+    """
     variance = polarisation = 0.0
     for log, (run, ocv) in enumerate(zip(cost.runs, ocvs, strict=True)):
         outputs, free, slopes = cost.slopes(x, log)
-        weights = run.coarse.dt * np.abs(run.coarse.current_a) * (ocv[run.ends] >= np.nanmedian(ocv))  # the fuller half
+        # Only the half of the log with the higher OCV.
+        weights = run.coarse.dt * np.abs(run.coarse.current_a) * (ocv[run.ends] >= np.nanmedian(ocv))
         by_value = slopes[..., ANODE]
         variance += weights @ (by_value * (covariance[np.ix_(free, free)] @ by_value)).sum(axis=0)
         polarisation += weights @ (outputs[:, VOLTAGE] - ocv[run.ends]) ** 2
@@ -147,9 +156,9 @@ def anode_uncertainty(
 
 
 def mirrored_share(cell: Cell) -> float:
-    """The two reactions look alike from the terminals, so the slower may be the anode's, whatever the fit says.
+    """Return the fraction of the other polarisation that the anode would gain if the electrodes' kinetics were swapped.
 
-    This is the share of the other polarisation that the anode would gain by that exchange.
+    The two reactions look alike from the terminals, so the slower one may be the anode's, whatever the fit says.
     """
     shares = []
     for soc, kelvin in _PLATING_CONDITIONS:

@@ -1,7 +1,7 @@
-"""The first stage of a fit: the starting cell, sized and balanced to the rest curve.
+"""The first stage of a fit: the starting cell, sized and with its electrodes balanced to the measured OCV.
 
 Where the OCV is steeper than the starting OCPs in their best balance, both steepen alike. Where it is
-flatter, the positive one gives way first. The anode keeps its potential at full charge.
+flatter, the positive OCP is flattened first. The anode keeps its potential at full charge.
 """
 
 from __future__ import annotations
@@ -17,35 +17,37 @@ from scipy.optimize import isotonic_regression, least_squares
 from p2d_bms.cells.cell import Cell, Electrode, LumpedThermal, Property
 from p2d_bms.cells.curves import Activated
 from p2d_bms.constants import GAS_CONSTANT
-from p2d_bms.fitting.rest_curve import RestCurve, hats
+from p2d_bms.fitting.ocv_curve import OcvCurve, hats
 from p2d_bms.model.equilibrium import typical_resistance
 
-# Every curve of the OCV is held at these. They crowd at the ends, where it is steep.
+# The SOC grid of every OCV curve. It is denser at the ends, where the OCV is steep.
 SOC = np.unique(
     np.concatenate([np.linspace(0, 1, 126), np.geomspace(6e-4, 0.05, 20), 1 - np.geomspace(6e-4, 0.02, 10)]).round(4)
 )
+# The SOC knots of the smooth correction to the starting cell's OCV.
 _KNOTS = np.unique(np.r_[np.linspace(0, 1, 41), np.geomspace(1e-3, 0.08, 12), 1 - np.geomspace(5e-4, 0.02, 7)])
-_MISFIT_V = 0.008
-_WINDOW_STD = np.array([0.02, 0.08, 0.06, 0.06])  # the negative electrode's ends, then the positive's
-_MOST_NEGATIVE = 0.9  # the negative electrode's share of the OCV's slope
-_LEAST_SLOPE_V = 1e-3  # so that a plateau still falls
+_RESIDUAL_STD_V = 0.008  # the standard deviation of the OCV's residual
+# The prior standard deviations of the stoichiometry limits: negative empty and full, then positive empty and full.
+_WINDOW_STD = np.array([0.02, 0.08, 0.06, 0.06])
+_MOST_NEGATIVE = 0.9  # the largest fraction of the OCV's slope that the negative electrode may have
+_LEAST_SLOPE_V = 1e-3  # the least slope of the OCV per unit of SOC, so that a plateau is still monotonic
 
 
 class Balance(NamedTuple):
-    cell: Cell  # sized, and with its windows; its OCPs are still the start's
+    cell: Cell  # with the fitted size and stoichiometry windows, but still the starting cell's OCPs
     ocv: np.ndarray  # at `SOC`, on discharge
-    anode_share: np.ndarray  # of its rise over each interval
-    seen: tuple[float, float]  # the SOC that the rest curve spans
+    anode_share: np.ndarray  # the anode's fraction of the OCV's rise over each interval of `SOC`
+    seen: tuple[float, float]  # the range of SOC that the measured OCV spans
     counted: bool  # whether a slow discharge has counted the capacity
 
 
 def rising(volts: np.ndarray) -> np.ndarray:
-    """The nearest curve over `SOC` that does."""
+    """Return the rising curve over `SOC` that is nearest to `volts`."""
     return isotonic_regression(volts - _LEAST_SLOPE_V * SOC).x + _LEAST_SLOPE_V * SOC
 
 
 def as_activated(value: Property) -> Activated:
-    """Every property of a balanced cell is."""
+    """Narrow the type of a balanced cell's property, all of which are `Activated`."""
     assert isinstance(value, Activated)
     return value
 
@@ -54,34 +56,42 @@ def with_material(electrode: Electrode, **changes: Any) -> Electrode:
     return replace(electrode, material=replace(electrode.material, **changes))
 
 
-def _placed(start: Cell, curve: RestCurve) -> tuple[float, float, float]:
-    """The SOC at the top of the curve, the capacity, and the volts by which the start's OCV typically misses it."""
+def _placed(start: Cell, curve: OcvCurve) -> tuple[float, float, float]:
+    """Place the measured OCV on the starting cell's.
+
+    Return the SOC at its top, the capacity, and the mean absolute difference between the two curves in volts.
+    """
     depth = np.linspace(0, curve.depth_ah[-1], 100)
     volts = np.interp(depth, curve.depth_ah, curve.voltage_v)
 
-    def gap(ends: np.ndarray) -> np.ndarray:
+    def difference(ends: np.ndarray) -> np.ndarray:
         return start.open_circuit_voltage(np.linspace(ends[0], ends[1], len(depth))) - volts
 
     ends = np.array([1.0, 0.0])
     if curve.slow_current_a is None:
         pairs = [(top, bottom) for top in np.linspace(0.1, 1, 46) for bottom in np.arange(0, top - 0.02, 0.005)]
-        # The ends say most, since a cell's voltage window is much the same whatever its chemistry.
-        ends = np.array(min(pairs, key=lambda pair: _misplacement(gap(np.array(pair)), curve.from_trips)))
-    return float(ends[0]), float(depth[-1] / np.ptp(ends)), float(np.abs(gap(ends)).mean())
+        # The ends are weighted most, since a cell's voltage window is much the same whatever its chemistry.
+        ends = np.array(min(pairs, key=lambda pair: _misplacement(difference(np.array(pair)), curve.from_trips)))
+    return float(ends[0]), float(depth[-1] / np.ptp(ends)), float(np.abs(difference(ends)).mean())
 
 
-def _misplacement(gap: np.ndarray, from_trips: bool) -> float:
-    """Trips show a part of the curve, whose shape may be another cathode's. Then its ends count the more."""
+def _misplacement(difference: np.ndarray, from_trips: bool) -> float:
+    """Score a placement of the measured OCV by its difference from the starting cell's.
+
+    Trips show only a part of the curve, whose shape may be another cathode's, so for them the ends are weighted more.
+    """
     top, bottom = (2.0, 0.5) if from_trips else (0.5, 0.1)
-    return float(np.std(gap) + 0.3 * abs(gap.mean()) + top * abs(gap[0]) + bottom * abs(gap[-1]))
+    return float(
+        np.std(difference) + 0.3 * abs(difference.mean()) + top * abs(difference[0]) + bottom * abs(difference[-1])
+    )
 
 
-def nearest(starts: Sequence[Cell], curve: RestCurve) -> Cell:
+def nearest(starts: Sequence[Cell], curve: OcvCurve) -> Cell:
     return min(starts, key=lambda start: _placed(start, curve)[2])
 
 
 def _scaled(cell: Cell, capacity_ah: float) -> Cell:
-    """The same cell in another size, in the form that a fit writes: single materials and one temperature."""
+    """Scale the cell to a capacity, in the form that a fit writes: single materials and a lumped temperature."""
     factor, thermal, electrolyte = capacity_ah / cell.capacity_ah, cell.thermal, cell.electrolyte
     if not isinstance(thermal, LumpedThermal):
         first, last = thermal.collector_thicknesses_m
@@ -105,7 +115,7 @@ def _scaled(cell: Cell, capacity_ah: float) -> Cell:
 
 
 def _arrhenius(function: Any, cell: Cell) -> Activated:
-    """BPX has a curve times an Arrhenius factor. Any other function of the salt is reduced to that."""
+    """Reduce an electrolyte property to the form that BPX allows, which is a curve times an Arrhenius factor."""
     if isinstance(function, Activated):
         return function
     salt, kelvin = np.float64(cell.electrolyte.concentration), cell.reference_k
@@ -113,30 +123,31 @@ def _arrhenius(function: Any, cell: Cell) -> Activated:
     return Activated(lambda x: function(x, kelvin), energy, kelvin)
 
 
-def _target(cell: Cell, curve: RestCurve, top: float) -> np.ndarray:
-    """The rest curve at `SOC`. Beyond it comes the cell's own, from where the curve ends to the cell's own ends."""
+def _target(cell: Cell, curve: OcvCurve, top: float) -> np.ndarray:
+    """Return the measured OCV on the `SOC` grid. Beyond the measured range, it blends into the starting cell's OCV."""
     soc = (top - curve.depth_ah / cell.capacity_ah)[::-1]
     if curve.slow_current_a is not None:
         polarisation = typical_resistance(cell) * curve.slow_current_a * (curve.depth_ah > 0)
         return np.interp(SOC, soc, (curve.voltage_v - polarisation)[::-1])
-    gap = curve.voltage_v[::-1] - cell.open_circuit_voltage(soc)
+    difference = curve.voltage_v[::-1] - cell.open_circuit_voltage(soc)
     inside = (soc[0] <= SOC) & (soc[-1] >= SOC)
-    beyond = cell.open_circuit_voltage(SOC) + np.interp(SOC, [soc[0] - 0.2, *soc, soc[-1] + 0.2], [0, *gap, 0])
+    beyond = cell.open_circuit_voltage(SOC) + np.interp(SOC, [soc[0] - 0.2, *soc, soc[-1] + 0.2], [0, *difference, 0])
     return np.where(inside, np.interp(SOC, soc, curve.voltage_v[::-1]), beyond)
 
 
-def fit_balance(start: Cell, curve: RestCurve) -> Balance:
+def fit_balance(start: Cell, curve: OcvCurve) -> Balance:
     """SOC 1 is where a slow discharge begins, and SOC 0 where it ends."""
     top, capacity_ah, _ = _placed(start, curve)
     cell = _scaled(start, capacity_ah)
     target = _target(cell, curve, top)
 
-    # What the OCPs leave unexplained should be smooth. That correction is linear, so the search solves for it.
+    # The part of the OCV that the OCPs do not explain should be smooth. That correction is linear in its values at the
+    # knots, so it is solved for directly within the search.
     basis, widths = hats(SOC, _KNOTS), np.diff(_KNOTS)
     slopes = np.diff(np.eye(len(_KNOTS)), axis=0) / widths[:, None]
     bends = np.diff(slopes, axis=0) * np.sqrt(widths[1:] + widths[:-1])[:, None]
-    system = np.vstack([basis / _MISFIT_V, bends / 0.1, np.eye(len(_KNOTS)) / 0.5])
-    solve = np.linalg.pinv(system)[:, : len(SOC)] / _MISFIT_V
+    system = np.vstack([basis / _RESIDUAL_STD_V, bends / 0.1, np.eye(len(_KNOTS)) / 0.5])
+    solve = np.linalg.pinv(system)[:, : len(SOC)] / _RESIDUAL_STD_V
     materials = [electrode.material for electrode in cell.electrodes]
     prior = np.array([m.stoichiometry(soc) for m in materials for soc in (0, 1)]).clip(2e-3, 0.995)
 
@@ -146,9 +157,9 @@ def fit_balance(start: Cell, curve: RestCurve) -> Balance:
 
     def residual(ends: np.ndarray) -> np.ndarray:
         anode, cathode = potentials(ends)
-        gap = target - cathode + anode
-        wanted = np.append(gap / _MISFIT_V, np.zeros(len(system) - len(SOC)))
-        return np.append(system @ (solve @ gap) - wanted, (ends - prior) / _WINDOW_STD)
+        difference = target - cathode + anode
+        wanted = np.append(difference / _RESIDUAL_STD_V, np.zeros(len(system) - len(SOC)))
+        return np.append(system @ (solve @ difference) - wanted, (ends - prior) / _WINDOW_STD)
 
     bounds = (prior - 3 * _WINDOW_STD).clip(1e-3), (prior + 3 * _WINDOW_STD).clip(max=0.998)
     ends = least_squares(residual, prior, bounds=bounds, loss="soft_l1").x

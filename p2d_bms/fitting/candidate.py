@@ -18,13 +18,15 @@ from p2d_bms.cells.curves import Activated, Constant, Curve, Falling, Held, Scal
 from p2d_bms.fitting.balance import SOC, Balance, as_activated, rising, with_material
 from p2d_bms.fitting.parameters import ANODE_GAP_KNOTS, COARSE_KNOTS, OCV_KNOTS, SHAPE_KNOTS, CellValues, Rate
 
+# The stoichiometry grid of the material properties.
 _THETA = np.unique(np.r_[np.linspace(0, 0.1, 21), np.linspace(0, 1, 51)].round(4))
-_SOC = np.linspace(0, 1, 41)
-_KELVIN = np.linspace(200, 400, 81)
-_BEYOND = np.geomspace(0.02, 1, 16)  # points between a window's end and the material's, as shares of that room
-_PAST_EMPTY_V = 0.1
-_FLAT_V = 0.5  # for each unit of stoichiometry
-_SHAPE_KNOTS = COARSE_KNOTS, SHAPE_KNOTS  # of each electrode
+_SOC = np.linspace(0, 1, 41)  # the SOC grid of the relaxations' resistances
+_KELVIN = np.linspace(200, 400, 81)  # the temperature grid of the contact resistance
+# Grid points beyond an end of the SOC window, as fractions of the way to stoichiometry 0 or 1.
+_BEYOND = np.geomspace(0.02, 1, 16)
+_PAST_EMPTY_V = 0.1  # the most that the negative OCP may move past empty; the positive may move five times as far
+_FLAT_V = 0.5  # an anode OCP whose slope is well below this, in V per unit of stoichiometry, counts as flat
+_SHAPE_KNOTS = COARSE_KNOTS, SHAPE_KNOTS  # the SOC knots of the negative and of the positive electrode's curves
 
 
 class Tabulated(NamedTuple):
@@ -34,7 +36,7 @@ class Tabulated(NamedTuple):
 
 class ElectrodeTables(NamedTuple):
     branches: tuple[Array, ...]  # the OCP; or its lithiation and delithiation branches
-    tails: tuple[Array, ...]  # the slopes at which each leaves stoichiometries 0 and 1
+    tails: tuple[Array, ...]  # each branch's slopes beyond stoichiometries 0 and 1
     decay: Array
     entropic: Array
     reaction: Tabulated
@@ -45,7 +47,7 @@ class ElectrodeTables(NamedTuple):
 
 class Tables(NamedTuple):
     electrodes: tuple[ElectrodeTables, ...]
-    salt: tuple[Tabulated, ...]  # factors on its conductivity and diffusivity
+    salt: tuple[Tabulated, ...]  # factors on the electrolyte's conductivity and diffusivity
     separator: Array
     transference: Array
     contact: Array
@@ -63,8 +65,8 @@ class _Start:
         self.within = material.stoichiometry(SOC)[self.order]
         self.theta = np.concatenate([low * (1 - _BEYOND[::-1]), self.within, high + (1 - high) * _BEYOND])
         self.ocp = np.minimum.accumulate(material.branch_ocp(self.theta, discharge_branch))
-        # Past empty, a real cell's voltage gives way gradually, since its particles differ. A cliff there would make
-        # volts of a small error in diffusion.
+        # Past empty, a real cell's voltage falls gradually, since its particles differ. A sharp knee there would turn a
+        # small error in diffusion into an error of volts.
         empty = material.branch_ocp(np.float64(material.empty_stoichiometry), discharge_branch)
         past = (self.theta - material.empty_stoichiometry) * material.window < 0
         room = abs(material.empty_stoichiometry - (material.window < 0))
@@ -82,13 +84,13 @@ class _Start:
         )
 
     def continued(self, volts: np.ndarray) -> np.ndarray:
-        """A potential at `SOC`, with the start's shape beyond the window."""
+        """Extend a potential on the `SOC` grid beyond the window, with the shape of the starting cell's OCP."""
         return self.ocp + np.interp(self.theta, self.within, volts[self.order] - self.ocp[len(_BEYOND) : -len(_BEYOND)])
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """The cells that a fit can make of one balance."""
+    """The family of cells that a fit can make from one electrode balance."""
 
     balance: Balance
     hysteresis: bool
@@ -99,7 +101,7 @@ class Candidates:
 
     @cached_property
     def _steepness(self) -> np.ndarray:
-        """One where the anode's potential is flat, and growing with its slope towards empty.
+        """A factor for the anode's diffusivity: one where its OCP is flat, and growing with the slope towards empty.
 
         Lithium diffuses down the slope of its potential, so it is faster where that is steep. With a
         constant diffusivity the surface would run empty under a load that the real cell carries.
@@ -111,7 +113,10 @@ class Candidates:
         return 1 + np.maximum.accumulate((slopes * (soc < 0.5))[::-1])[::-1] / _FLAT_V
 
     def _potentials(self, values: CellValues) -> list[list[np.ndarray]]:
-        """Each electrode's branches at `SOC`, lithiation's first. All are monotonic, which keeps the model stable."""
+        """Return each electrode's OCP branches on the `SOC` grid, with lithiation first.
+
+        All are monotonic, which keeps the model stable.
+        """
         stretched = SOC + values.stretch * (1 - SOC) * (1 - np.exp(-SOC / 0.04))
         ocv = rising(np.interp(stretched, SOC, self.balance.ocv) + np.interp(SOC, OCV_KNOTS, values.ocv))
         full_v = self._starts[0].ocp[-len(_BEYOND) - 1]
@@ -124,7 +129,7 @@ class Candidates:
         return [[charging_anode, anode], [ocv + anode, charging_cathode]]
 
     def tabulate(self, values: CellValues, capacity: float = 0.0, resistance: float = 0.0) -> Tables:
-        """The last two are logarithms of factors on the cell's own."""
+        """Turn values into tables. `capacity` and `resistance` are the logarithms of one log's ageing factors."""
         cell, slower = self.balance.cell, np.exp(resistance)
 
         def scaled(base: Any, rate: Rate, soc: Any = None, knots: Any = None) -> Tabulated:
@@ -172,7 +177,7 @@ class Candidates:
     def assemble(self, tables: Tables) -> Cell:
         cell = self.balance.cell
 
-        def polygon(x: np.ndarray, y: Array) -> Curve:
+        def interpolated(x: np.ndarray, y: Array) -> Curve:
             return Held(Table(tuple(x.tolist()), y), x[0], x[-1])
 
         def activated(curve: Curve, energy_j_mol: Array) -> Activated:
@@ -188,9 +193,9 @@ class Candidates:
                 old,
                 max_concentration=new.max_concentration,
                 ocp=Hysteresis(first, second[0], new.decay) if second else first,
-                entropic=polygon(_THETA, new.entropic),
-                rate_constant=activated(polygon(_THETA, new.reaction.values), new.reaction.energy_j_mol),
-                diffusivity=activated(polygon(_THETA, new.diffusivity.values), new.diffusivity.energy_j_mol),
+                entropic=interpolated(_THETA, new.entropic),
+                rate_constant=activated(interpolated(_THETA, new.reaction.values), new.reaction.energy_j_mol),
+                diffusivity=activated(interpolated(_THETA, new.diffusivity.values), new.diffusivity.energy_j_mol),
             )
             electrodes.append(replace(electrode, conductivity=new.conductivity))
         conductivity, diffusivity = (
@@ -206,10 +211,10 @@ class Candidates:
             electrolyte=replace(
                 cell.electrolyte, transference=tables.transference, conductivity=conductivity, diffusivity=diffusivity
             ),
-            contact_resistance=polygon(_KELVIN, tables.contact),
+            contact_resistance=interpolated(_KELVIN, tables.contact),
             relaxations=tuple(
                 Relaxation(
-                    activated(polygon(_SOC, ohms.values), -ohms.energy_j_mol),
+                    activated(interpolated(_SOC, ohms.values), -ohms.energy_j_mol),
                     activated(Constant(seconds.values), -seconds.energy_j_mol),
                     scale_v,
                 )

@@ -1,4 +1,4 @@
-"""How badly a set of values explains the logs and keeps to its priors, with derivatives.
+"""The fit's cost function and its derivatives: the errors on the logs, plus the distance from the priors.
 
 The logs count by the logarithm of the sum of their RMS errors. The sum keeps a log that the model can't
 follow from dragging the others with it, as squares would. The logarithm makes the priors give way where
@@ -32,23 +32,24 @@ from p2d_bms.packing import Packing, flatten
 T = TypeVar("T")
 
 _COARSE_MESH = Mesh(3, 1, 3, 7)
-# Each of these is for the voltage, and for the temperature.
-_INDEPENDENT_ROWS = 100, 30  # that one log counts as: its errors are far from independent
-_OUTLIERS = 0.1, 2.0
-_LEAST_ERRORS = 0.002, 0.1  # a better fit than this does not outweigh the priors further
-_NUDGE = 1e-4  # of a prior's deviation, for differences of the tables
-_TAILS = 3.0  # deviations, beyond which a long-tailed prior grows only linearly
+# The effective number of independent (voltage, temperature) samples in one log, whose errors are strongly correlated.
+_INDEPENDENT_ROWS = 100, 30
+_OUTLIERS = 0.1, 2.0  # (volts, kelvins) beyond which an error counts linearly instead of quadratically
+# Floors on the RMS errors in (volts, kelvins), so that a very good fit cannot swamp the priors.
+_LEAST_ERRORS = 0.002, 0.1
+_DIFFERENCE_STEP = 1e-4  # the finite-difference step for the tables, as a fraction of a prior's standard deviation
+_TAILS = 3.0  # the standard deviations beyond which a heavy-tailed prior's cost grows only linearly
 _MAX_THREADS = 8
 
 
 class Slopes(NamedTuple):
-    outputs: np.ndarray  # of a log's coarse run, as (step, output)
-    free: np.ndarray  # the indices of the values that bear on it
-    slopes: np.ndarray  # as (such a value, step, output)
+    outputs: np.ndarray  # the outputs of a log's coarse run, as (step, output)
+    free: np.ndarray  # the indices of the free values that affect this log
+    slopes: np.ndarray  # the derivatives, as (free value, step, output)
 
 
 class _Calibration(NamedTuple):
-    target: np.ndarray  # for the coarse run, as (step, voltage or temperature)
+    target: np.ndarray  # what the coarse run should give, as (step, voltage or temperature)
     weights: np.ndarray
     scatter: np.ndarray  # the mean square of the errors within steps
 
@@ -74,7 +75,7 @@ class Cost:
         self.rms_v = np.inf  # the mean over the logs, at the last calibration
 
     def anchor(self, x: np.ndarray) -> None:
-        """From here on the cell itself must explain its typical logs; see `runs.anchored`."""
+        """Tighten the typical logs' own parameters, so that the cell must explain them; see `runs.anchored`."""
         self.space = Space(self.space.parameters._replace(logs=anchored(self.runs, self.space.values(x).logs)))
 
     def _tabulate(self, of_the_cell: bytes, capacity: float, resistance: float) -> Tables:
@@ -93,7 +94,10 @@ class Cost:
         )
 
     def _skew(self, outputs: np.ndarray, series: Series, x: np.ndarray, log: int) -> np.ndarray:
-        """Move the voltage to when it was read, in place. Return its derivatives by the log's two skews."""
+        """Shift the modelled voltage in place to the time when it was measured.
+
+        Return its derivatives with respect to the log's two skews.
+        """
         voltage, row_s = outputs[..., VOLTAGE], self.runs[log].row_s
         to_neighbours = [-np.diff(voltage, prepend=voltage[..., :1]), np.diff(voltage, append=voltage[..., -1:])]
         changes = np.array(to_neighbours) * row_s / np.maximum(series.dt, row_s)
@@ -101,7 +105,7 @@ class Cost:
         return changes[:, 0]
 
     def outputs(self, x: np.ndarray) -> list[np.ndarray]:
-        """Of the full model on each log, as (row, output)."""
+        """Return the full model's outputs on each log, as (row, output)."""
 
         def run(log: int) -> np.ndarray:
             series = self.runs[log].fine
@@ -113,7 +117,7 @@ class Cost:
 
     def slopes(self, x: np.ndarray, log: int) -> Slopes:
         free, series, here = self._free[log], self.runs[log].coarse, flatten(self._setting(x, log))
-        nudges = np.diag(_NUDGE * np.sqrt(np.diag(self.space.covariance)))[free]
+        nudges = np.diag(_DIFFERENCE_STEP * np.sqrt(np.diag(self.space.covariance)))[free]
         directions = [(flatten(self._setting(x + nudge, log)) - here) / nudge.max() for nudge in nudges]
         outputs = self._coarse(series, np.array([here, *directions])).copy()
         for place, slope in zip(self._skews[log], self._skew(outputs, series, x, log), strict=True):
@@ -142,7 +146,11 @@ class Cost:
         return _in_threads(lambda log: self.slopes(x, log), [len(run.ends) for run in self.runs])
 
     def _prior(self, x: np.ndarray) -> Quadratic:
-        """Normal, but for each log's start and age. Those have long tails, so the cell is like most of its logs."""
+        """Return the prior's cost.
+
+        It is Gaussian, except for each log's starting SOC and ageing. Those have heavy tails, so that the cell
+        resembles most of its logs and is not pulled by an odd one.
+        """
         off, precision = x - self.space.prior, np.linalg.inv(self.space.covariance)
         tailed, squares = self._tailed, off[self._tailed] ** 2 * precision[self._tailed, self._tailed]
         softening = np.sqrt(1 + squares / _TAILS**2)
@@ -168,7 +176,7 @@ class Cost:
 
 
 def _mean_square(calibration: _Calibration, coarse: Slopes, output: int) -> Quadratic:
-    """Of one log's errors in one output, with outliers softened."""
+    """Return the mean square of one log's errors in one output, with a robust loss for outliers."""
     errors, weights = coarse.outputs[:, output] - calibration.target[:, output], calibration.weights[:, output]
     softening = np.sqrt(1 + (errors / _OUTLIERS[output]) ** 2)
     value = weights @ (2 * errors**2 / (1 + softening)) + calibration.scatter[output] + _LEAST_ERRORS[output] ** 2
@@ -178,7 +186,7 @@ def _mean_square(calibration: _Calibration, coarse: Slopes, output: int) -> Quad
 
 
 def _in_threads(job: Callable[[int], T], sizes: Sequence[int]) -> list[T]:
-    """The results of jobs 0, 1 and so on. The largest start first."""
+    """Return the results of jobs 0, 1 and so on, of which the largest are started first."""
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
         futures = {k: pool.submit(job, k) for k in sorted(range(len(sizes)), key=lambda k: -sizes[k])}
         return [futures[k].result() for k in range(len(sizes))]

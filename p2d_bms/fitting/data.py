@@ -12,11 +12,11 @@ from p2d_bms.constants import HOUR
 log = logging.getLogger(__name__)
 
 _WEIGHT_S = 60.0  # a longer step counts as this long, so that hours of rest don't outweigh the drive
-_LONGEST_S = 300.0
-_STEADY_C_RATE = 0.01
-_MAX_SKEW_ROWS = 5
-_ENOUGH_ROWS = 1_000_000
-_CLEAR = 10.0  # standard deviations
+_LONGEST_S = 300.0  # the longest step into which rows are merged, unless the budget of steps needs more
+_STEADY_C_RATE = 0.01  # rows whose C-rates differ by less than this may share a step
+_MAX_SKEW_ROWS = 5  # the largest delay between current and voltage that is looked for
+_ENOUGH_ROWS = 1_000_000  # the most rows used to estimate the step response
+_CLEAR = 10.0  # a step response is significant above this many standard deviations
 
 
 class Series(NamedTuple):
@@ -48,15 +48,16 @@ class Series(NamedTuple):
         return np.where(np.isfinite(self.temperature_c), self.temperature_c, self.ambient_c)
 
     def weights(self, measured: np.ndarray) -> np.ndarray:
-        """Of each row, summing to one; or all zero, if none was measured."""
+        """Return each row's weight. The weights sum to one, or are all zero if nothing was measured."""
         weights = np.minimum(self.dt, _WEIGHT_S) * np.isfinite(measured)
         return weights / max(weights.sum(), 1e-300)
 
 
 def step_response(series: Series) -> dict[int, float]:
-    """The ohms by which the voltage moves so many rows after a step of current.
+    """Return the voltage's response to a step of current in ohms, by its delay in rows.
 
-    It is empty unless the steps are many and the voltage clearly answers them. A noisy sensor's steps get no answer.
+    It is empty unless there are many steps and the response is significant. Steps that are only the current sensor's
+    noise have no response.
     """
     lags = np.arange(-_MAX_SKEW_ROWS, _MAX_SKEW_ROWS + 1)
     di, dv = np.diff(series.current_a), np.diff(series.voltage_v)
@@ -75,7 +76,7 @@ def step_response(series: Series) -> dict[int, float]:
 
 
 def aligned(series: Series) -> Series:
-    """With the voltage moved by the whole rows that it is out of step with the current. The fit finds the rest."""
+    """Shift the voltage by the whole rows that it leads or lags the current. The fit finds the fraction of a row."""
     response = step_response(series)
     lag = max(response, key=lambda rows: abs(response[rows]), default=0)
     if lag == 0 or abs(response[lag]) < 1.5 * abs(response[0]):
@@ -91,7 +92,7 @@ def aligned(series: Series) -> Series:
 
 
 def by_second(series: Series) -> Series:
-    """Means over each second of a log that is faster than that."""
+    """Average a log over each second, if it is sampled faster than that."""
     if np.median(series.dt) > 0.5:
         return series
     ends = np.flatnonzero(np.diff(np.ceil(series.time_s - series.time_s[0] - 1e-6), append=np.inf))
@@ -99,19 +100,19 @@ def by_second(series: Series) -> Series:
 
 
 def means(values: np.ndarray, weights: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Over each run of rows that closes at one of `ends`. NaN where it has no value."""
+    """Return the weighted mean of each run of rows that ends at one of `ends`, or NaN if the run has no value."""
     starts = np.append(0, ends[:-1] + 1)
     total = np.add.reduceat(weights * np.isfinite(values), starts)
     return np.add.reduceat(weights * np.nan_to_num(values), starts) / np.where(total > 0, total, np.nan)
 
 
 def merged(series: Series, ends: np.ndarray) -> Series:
-    """Only these rows, each with the mean current since the one before, so that no charge is lost."""
+    """Keep only the rows `ends`, each with the mean current since the one before, so that no charge is lost."""
     return series.rows(ends)._replace(current_a=means(series.current_a, series.dt + 1e-12, ends))
 
 
 def step_ends(series: Series, capacity_ah: float, most: int, growth: float, soc_step: float) -> np.ndarray:
-    """The rows at which steps end, about `most` at most. Rows whose current is much the same share a step.
+    """Return the rows at which steps end, up to about `most`. Rows of nearly equal current share a step.
 
     A step lasts at most `growth` times as long as the current has been steady, and moves at most `soc_step`.
     """

@@ -14,12 +14,14 @@ from p2d_bms.fitting.runs import Run
 
 log = logging.getLogger(__name__)
 
-_MOST_CAPACITIES = 1.3
-_ALWAYS_GOOD_V, _NEVER_GOOD_V = 0.035, 0.12
-_MOST_ROAD_V = 0.06
-_MOST_UNEXPLAINED = 0.4  # of the polarisation, between those two
-_MOST_AGE = np.log([1.2, 1.7])  # of a log's capacity and resistance against the cell's
-_DOUBTFUL = 0.6  # of any of these limits
+_MOST_CAPACITIES = 1.3  # the most charge that one log may span, as a multiple of the capacity
+_ALWAYS_GOOD_V = 0.035  # a log's RMS error is always accepted below this, or twice this for a slow log
+_NEVER_GOOD_V = 0.12  # a log's RMS error is never accepted above this
+_MOST_ROAD_V = 0.06  # the largest accepted RMS error over all the trips of a field log
+_MOST_UNEXPLAINED = 0.4  # the accepted RMS error as a fraction of polarisation, from _ALWAYS_GOOD_V to _NEVER_GOOD_V
+# The logarithms of the largest factors by which a log's (capacity, resistance) may differ from the cell's.
+_MOST_AGE = np.log([1.2, 1.7])
+_DOUBTFUL = 0.6  # a log that passes this fraction of a limit on its error or its ageing gets a warning
 _UNITS = "check the units of its current and time, --parallel, and that it is of the same cell"
 
 
@@ -58,7 +60,10 @@ def check_capacity(logs: Sequence[Series], capacity_ah: float, source: str) -> N
 
 
 def _typical(volts: np.ndarray, weights: np.ndarray) -> float:
-    """RMS without the worst twentieth. The plunge at the cut-off is hard for any model, and no sign of a bad log."""
+    """Return the RMS without the worst 5 %.
+
+    The knee at the cut-off is hard for any model, and an error there is no sign of a bad log.
+    """
     size, weights = np.nan_to_num(np.abs(volts[weights > 0]), nan=np.inf), weights[weights > 0]
     kept = size <= np.percentile(size, 95, weights=weights, method="inverted_cdf")
     return float(np.sqrt(np.average(size[kept] ** 2, weights=weights[kept])))
@@ -67,11 +72,11 @@ def _typical(volts: np.ndarray, weights: np.ndarray) -> float:
 def failure(
     runs: Sequence[Run], own: Sequence[LogValues], errors: Sequence[np.ndarray], ocvs: Sequence[np.ndarray]
 ) -> str | None:
-    """What is wrong with the worst log, if any is beyond the model. Lesser doubts are warnings.
+    """Return what is wrong with the worst log, if any exceeds a limit. Lesser problems are logged as warnings.
 
     `errors` and `ocvs` hold volts for each row.
     """
-    found = []  # each with its size, where one is the most that a fit may have
+    found = []  # each problem with its size, as a fraction of its limit
     for run, values, error, ocv in zip(runs, own, errors, ocvs, strict=True):
         error_v, polarisation_v = (_typical(x, run.weights[:, 0]) for x in (error, run.fine.voltage_v - ocv))
         allowed_v = np.clip(_MOST_UNEXPLAINED * polarisation_v, _ALWAYS_GOOD_V * (1 + run.slow), _NEVER_GOOD_V)
@@ -92,7 +97,7 @@ def failure(
 
 
 def failure_on_the_road(runs: Sequence[Run], errors: Sequence[np.ndarray]) -> str | None:
-    """Trips count together: some are always poor, as after a hole in the middle of a load."""
+    """Judge all trips together, since a few always fit poorly, such as one that begins in the middle of a load."""
     weights = np.concatenate([run.share * run.weights[:, 0] for run in runs])
     error_v = _typical(np.concatenate(errors), weights)
     message = f"the model stays {1e3 * error_v:.0f} mV from the trips: check the columns that `inspect` shows"
@@ -104,7 +109,7 @@ def failure_on_the_road(runs: Sequence[Run], errors: Sequence[np.ndarray]) -> st
 def _cause(run: Run) -> str:
     series = run.fine
     if not (run.slow or step_response(series)) and np.std(np.diff(series.current_a)) > 0.2 * np.std(series.current_a):
-        return "its voltage does not answer its current. Check the columns that `inspect` shows"
+        return "its voltage does not respond to its current. Check the columns that `inspect` shows"
     if not (series.has_temperature or run.ambient_logged):
         return f"it holds no temperature, and was taken to be at {series.ambient_c[0]:g} °C. If it was, {_UNITS}"
     return f"rows may be missing, or the starting cell may be of another chemistry; else {_UNITS}"

@@ -15,12 +15,12 @@ from p2d_bms.fitting.balance import as_activated
 _SIDES = ("Negative electrode", "Positive electrode")
 _LEAST_GAP_V = 1e-3  # branches that are nowhere further apart become one OCP, which runs faster
 _SPECIFIC_HEAT = 1000.0  # J/(kg K). The model knows only the product of this, the density and the volume
-_DENSITY = 2300.0
-_FINE = 40_001
+_DENSITY = 2300.0  # kg/m³
+_FINE = 40_001  # the points at which a curve is sampled before it is thinned to a table
 
 
 def _table(curve: Curve, low: float, high: float, tolerance: float, relative: bool = False) -> Any:
-    """The fewest points whose polygon keeps within `tolerance`, and a number where one will do."""
+    """Return a short table that interpolates the curve within `tolerance`, or a number if the curve is constant."""
     x = np.linspace(low, high, _FINE)
     y = np.asarray(curve(x), dtype=float)
     if np.ptp(y) <= 1e-9 * np.abs(y).max():
@@ -33,7 +33,7 @@ def _table(curve: Curve, low: float, high: float, tolerance: float, relative: bo
 
 
 def _energy(j_mol: float) -> float:
-    """One of a few hundred J/mol does nothing, and would be taken for a mistaken kJ/mol."""
+    """Write an activation energy, or zero if it is so small that it has no effect and would look like kJ/mol."""
     return as_field(j_mol) if abs(j_mol) > 200 else 0.0
 
 
@@ -44,7 +44,7 @@ def _activated(key: str, value: Property, low: float, high: float, sign: int = 1
 
 
 def _ocp(ocp: Curve) -> dict[str, Any]:
-    """Branches keep the points that they share, so that one search serves both."""
+    """Return an OCP's fields. Both branches keep the same points, so that one table search serves both."""
     branches: list[Any] = [ocp.lithiation, ocp.delithiation] if isinstance(ocp, Hysteresis) else [ocp]
     tables = [branch.curve for branch in branches]
     volts = np.array([table.y for table in tables])
@@ -58,15 +58,15 @@ def _ocp(ocp: Curve) -> dict[str, Any]:
 
 
 def _rate(electrode: Electrode) -> tuple[Activated, float]:
-    """The rate constant, and its value at half charge. BPX takes only that number."""
+    """Return the rate constant's curve, and its value at 50 % SOC, which is the one number that BPX takes."""
     rate = as_activated(electrode.material.rate_constant)
     return rate, as_field(rate.curve(np.float64(electrode.material.stoichiometry(0.5))))
 
 
 def _user_defined(cell: Cell) -> dict[str, Any]:
     assert cell.contact_resistance and cell.anode_uncertainty
-    rest_v = cell.open_circuit_voltage(np.array([0.0, 1.0]))
-    fields = dict(zip(extensions.REST_VOLTAGES, map(as_field, rest_v), strict=True))
+    ocv = cell.open_circuit_voltage(np.array([0.0, 1.0]))
+    fields = dict(zip(extensions.END_OCVS, map(as_field, ocv), strict=True))
     fields[extensions.CONTACT_RESISTANCE] = as_field(cell.contact_resistance)
     for side, (rate, middle) in zip(_SIDES, map(_rate, cell.electrodes), strict=True):
         fields[extensions.RATE_FACTOR.format(side)] = _table(Scaled(rate.curve, 1 / middle), 0, 1, 2e-3, relative=True)

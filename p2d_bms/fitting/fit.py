@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from p2d_bms.cells.bpx import parse_bpx, rests_far_below_cut_off
+from p2d_bms.cells.bpx import full_ocv_is_far_below_cut_off, parse_bpx
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError
 from p2d_bms.fitting import assessment, diagnosis
@@ -29,17 +29,18 @@ from p2d_bms.fitting.runs import evidence
 
 log = logging.getLogger(__name__)
 
-_STEPS = (6, 6, 7, 6)  # of the search, in each round between two runs of the full model
-_FREE_ROUNDS = 2  # in which every log has an age of its own
-_SETTLED = 0.3
-_FASTER_AT_FIRST = 1.0  # log of the anode's diffusivity: a surface that has run empty gives no slope to follow
-_DETERMINED = 0.5  # the data must at least halve a value's prior deviation
+_STEPS = (6, 6, 7, 6)  # the optimiser's steps in each round; the full model is run between rounds
+_FREE_ROUNDS = 2  # the number of first rounds in which every log has its own ageing
+_SETTLED = 0.3  # a round ends when a step predicts less than this fall in the cost
+# Added to the logarithm of the anode's diffusivity at the start, since a depleted surface gives no gradient to follow.
+_FASTER_AT_FIRST = 1.0
+_DETERMINED = 0.5  # a value is determined if the data remove at least this fraction of its prior standard deviation
 
 
 class Finding(NamedTuple):
     parameter: Parameter
     value: np.ndarray
-    learned: float | None  # one less its deviation after the fit over that before; None if it was held
+    learned: float | None  # 1 - posterior / prior standard deviation, or None if the value was held fixed
 
     @property
     def verdict(self) -> str:
@@ -60,7 +61,7 @@ class Finding(NamedTuple):
 
 class Fit(NamedTuple):
     document: dict[str, Any]
-    cell: Cell  # as read back from that
+    cell: Cell  # as read back from the document
     replays: list[Replay]
     findings: list[Finding]
     summary: dict[str, Any]
@@ -92,7 +93,7 @@ def fit(start: Cell | None, sources: Sequence[Source], ambient_c: float | None) 
     anode = assessment.anode_uncertainty(cell, cost, x, covariance, ocvs)
     replays = assessment.replays(cost, x, capacity_ah)
     record = assessment.fit_record(replays, runs, values.logs, capacity_ah)
-    if from_trips:  # they were held at their temperatures
+    if from_trips:  # trips are simulated at their measured temperature, so the heat transfer is not fitted
         cell = replace(cell, heat_transfer=start.heat_transfer)
     document = to_bpx(
         replace(cell, anode_uncertainty=anode, fit_record=record),
@@ -124,7 +125,7 @@ def fit(start: Cell | None, sources: Sequence[Source], ambient_c: float | None) 
 
 
 def search(cost: Cost) -> tuple[np.ndarray, Quadratic]:
-    """The best values, and the cost near them."""
+    """Return the best values, and the quadratic model of the cost around them."""
     space, x = cost.space, cost.space.prior.copy()
     x[space.places().cell.electrodes[0].diffusivity.level] += _FASTER_AT_FIRST
     path = Search(x, space.low, space.high, np.linalg.inv(space.covariance))
@@ -140,10 +141,10 @@ def search(cost: Cost) -> tuple[np.ndarray, Quadratic]:
 
 
 def _with_ratings(cell: Cell) -> Cell:
-    """The starting cell's upper cut-off stays, if it suits the full cell."""
+    """Set the nominal capacity, and keep the starting cell's upper cut-off voltage if it suits the OCV at full."""
     cell = replace(cell, nominal_capacity_ah=float(f"{cell.capacity_ah:.3g}"))
     full_v = float(cell.open_circuit_voltage(np.float64(1.0)))
-    if rests_far_below_cut_off(cell) or full_v > cell.voltage_max_v + 0.03:
+    if full_ocv_is_far_below_cut_off(cell) or full_v > cell.voltage_max_v + 0.03:
         cell = replace(cell, voltage_max_v=math.ceil(20 * full_v) / 20)
     return cell
 

@@ -18,7 +18,7 @@ class Quadratic(NamedTuple):
 
 
 class Search:
-    """`metric` is the curvature that damping adds, and so says what a long step is."""
+    """`metric` is the curvature that damping adds, and so defines the length of a step."""
 
     def __init__(self, x: np.ndarray, low: np.ndarray, high: np.ndarray, metric: np.ndarray) -> None:
         self.x, self._low, self._high, self._metric = x, low, high, metric
@@ -27,7 +27,7 @@ class Search:
     def descend(
         self, cost: Callable[[np.ndarray], Quadratic], here: Quadratic, trials: int, settled: float
     ) -> Quadratic:
-        """From where the cost is `here`, take steps until one promises less than `settled`, or the trials run out."""
+        """Step from `self.x`, whose cost is `here`, until the predicted gain is below `settled` or trials end."""
         for _ in range(trials):
             step = self._step(here)
             promised = -(2 * here.gradient + here.curvature @ step) @ step

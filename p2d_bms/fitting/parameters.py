@@ -13,7 +13,7 @@ from p2d_bms.packing import Packing, flatten
 
 T = TypeVar("T")
 
-# The SOC at which each curve has its values.
+# The knots of the fitted curves, in SOC.
 OCV_KNOTS = np.array([0, 0.02, 0.05, 0.09, 0.14, 0.2, 0.27, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.93, 0.98, 1])
 SHAPE_KNOTS = np.array([0, 0.1, 0.2, 0.35, 0.6, 0.85, 1])
 COARSE_KNOTS = np.array([0, 0.15, 0.35, 0.65, 1])
@@ -22,7 +22,7 @@ ANODE_GAP_KNOTS = np.array([0, 0.08, 0.2, 0.35, 0.6])
 
 @dataclass(frozen=True)
 class Parameter:
-    """One value, or a curve's at its knots, with a normal prior. A deviation of zero holds it at the prior."""
+    """One value, or a curve's values at its knots, with a Gaussian prior. A `std` of zero holds it at the prior."""
 
     label: str
     prior: Any
@@ -30,10 +30,10 @@ class Parameter:
     low: float = -np.inf
     high: float = np.inf
     unit: str = ""  # "×" for a factor on the starting cell's value
-    logarithmic: bool = False  # then all of the above is of the logarithm
+    logarithmic: bool = False  # if true, the prior, its standard deviation and the bounds are of the logarithm
     knots: np.ndarray | None = None
-    correlation: float = 0.2  # the SOC over which a curve's values go together
-    trends: tuple[np.ndarray, ...] = ()  # deviations of the whole curve, on top of that
+    correlation: float = 0.2  # the correlation length of a curve's values, in SOC
+    trends: tuple[np.ndarray, ...] = ()  # further modes of variation of the whole curve, each at one standard deviation
 
     def covariance(self) -> np.ndarray:
         if self.knots is None:
@@ -59,7 +59,7 @@ class ElectrodeValues(NamedTuple):
     reaction: Rate
     diffusivity: Rate
     conductivity: Any
-    gap: Any  # between the branches of its OCP
+    gap: Any  # the voltage between the hysteresis branches of the OCP
     decay: Any
 
 
@@ -72,9 +72,9 @@ class RelaxationValues(NamedTuple):
 class CellValues(NamedTuple):
     capacity: Any
     ocv: Any
-    stretch: Any  # of the OCV along SOC, since loaded logs often hold a little less than the slow one
+    stretch: Any  # stretches the OCV along SOC, since logs under load often show less capacity than the slow one
     entropic: Any
-    steepness: Any  # the power of the anode's slope that its diffusivity grows with
+    steepness: Any  # the exponent with which the anode's diffusivity grows with the slope of its OCP
     electrodes: tuple[ElectrodeValues, ...]
     salt_conductivity: Rate
     salt_diffusivity: Rate
@@ -88,14 +88,14 @@ class CellValues(NamedTuple):
 
 
 class LogValues(NamedTuple):
-    """What is one log's own, and no part of the cell."""
+    """The values that belong to one log, and are not written to the cell file."""
 
     soc: Any = 1.0
-    capacity: Any = 0.0  # logarithms of its ratios to the cell's: logs differ in age
-    resistance: Any = 0.0
-    charge_gain: Any = 0.0  # the error of a charging current against a discharging one, where both are tiny
+    capacity: Any = 0.0  # the logarithm of the log's capacity over the cell's, since logs differ in age
+    resistance: Any = 0.0  # the logarithm of the log's resistance over the cell's
+    charge_gain: Any = 0.0  # the current sensor's gain error in charge relative to discharge, for very small currents
     ambient_error: Any = 0.0
-    skews: Any = (0.0, 0.0)  # the shares of a row by which the voltage is behind the current, and ahead of it
+    skews: Any = (0.0, 0.0)  # the fractions of a row by which the voltage lags the current, and leads it
 
 
 class Values(NamedTuple):
@@ -104,12 +104,12 @@ class Values(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """What the logs can speak of at all."""
+    """Which effects the logs can identify at all."""
 
-    temperatures: bool  # more than one
-    heat: bool
-    charging: bool
-    trips: bool = False  # each has a start of its own, so only the rest curve can give the capacity
+    temperatures: bool  # the logs were taken at more than one temperature
+    heat: bool  # a log under load has the cell's temperature
+    charging: bool  # the logs hold enough charging to show hysteresis
+    trips: bool = False  # the logs are trips, each with its own starting SOC, so only the OCV can give the capacity
 
 
 class Space(Generic[T]):
@@ -128,11 +128,11 @@ class Space(Generic[T]):
         )
 
     def values(self, x: np.ndarray, held: float | None = None) -> T:
-        """`held` stands in for what is not free, instead of its prior."""
+        """Unpack a vector into the tree. Values that are not free get `held` if it is given, and else their priors."""
         whole = self._all.copy() if held is None else np.full(len(self._all), held)
         whole[self._free] = x
         return self._packing.unpack(whole)
 
     def places(self) -> T:
-        """Each value's index in the vector, or -1."""
+        """Return the tree of each value's index in the vector, with -1 for one that is not free."""
         return jax.tree.map(lambda x: x.astype(int), self.values(np.arange(len(self._free)), -1.0))

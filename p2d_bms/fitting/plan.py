@@ -1,4 +1,4 @@
-"""All that is settled before the search: the starting cell, its balance, and the runs. From the bench, or the road."""
+"""What is settled before the search, from laboratory or field logs: the starting cell, its balance and the runs."""
 
 from __future__ import annotations
 
@@ -16,15 +16,15 @@ from p2d_bms.errors import InputError
 from p2d_bms.fitting import data, diagnosis, trips
 from p2d_bms.fitting.balance import Balance, fit_balance, nearest
 from p2d_bms.fitting.data import Series
+from p2d_bms.fitting.ocv_curve import OcvCurve, slow_discharge, widest_log
 from p2d_bms.fitting.reading import Source
-from p2d_bms.fitting.rest_curve import RestCurve, slow_discharge, widest_log
 from p2d_bms.fitting.runs import Run, prepare
 
 log = logging.getLogger(__name__)
 
 _STARTS = ("lg-m50", "lfp")  # han2021 is a test case for solvers, with an anode far faster than a real one
 _CHAMBER_HEAT_TRANSFER = 30.0  # W/(m² K), of the moving air in which logs are mostly taken
-_HELD_HEAT_TRANSFER = 3000.0  # keeps the model at a measured temperature
+_HELD_HEAT_TRANSFER = 3000.0  # W/(m² K), so high that it holds the model at a measured temperature
 
 
 class Plan(NamedTuple):
@@ -54,7 +54,7 @@ def _between_holes(source: Source) -> list[Series]:
 
 
 def _blind_in_holes(source: Source) -> Series:
-    """Without a step of the voltage, or any charge, across a hole."""
+    """Return the series with no step of voltage and no charge across a hole, for the check of the current's sign."""
     series = source.series
     resumes = np.isin(series.time_s, source.resumes_s)
     return data.by_second(
@@ -62,7 +62,7 @@ def _blind_in_holes(source: Source) -> Series:
     )
 
 
-def _from_the_bench(starts: Sequence[Cell], logs: list[Series], curve: RestCurve, ambient_c: float, most: int) -> Plan:
+def _from_the_bench(starts: Sequence[Cell], logs: list[Series], curve: OcvCurve, ambient_c: float, most: int) -> Plan:
     logs.insert(0, logs.pop(curve.log))
     if len(logs) > most:  # a slow discharge beside months of trips
         logs[1:] = sorted(logs[1:], key=lambda series: -np.ptp(series.charge_ah))[: most - 1]
@@ -78,7 +78,9 @@ def _from_the_bench(starts: Sequence[Cell], logs: list[Series], curve: RestCurve
 def _from_the_road(starts: Sequence[Cell], all_trips: list[Series], ambient_c: float) -> Plan:
     placed = trips.place([*map(trips.with_lead_in, all_trips)], starts)
     balance, chosen = fit_balance(placed.start, placed.curve), trips.sample(placed)
-    log.info("%d trip(s) give the capacity and the rest curve, and %d of them the rest", len(placed.trips), len(chosen))
+    log.info(
+        "%d trip(s) give the capacity and the OCV, and %d of them the other parameters", len(placed.trips), len(chosen)
+    )
     # A pack is heated and cooled by rules that no log shows, so the model is held at the measured temperature.
     logs = [placed.trips[k] for k in chosen]
     held = [x._replace(ambient_c=x.cell_c, temperature_c=np.full(len(x.time_s), np.nan)) for x in logs]
@@ -90,10 +92,10 @@ def _from_the_road(starts: Sequence[Cell], all_trips: list[Series], ambient_c: f
 def _doubts(placed: trips.Placed, balance: Balance) -> list[str]:
     (bottom, top), curve = balance.seen, placed.curve
     doubts = [
-        f"the capacity and the ends of SOC. The logs show {curve.depth_ah[-1]:.4g} Ah between rest voltages of "
+        f"the capacity and the ends of SOC. The logs show {curve.depth_ah[-1]:.4g} Ah between OCVs of "
         f"{curve.voltage_v[-1]:.3f} and {curve.voltage_v[0]:.3f} V. That is taken for SOC {max(bottom, 0):.2f} to "
         f"{top:.2f}, and beyond it the curve is that of {placed.start.name}",
-        "the heat capacity and the cooling, which the estimator learns from the pack's thermometers",
+        "the heat capacity and the cooling, which the estimator learns from the pack's temperature sensors",
     ]
     if max((x.charge_ah - np.minimum.accumulate(x.charge_ah)).max() for x in placed.trips) < 0.15 * curve.depth_ah[-1]:
         doubts.append("how the cell charges, since no charge was logged")

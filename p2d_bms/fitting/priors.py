@@ -1,4 +1,4 @@
-"""What is believed of a cell before its logs are seen. docs/fitting.md says how these were chosen."""
+"""The priors of a cell's parameters. docs/fitting.md says how they were chosen."""
 
 from __future__ import annotations
 
@@ -23,9 +23,12 @@ from p2d_bms.fitting.parameters import (
     RelaxationValues,
 )
 
-_MAX_J_MOL = 110e3
-_GRAPHITE_J_MOL = 45e3  # of its reaction. A start's lower value would make the anode look safer in the cold
-_RELAXATIONS = ((0.015, 1.0), (0.01, 15.0), (0.01, 200.0))  # volts at 1C, and seconds
+_MAX_J_MOL = 110e3  # the upper bound of every activation energy
+# The activation energy of graphite's reaction. It is a floor on the prior, since a lower one would make the anode look
+# safer in the cold.
+_GRAPHITE_J_MOL = 45e3
+# Each RC element's typical voltage at 1C, and its time constant in seconds.
+_RELAXATIONS = ((0.015, 1.0), (0.01, 15.0), (0.01, 200.0))
 
 
 def _factor(label: str, std: float, most: float) -> Parameter:
@@ -41,7 +44,7 @@ def _shape(label: str, knots: np.ndarray, std: float) -> Parameter:
 
 
 def _energy(start: Property, typical_j_mol: float) -> float:
-    """The starting cell's, unless it gives none."""
+    """Return the starting cell's activation energy, or the typical one if it gives none."""
     return float(np.clip(as_activated(start).energy_j_mol or typical_j_mol, 0, _MAX_J_MOL))
 
 
@@ -51,7 +54,7 @@ def _rate(evidence: Evidence, level: Parameter, j_mol: float, std: float, shape:
 
 
 def _hysteresis(evidence: Evidence, side: str, start: Material, knots: np.ndarray, std: Any) -> list[Parameter]:
-    """The gap between the branches, and the decay."""
+    """Return the priors of the voltage between the hysteresis branches, and of the decay constant."""
     theta, branches = start.stoichiometry(knots), start.hysteresis
     gap_v = np.clip(start.branch_ocp(theta, 1.0) - start.branch_ocp(theta, -1.0), 0, 0.4)
     gap = Parameter(f"{side} hysteresis", gap_v, std, 0, 0.4, "V", knots=knots, correlation=0.3)
@@ -60,7 +63,11 @@ def _hysteresis(evidence: Evidence, side: str, start: Material, knots: np.ndarra
 
 
 def _negative(start: Material, evidence: Evidence) -> ElectrodeValues:
-    """Narrow: terminals can't tell the anode from the rest of the cell, which has the freedom instead."""
+    """Return the negative electrode's priors.
+
+    They are narrow, since the terminal voltage cannot tell the anode from the rest of the cell, whose priors are wide
+    instead.
+    """
     reaction, diffusivity = _factor("negative reaction rate", 0.5, 300), _factor("negative diffusivity", 0.4, 300)
     reaction_j_mol = max(_energy(start.rate_constant, 0), _GRAPHITE_J_MOL)
     return ElectrodeValues(
@@ -89,7 +96,8 @@ def _positive_electrode(start: Material, evidence: Evidence) -> ElectrodeValues:
 def _relaxation(cell: Cell, evidence: Evidence, number: int, volts: float, seconds: float) -> RelaxationValues:
     name = f"relaxation {number}"
     resistance = _positive(f"{name} resistance", volts / cell.capacity_ah, 1.2, "Ω")
-    # Resistance grows towards empty, often tenfold. Without room for that, a fit empties the anode's surface instead.
+    # Resistance grows towards empty, often tenfold. If the prior did not allow that, the fit would deplete the anode's
+    # surface instead.
     towards_empty = [np.exp(-SHAPE_KNOTS / reach) for reach in (0.15, 0.3, 0.08)]
     shape = replace(
         _shape(resistance.label, SHAPE_KNOTS, 0.7),
@@ -105,7 +113,7 @@ def _relaxation(cell: Cell, evidence: Evidence, number: int, volts: float, secon
 
 
 def _ocv(balance: Balance) -> Parameter:
-    """It is least sure where it is steep, and where the rest curve has not shown it."""
+    """Return the prior of the OCV's correction, which is widest where the OCV is steep or was not measured."""
     slopes = np.diff(np.interp([OCV_KNOTS - 0.01, OCV_KNOTS + 0.01], SOC, balance.ocv), axis=0)[0] / 0.02
     unseen = (balance.seen[0] - 0.01 > OCV_KNOTS) | (balance.seen[1] + 0.01 < OCV_KNOTS)
     std = np.hypot(0.01 + 0.02 * unseen, np.minimum(0.02 * slopes, 0.03))
@@ -114,7 +122,7 @@ def _ocv(balance: Balance) -> Parameter:
 
 def cell_parameters(balance: Balance, evidence: Evidence) -> CellValues:
     cell, salt = balance.cell, balance.cell.electrolyte
-    # A starting diffusivity that varies with stoichiometry has the anode's steepness in it already.
+    # A starting diffusivity that varies with stoichiometry already includes the effect of the OCP's slope.
     exponent = 0.9 * isinstance(as_activated(cell.negative.material.diffusivity).curve, Constant)
     contact = cell.contact_resistance(np.float64(cell.reference_k)) if cell.contact_resistance else 0.0
     contact = max(contact, 0.015 / cell.capacity_ah)
@@ -132,7 +140,7 @@ def cell_parameters(balance: Balance, evidence: Evidence) -> CellValues:
         salt_conductivity=_rate(
             evidence, _factor("electrolyte conductivity", 0.7, 10), _energy(salt.conductivity, 12e3), 6e3
         ),
-        # Left free, it passes depletion off as resistance, which fails at higher loads.
+        # With a wide prior, the fit would explain resistance by salt depletion, which is then wrong at higher loads.
         salt_diffusivity=_rate(
             evidence, _factor("electrolyte diffusivity", 0.5, 10), _energy(salt.diffusivity, 17e3), 6e3
         ),

@@ -1,4 +1,4 @@
-"""From a log to the one cell that a fit sees: of a string, its typical cell."""
+"""From a log to the one cell that a fit sees. For a string, that is its median cell."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ from p2d_bms.logs.reader import Log
 
 log = logging.getLogger(__name__)
 
-_CELL_V = (0.5, 5.5)
-_BLOCK_ROWS = 150  # over which each cell keeps its distance from the median
-_STEADY = 0.03  # of the largest current
-_SAME_V, _UNCLOSED = 0.03, 0.12
+_CELL_V = (0.5, 5.5)  # the range of plausible cell voltages
+_BLOCK_ROWS = 150  # the rows over which each cell's offset from the median is taken to be constant
+_STEADY = 0.03  # a current or its change is negligible below this fraction of the largest current
+_SAME_V = 0.03  # two voltages at rest that differ by less than this mean the same SOC
+_UNCLOSED = 0.12  # over a closed cycle, charge in and out may differ by this fraction before the sensor is blamed
 
 
 class Source(NamedTuple):
@@ -52,7 +53,7 @@ def _within(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
 
 
 def _median(values: np.ndarray, axis: int = 1) -> np.ndarray:
-    with warnings.catch_warnings(action="ignore"):  # of rows without a value
+    with warnings.catch_warnings(action="ignore"):  # NumPy warns of rows without a value
         return np.nanmedian(values, axis)
 
 
@@ -75,7 +76,7 @@ class _Typical:
 
 
 def _filled(series: Series) -> Series:
-    """Between two new readings with one current, the voltage runs straight."""
+    """Fill in missing voltages by linear interpolation, where the current is steady between two new readings."""
     known, rows, current = np.isfinite(series.voltage_v), np.arange(len(series.time_s)), series.current_a
     before = np.maximum.accumulate(rows * known)
     after = np.minimum.accumulate(np.where(known, rows, rows[-1])[::-1])[::-1]
@@ -85,16 +86,19 @@ def _filled(series: Series) -> Series:
 
 
 def _closed(series: Series) -> Series:
-    """A log that leaves a voltage at rest and returns to it has taken as much charge as it gave."""
+    """Scale the charging current if a closed cycle does not balance.
+
+    A log that starts at rest when full and returns to the same voltage must have taken in as much charge as it gave.
+    """
     volts, moved = series.voltage_v[np.isfinite(series.voltage_v)], np.diff(series.charge_ah)
     given, taken = -moved[moved < 0].sum(), moved[moved > 0].sum()
     rests = np.abs(series.current_a[[0, -1]]).max() < _STEADY * np.abs(series.current_a).max()
-    is_full = volts[0] > volts.max() - _SAME_V  # on a plateau, one voltage is many charges
+    is_full = volts[0] > volts.max() - _SAME_V  # on a plateau, equal voltages do not mean equal SOC
     returns = rests and is_full and abs(volts[-1] - volts[0]) < _SAME_V < np.ptp(volts) / 10
     if not (returns and _UNCLOSED * given < abs(taken - given) < given):
         return series
     log.warning(
-        "%s ends at the voltage where it began, yet counts %.4g Ah out and %.4g Ah in. The current's sensor is off: "
+        "%s ends at the voltage where it began, yet counts %.4g Ah out and %.4g Ah in. The current sensor is off: "
         "the charge is scaled to the discharge, and the capacity may be wrong by as much",
         series.name,
         given,

@@ -1,4 +1,4 @@
-"""Each log made ready for a fit: its steps, its surroundings, where it starts and what may be its own."""
+"""Each log prepared for a fit: its time steps, its ambient, its starting SOC and its own parameters."""
 
 from __future__ import annotations
 
@@ -12,31 +12,35 @@ import numpy as np
 from p2d_bms.fitting import data
 from p2d_bms.fitting.balance import SOC, Balance
 from p2d_bms.fitting.data import Series
+from p2d_bms.fitting.ocv_curve import SLOW_HOURS
 from p2d_bms.fitting.parameters import Evidence, LogValues, Parameter
-from p2d_bms.fitting.rest_curve import SLOW_HOURS
 from p2d_bms.model.equilibrium import typical_resistance
 
-_FINE_STEPS, _COARSE_STEPS = 160_000, 9_000  # for all the logs together
-_LEAST_STEPS = 400
+_FINE_STEPS = 160_000  # the budget of the full model's steps, shared by all logs
+_COARSE_STEPS = 9_000  # the budget of the coarse model's steps, shared by all logs
+_LEAST_STEPS = 400  # the coarse steps that each log gets beyond its share; it gets five times as many fine ones
 _TYPICAL = {"soc": 0.01, "capacity": 0.01, "resistance": 0.04}  # how far from the median a typical log may be
-_SLOW_SHARE = 0.3
-_WHOLE_TRIP_S = 3600.0  # a shorter one counts for less
-_KNEE_V = 0.05  # a slow log counts half where a point of SOC is this many volts
-_FULL_SOC, _FULL_UNDER_LOAD_SOC = 0.98, 0.9  # a log that seems to start above this was charged full
-_SPAN_K = 8.0  # between the logs' temperatures, for activation energies to be fitted
-_CHARGED = 0.05  # of the capacity, for hysteresis to be fitted
-_FIRST_VOLTAGE = 0.1  # of a log's weight. Otherwise its starting SOC would soak up the model's errors
+_SLOW_SHARE = 0.3  # the weight of a slow log, where a dynamic one has 1
+_WHOLE_TRIP_S = 3600.0  # a trip shorter than this has proportionally less weight
+_KNEE_V = 0.05  # a slow log's row has half its weight where the OCV changes by this much for 1 % SOC
+_FULL_SOC = 0.98  # a log that seems to start above this SOC at rest is taken to start full
+_FULL_UNDER_LOAD_SOC = 0.9  # a log that seems to start above this SOC under load is taken to start full
+_SPAN_K = 8.0  # activation energies are fitted only if the logs' temperatures span more than this
+_CHARGED = 0.05  # hysteresis is fitted only if the logs charge more than this fraction of the capacity
+# The weight of a first voltage at rest, as a fraction of its log's. Without it, the starting SOC would absorb the
+# model's errors.
+_FIRST_VOLTAGE = 0.1
 
 
 @dataclass(frozen=True)
 class Run:
-    fine: Series  # as the log is scored; the ambient is known in every row
-    ends: np.ndarray  # the rows of it at which the steps of `coarse` end
+    fine: Series  # the rows on which the log is scored, each with a known ambient
+    ends: np.ndarray  # the rows of `fine` at which the steps of `coarse` end
     slow: bool
     ambient_logged: bool
-    own: LogValues  # of parameters
+    own: LogValues  # the log's own `Parameter`s
     trust: np.ndarray  # a factor on each voltage's weight
-    share: float  # how much the log counts
+    share: float  # the log's weight in the cost
 
     @cached_property
     def start_c(self) -> float:
@@ -49,7 +53,7 @@ class Run:
 
     @cached_property
     def measured(self) -> np.ndarray:
-        """(row, voltage or temperature)"""
+        """The measurements, as (row, voltage or temperature)."""
         return np.column_stack([self.fine.voltage_v, self.fine.temperature_c])
 
     @cached_property
@@ -63,14 +67,14 @@ class Run:
 
     @cached_property
     def row_s(self) -> float:
-        """The interval of the log where its current changes."""
+        """The log's sampling interval where its current changes, taken as the lower quartile of its intervals."""
         return float(np.percentile(self.fine.dt[self.fine.dt > 0], 25))
 
 
 def prepare(logs: Sequence[Series], balance: Balance, ambient_c: float, socs: np.ndarray | None = None) -> list[Run]:
-    """With `socs`, the logs are trips of one pack, and begin there."""
+    """Make a run of each log. If `socs` is given, the logs are trips of one pack, which start at those SOCs."""
     capacity_ah = balance.cell.capacity_ah
-    # Steady stretches cost next to nothing, so the budgets go to the logs by their changes of current.
+    # Steady stretches need very few steps, so the budgets are shared by each log's number of changes of current.
     changes = np.array([(np.abs(np.diff(s.current_a)) > 0.01 * capacity_ah).sum() + 1 for s in logs])
     runs = []
     shares = changes / changes.sum(), changes**0.5 / np.sum(changes**0.5)
@@ -88,7 +92,7 @@ def prepare(logs: Sequence[Series], balance: Balance, ambient_c: float, socs: np
             runs.append(Run(fine, ends, False, bool(known), _of_a_trip(socs[k]), np.ones(len(moved)), share))
             continue
         own = _own(fine, balance, bool(slow))
-        # Near either end of a slow log, a small error in its count of charge is a large one in volts.
+        # Near either end of a slow log, a small error in counted charge makes a large error in voltage.
         shifted = np.interp(fine.voltage_v, balance.ocv, SOC) + np.array([[-0.005], [0.005]])
         unsure_v = np.nan_to_num(np.ptp(np.interp(shifted, SOC, balance.ocv), axis=0)) * slow
         trust = 1 / (1 + (unsure_v / _KNEE_V) ** 2)
@@ -119,9 +123,9 @@ def _ambient(series: Series, default_c: float, capacity_ah: float) -> np.ndarray
 
 
 def anchored(runs: Sequence[Run], found: Sequence[LogValues]) -> tuple[LogValues, ...]:
-    """Each log's parameters, with no start or age of its own left to a loaded log that is near the median.
+    """Return each log's parameters, with the starting SOC and ageing fixed for dynamic logs near the median.
 
-    Whatever those logs share belongs to the cell. Left with them, it would be missing from the file.
+    Whatever those logs share belongs to the cell. If it stayed in their own parameters, the file would lack it.
     """
     own = [run.own for run in runs]
     loaded = [k for k, run in enumerate(runs) if not run.slow]
@@ -142,7 +146,7 @@ def _starts_at_rest(series: Series) -> bool:
 
 def _own(series: Series, balance: Balance, slow: bool) -> LogValues:
     soc = _starting_soc(balance, series)
-    # A charger's full is SOC 1, as it will be when the cell is used.
+    # The SOC at which the charger stops is defined as 1, as it will be when the cell is in use.
     full = soc > (_FULL_SOC if _starts_at_rest(series) else _FULL_UNDER_LOAD_SOC)
     return LogValues(
         soc=Parameter("starting SOC", 1.0 if full else soc, 0.002 if full else 0.05, -0.01, 1.01),
@@ -155,25 +159,30 @@ def _own(series: Series, balance: Balance, slow: bool) -> LogValues:
 
 
 def _of_a_trip(soc: float) -> LogValues:
-    """Only its start is its own, and where the voltage falls between two rows."""
+    """Return a trip's own parameters. Only its starting SOC and the voltage's skew are free."""
     skews = (Parameter("skew", 0.0, 0.03, 0, 0.3),) * 2
     start, held = Parameter("starting SOC", np.clip(soc, 0, 0.999), 0.05, -0.01, 1.01), Parameter("", 0.0, 0.0)
     return LogValues(start, held, held, held, held, skews)
 
 
 def _starting_soc(balance: Balance, series: Series) -> float:
-    """Of those that the log's charge allows, the one that best explains its voltage with a plain resistance."""
+    """Find the starting SOC that best explains the log's voltage by the OCV and a plain resistance.
+
+    Only those that leave room for the log's charge are tried.
+    """
     known, capacity_ah = np.isfinite(series.voltage_v), balance.cell.capacity_ah
     moved, current, voltage = series.charge_ah[known] / capacity_ah, series.current_a[known], series.voltage_v[known]
     lowest = min(-moved.min() - 0.03, 1.0)  # the slack is for a log of another age
     socs = np.linspace(max(lowest, 0), np.clip(1.1 - moved.max(), max(lowest, 0), 1), 200)
     weights = series.weights(series.voltage_v)[known] / (0.05 + np.abs(current) / capacity_ah) ** 2
-    weights[0] = 2 * weights.sum()  # the first voltage has the least mark of the load on it
+    weights[0] = 2 * weights.sum()  # the first voltage is the least polarised
     typical = typical_resistance(balance.cell)
 
-    def misfit(soc: float) -> float:
-        gap = voltage - np.interp(soc + moved, SOC, balance.ocv)
-        resistance = np.clip((weights * current) @ gap / ((weights * current) @ current), typical / 5, 30 * typical)
-        return float(weights @ np.abs(gap - resistance * current))
+    def mean_error(soc: float) -> float:
+        polarisation = voltage - np.interp(soc + moved, SOC, balance.ocv)
+        resistance = np.clip(
+            (weights * current) @ polarisation / ((weights * current) @ current), typical / 5, 30 * typical
+        )
+        return float(weights @ np.abs(polarisation - resistance * current))
 
-    return float(min(socs, key=misfit))
+    return float(min(socs, key=mean_error))

@@ -21,11 +21,11 @@ from p2d_bms.packing import Packing
 from p2d_bms.solver import banded, tridiagonal
 
 OUTPUTS = VOLTAGE, TEMPERATURE, ANODE = range(3)
-_INPUTS = 3  # of a row: dt, current and ambient
+_INPUTS = 3  # values in each row: dt, current and ambient temperature
 
 
 class Setting(NamedTuple):
-    """All that a run depends on, but for the log's rows."""
+    """All that a run depends on, apart from the log's rows."""
 
     tables: Tables
     soc: Array
@@ -35,7 +35,7 @@ class Setting(NamedTuple):
 
 
 class Simulation:
-    """Compiled for logs of up to `rows`, and for derivatives in as many `directions`, which may be none."""
+    """The model, compiled for logs of up to `rows` rows and for `directions` directional derivatives, or none."""
 
     def __init__(
         self, candidates: Candidates, packing: Packing[Setting], mesh: Mesh, rows: int, directions: int
@@ -47,7 +47,11 @@ class Simulation:
         self._call = compile_vector_function(self._run, size, key)
 
     def __call__(self, series: Series, settings: np.ndarray) -> np.ndarray:
-        """`settings` holds a packed setting, then its directions. The result is (the same, row, output)."""
+        """Simulate a log.
+
+        The first row of `settings` is a packed `Setting`, and the others are directions of derivatives. The result has
+        the shape (row of `settings`, row of the log, output).
+        """
         count, rows = len(series.time_s), np.zeros((self._rows, _INPUTS))
         rows[:count] = np.column_stack([series.dt, series.current_a, series.ambient_c + ZERO_CELSIUS])
         padded = np.pad(settings, ((0, 1 + self._directions - len(settings)), (0, 0)))
@@ -99,7 +103,8 @@ def _differentiable_step(model: Equations, held: Equations, old: State, drive: D
     fixed = jax.lax.stop_gradient((old, drive))
     root = advance(held, *fixed, dt, longest=jnp.inf)[0].unknowns()
     jacobian, live = Decoupled(held, *fixed, dt).residual(banded.unknowns(root)), Decoupled(model, old, drive, dt)
-    # The residual's value is taken out: it is zero at a root, and a step that was subdivided stays put.
+    # The residual's value is subtracted, leaving only its derivative. It is zero at a root anyway, and this way the
+    # result of a subdivided step is not moved.
     moved = [r - jax.lax.stop_gradient(r) for r in live.residual(root)]
     correction = tridiagonal.solve([banded.Banded(r, row.diagonals) for r, row in zip(moved, jacobian, strict=True)])
     return live.state([x - c for x, c in zip(root, correction, strict=True)])

@@ -1,7 +1,7 @@
-"""Logs from the road: cut into trips at their holes, placed on one rest curve, and sampled.
+"""Field logs: cut into trips at their holes, placed on one OCV curve, and sampled.
 
-Nobody knows what flowed in a hole, so each trip has a start of its own. They are found together with the capacity and
-the rest curve, with a plain circuit for the polarisation.
+The charge that flowed in a hole is unknown, so each trip has its own starting SOC. Those are estimated together with
+the capacity and the OCV, using an equivalent circuit for the polarisation.
 """
 
 from __future__ import annotations
@@ -16,30 +16,36 @@ from p2d_bms.cells.cell import Cell
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError
 from p2d_bms.fitting.data import Series
-from p2d_bms.fitting.rest_curve import RELAXATIONS_S, RestCurve, hats, lagged
+from p2d_bms.fitting.ocv_curve import RELAXATIONS_S, OcvCurve, hats, lagged
 
-_LEAST_ROWS = 10
-_LONGEST_S, _MOST_ROWS = 6 * HOUR, 20_000  # of one trip
-_MOST_PLACED, _PLACED_ROWS = 120, 6000
-MOST_FITTED, _FITTED_ROWS = 16, 60_000
-_SOC = np.linspace(-0.1, 1.1, 481)
-_KNOTS = np.linspace(0, 1, 26)
-_ERROR_V, _ERROR_S = 0.008, 300.0  # of the circuit, and how long that lasts
-_CURVE_V, _CURVE_SPAN = 0.03, 0.15  # by which a cell's rest voltage differs from the start's, and over which SOC
-_V_PER_C = 0.03  # typical, for each of the circuit's parts
-_SPARSE_S, _LEAD_IN_S = 5.0, 600.0
-_LEAST_SPAN = 0.08
+_LEAST_ROWS = 10  # a trip needs at least this many voltages
+_LONGEST_S = 6 * HOUR  # a longer trip is cut into pieces of about this duration
+_MOST_ROWS = 20_000  # a trip with more rows is cut into pieces of about this many
+_MOST_PLACED = 120  # the most trips that are placed on the OCV curve
+_PLACED_ROWS = 6000  # the placed trips are thinned to about this many rows in all
+MOST_FITTED = 16  # the most trips that the P2D model is fitted to
+_FITTED_ROWS = 60_000  # no further trip is chosen once the chosen ones have this many rows
+_SOC = np.linspace(-0.1, 1.1, 481)  # the OCV's grid, which reaches beyond the SOC window
+_KNOTS = np.linspace(0, 1, 26)  # the SOC knots of the correction to the starting cell's OCV
+_ERROR_V = 0.008  # the standard deviation of the equivalent circuit's voltage error
+_ERROR_S = 300.0  # the correlation time of the circuit's voltage error
+_CURVE_V = 0.03  # the prior standard deviation of the OCV about the starting cell's
+_CURVE_SPAN = 0.15  # the correlation length of the OCV's correction, in SOC
+_V_PER_C = 0.03  # the typical polarisation at 1C of each circuit element
+_SPARSE_S = 5.0  # a trip is sparse if its rows are typically further apart than this
+_LEAD_IN_S = 600.0  # the duration of the assumed load before a sparse trip
+_LEAST_SPAN = 0.08  # the trips must span at least this much SOC to show the capacity
 
 
 class Placed(NamedTuple):
     start: Cell
-    curve: RestCurve
+    curve: OcvCurve
     trips: list[Series]
-    depths_ah: np.ndarray  # at which each begins, on that curve
+    depths_ah: np.ndarray  # the depth of discharge on the curve at which each trip begins
 
 
 def between_holes(series: Series, resumes_s: np.ndarray) -> list[Series]:
-    """Those that can teach anything. Each is named for the time at which it begins."""
+    """Return the stretches between holes that have enough voltages and some current, each named for its start time."""
     stretches = map(series.rows, np.split(np.arange(len(series.time_s)), np.searchsorted(series.time_s, resumes_s)))
     return [
         x._replace(name=f"{series.name} at {(x.time_s[0] - series.time_s[0]) / HOUR:.1f} h")
@@ -49,7 +55,7 @@ def between_holes(series: Series, resumes_s: np.ndarray) -> list[Series]:
 
 
 def shortened(series: Series) -> list[Series]:
-    """In pieces, if it is so long that a small offset of its current would add up."""
+    """Cut a trip into pieces, if it is so long that a small offset of the current sensor would add up."""
     pieces = round(max(np.ptp(series.time_s) / _LONGEST_S, len(series.time_s) / _MOST_ROWS))
     return between_holes(series, np.quantile(series.time_s, np.arange(1, pieces) / pieces)) if pieces > 1 else [series]
 
@@ -59,7 +65,11 @@ def is_sparse(trip: Series) -> bool:
 
 
 def with_lead_in(trip: Series) -> Series:
-    """Sparse telemetry mostly resumes on the move. A trip that began at rest would sag, and so seem to hold more."""
+    """Put a stretch at the trip's early mean current before a sparse trip.
+
+    Sparse telemetry mostly resumes while driving. If the model began at rest, its polarisation would still be building
+    up, and the fit would overestimate the capacity.
+    """
     if not is_sparse(trip):
         return trip
     early = trip.time_s <= trip.time_s[0] + 2 * _LEAD_IN_S
@@ -69,13 +79,13 @@ def with_lead_in(trip: Series) -> Series:
 
 
 class _Rows(NamedTuple):
-    """Of all trips together, thinned."""
+    """The thinned rows of all trips together."""
 
     trip: np.ndarray
-    charge_ah: np.ndarray  # since its start
-    currents: np.ndarray  # through each of the circuit's parts
+    charge_ah: np.ndarray  # since the start of the row's trip
+    currents: np.ndarray  # the current through each circuit element's resistor
     voltage_v: np.ndarray
-    weight: np.ndarray  # the inverse of its error
+    weight: np.ndarray  # the inverse of the voltage error's standard deviation
     progress_s: np.ndarray  # the time from the trip's middle, with the sign of its net charge
 
 
@@ -93,10 +103,10 @@ def _thinned(trips: Sequence[Series]) -> _Rows:
 
 
 def place(trips: Sequence[Series], starts: Sequence[Cell]) -> Placed:
-    """With the start whose rest curve needs the least change."""
+    """Place the trips on one OCV curve, using the starting cell whose OCV needs the least correction."""
     if not trips:
         raise InputError(f"between its holes, no stretch of the log has current and {_LEAST_ROWS} voltages")
-    # The longest in use. Those that count the most charge would be those that miscount the most.
+    # Prefer the trips with the most time under load. Choosing by counted charge would favour those that overcount it.
     usual_a = np.median([np.abs(trip.current_a).mean() for trip in trips]) / 4
     trips = sorted(trips, key=lambda trip: -np.abs(trip.current_a).clip(max=usual_a) @ trip.dt)[:_MOST_PLACED]
     rows = _thinned(trips)
@@ -105,16 +115,16 @@ def place(trips: Sequence[Series], starts: Sequence[Cell]) -> Placed:
     top, bottom = min(seen.max(), 1.0), max(seen.min(), 0.0)
     if top - bottom < _LEAST_SPAN:
         raise InputError(
-            f"the log spans only about {100 * max(top - bottom, 0):.0f} points of SOC, too few to show the capacity. "
+            f"the log spans only about {100 * max(top - bottom, 0):.0f} % SOC, too little to show the capacity. "
             "Give a longer one, best with a charge; or use a cell file and --parallel"
         )
     soc = np.linspace(top, bottom, 60)
-    curve = RestCurve(0, (top - soc) * capacity_ah, np.minimum.accumulate(np.interp(soc, _SOC, ocv)), None, True)
+    curve = OcvCurve(0, (top - soc) * capacity_ah, np.minimum.accumulate(np.interp(soc, _SOC, ocv)), None, True)
     return Placed(start, curve, trips, (top - socs) * capacity_ah)
 
 
 def _solved(rows: _Rows, start: Cell) -> tuple[float, float, np.ndarray, np.ndarray]:
-    """The cost, the capacity, each trip's first SOC, and the rest voltage at `_SOC`."""
+    """Fit the circuit, and return its cost, the capacity, each trip's starting SOC, and the OCV on the `_SOC` grid."""
     inside = _SOC.clip(0, 1)
     own, basis = start.open_circuit_voltage(inside) + 3 * (_SOC - inside), hats(_SOC, _KNOTS)
     apart = np.abs(_KNOTS[:, None] - _KNOTS) / _CURVE_SPAN
@@ -147,8 +157,8 @@ def _solved(rows: _Rows, start: Cell) -> tuple[float, float, np.ndarray, np.ndar
 
     low = np.r_[-3, np.zeros(parts), np.full(len(_KNOTS) + trips, -np.inf)]
     found = least_squares(residuals, first, jacobian, (low, np.inf), loss="soft_l1", x_scale="jac", max_nfev=30)
-    # Sparse rows miscount the charge, and least squares then makes the cell too large. Time is free of that error,
-    # so the capacity is set to leave the residuals without a trend in it.
+    # Sparse rows miscount the charge, which biases least squares towards a larger capacity. Time has no such error, so
+    # it serves as an instrument: the capacity is set to leave the residuals with no trend in time.
     count, trend = len(rows.trip), rows.progress_s * rows.weight
     by_growth = jacobian(found.x)[:count, 0] @ trend
     more_moved = float(np.clip((found.fun[:count] @ trend) * by_growth / (by_growth**2 + 1e-30), -0.2, 0.6))
@@ -158,20 +168,20 @@ def _solved(rows: _Rows, start: Cell) -> tuple[float, float, np.ndarray, np.ndar
 
 
 def _first_guess(rows: _Rows, ocv: np.ndarray) -> tuple[float, np.ndarray]:
-    """The capacity and the starts that suit the unchanged curve, from a grid."""
+    """Search a grid for the capacity and the starting SOCs that best suit the uncorrected OCV."""
     socs, firsts = np.linspace(0, 1, 101), np.flatnonzero(np.diff(rows.trip, prepend=-1))
     widest_ah = (np.maximum.reduceat(rows.charge_ah, firsts) - np.minimum.reduceat(rows.charge_ah, firsts)).max()
     guesses = []
     for capacity_ah in widest_ah * np.geomspace(1, 60, 30):
-        rest_v = rows.voltage_v - _V_PER_C * rows.currents.sum(axis=1) / capacity_ah
-        errors = np.interp(socs[:, None] + rows.charge_ah / capacity_ah, _SOC, ocv) - rest_v
+        measured_ocv = rows.voltage_v - _V_PER_C * rows.currents.sum(axis=1) / capacity_ah
+        errors = np.interp(socs[:, None] + rows.charge_ah / capacity_ah, _SOC, ocv) - measured_ocv
         costs = np.add.reduceat(np.abs(errors) * rows.weight**2, firsts, axis=1)
         guesses.append((costs.min(axis=0).sum(), capacity_ah, socs[costs.argmin(axis=0)]))
     return min(guesses, key=lambda guess: guess[0])[1:]
 
 
 def sample(placed: Placed) -> list[int]:
-    """The trips to fit. Each next one adds the most time at charges, loads and temperatures that are still rare."""
+    """Choose the trips to fit. Each next one adds the most time at SOCs, loads and temperatures that are still rare."""
     span_ah, counts = placed.curve.depth_ah[-1], []
     for trip, depth_ah in zip(placed.trips, placed.depths_ah, strict=True):
         place = ((depth_ah - trip.charge_ah) / span_ah * 12).astype(int).clip(0, 11)

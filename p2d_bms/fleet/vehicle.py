@@ -28,7 +28,8 @@ log = logging.getLogger(__name__)
 _INDEX = "index"
 _OPEN_LOGS = 40  # this many logs stay open after they are put in order, so that the replay need not parse them again
 _LAST_STATES = 3  # the estimator's state is kept after each of this many last files
-# The state is also kept after every so many files, from where the replay restarts if an older file changes.
+# The state is also kept after every so many files. If an older file changes, the replay restarts from the last state
+# kept before it.
 _STATE_EVERY = 16
 _FRESH_CLOCK_S = 600.0  # a file whose first time is below this may count time from its own start
 

@@ -24,28 +24,32 @@ from p2d_bms.model.mesh import Grid, Mesh
 from p2d_bms.model.state import Drive, State
 from p2d_bms.solver.banded import pad, pointwise
 
-_PROPERTY_RANGE_K = (200.0, 400.0)  # material properties are held beyond these
-TRACE_OF_SALT = 1e-4  # of the concentration at rest; ten traces still conduct and diffuse
-_TRACE_OF_SITES = 1e-4  # of θ (1 - θ); keeps an empty or full surface able to react
-_SHARPEST_DECAY = 1e4  # of hysteresis. A sharper one is a step in the potential, which Newton cannot follow
+_PROPERTY_RANGE_K = (200.0, 400.0)  # outside this range, material properties keep their values at its ends
+# A negligible concentration, as a fraction of that at rest. Conductivity and diffusivity are evaluated at no less than
+# ten times this.
+TRACE_OF_SALT = 1e-4
+_TRACE_OF_SITES = 1e-4  # a floor on θ (1 - θ), so that an empty or full surface can still react
+# The largest decay constant of hysteresis. A larger one makes a step in the potential, which Newton's method cannot
+# follow.
+_SHARPEST_DECAY = 1e4
 
 
 class Fields(NamedTuple):
     """What follows explicitly from the unknowns."""
 
     potential: Array  # solid minus electrolyte potential at each node; zero in the separator
-    electrolyte_drop: Array  # change of potential across each face
-    solid_drop: Array
-    salt_flux: Array  # by diffusion, across each face
+    electrolyte_drop: Array  # the change of the electrolyte's potential across each face
+    solid_drop: Array  # the change of the solid's potential across each face
+    salt_flux: Array  # the diffusive flux of salt across each face
     heat: Array  # W/m² at each node
-    disagreements: list[Array]  # the potential of each further material of a blend, less the first's
+    disagreements: list[Array]  # for a blend, each further material's potential minus the first's; zero at the solution
 
 
 class Phase(NamedTuple):
     """One material in one electrode."""
 
     side: int  # 0 for the negative electrode
-    place: int  # in the blend
+    place: int  # the material's index in the blend
     electrode: Electrode
     material: Material
     nodes: slice
@@ -79,12 +83,12 @@ class Equations:
         return max(phase.place for phase in self.phases)
 
     def by_electrode(self, by_phase: Sequence[Array]) -> list[Array]:
-        """The mean over each electrode's materials."""
+        """Reduce one value for each phase to the mean over each electrode's materials."""
         split = len(self.cell.negative.materials)
         return [self.cell.negative.mean(by_phase[:split]), self.cell.positive.mean(by_phase[split:])]
 
     def current_density(self, drive: Drive) -> Array:
-        """A/m² towards the positive collector: positive on discharge."""
+        """Return the current density towards the positive collector in A/m², which is positive on discharge."""
         return -drive.current_a / self.cell.area_m2
 
     def particle_couplings(self, old: State, dt: Array) -> list[Array]:
@@ -96,12 +100,15 @@ class Equations:
         return result
 
     def _reaction(self, x: Sequence[Array], phase: Phase) -> Array:
-        """A/m² of electrode at each node. The first material takes what the others leave."""
+        """Return a phase's reaction current at each node, in A/m² of electrode.
+
+        In a blend, the first material carries what the others leave.
+        """
         further = [field[phase.nodes] for field in x[3 : 2 + len(phase.electrode.materials)]]
         return further[phase.place - 1] if phase.place else reduce(sub, further, _net(x[0][:-1])[phase.nodes])
 
     def drawn(self, x: Sequence[Array], dt: Array) -> list[Array]:
-        """How far each particle's mean stoichiometry falls during the step."""
+        """Return how far each particle's mean stoichiometry falls during the step."""
         result = []
         for phase in self.phases:
             sites = phase.material.sites_mol_m3 * self.grid.widths[phase.nodes.start]
@@ -112,7 +119,7 @@ class Equations:
         return result
 
     def hysteresis(self, x: Sequence[Array], old: State, drive: Drive, dt: Array) -> list[Array]:
-        """Each phase's state after the step, at each node; None if it has no branches."""
+        """Return each phase's hysteresis state at each node after the step, or None for a phase without hysteresis."""
         result = self.branch_states(old)
         for k, (phase, drawn) in enumerate(zip(self.phases, self.drawn(x, dt), strict=True)):
             if branches := phase.material.hysteresis:
@@ -124,7 +131,7 @@ class Equations:
         return result
 
     def branch_states(self, state: State) -> list[Array]:
-        """`State.hysteresis`, by phase."""
+        """Split `State.hysteresis` into one entry for each phase, with None for a phase without hysteresis."""
         rows = [iter(states) if np.ndim(states) else iter(()) for states in state.hysteresis]
         return [next(rows[phase.side]) if phase.material.hysteresis else None for phase in self.phases]
 
@@ -135,7 +142,7 @@ class Equations:
         return tuple(namespace(*each).stack(each) if each else 0.0 for each in rows)
 
     def mean_stoichiometries(self, state: State) -> list[Array]:
-        """Of each electrode."""
+        """Return each electrode's mean stoichiometry."""
         return [(self.grid.shells.volumes[:, None] * x).sum() / x.shape[1] for x in self.by_electrode(state.particles)]
 
     def state_of_charge(self, state: State) -> Array:
@@ -143,13 +150,13 @@ class Equations:
         return (self.mean_stoichiometries(state)[0] - material.empty_stoichiometry) / material.window
 
     def series(self, old: State, drive: Drive, dt: Array) -> tuple[tuple[Array, ...], Array]:
-        """The relaxations after the step, and the watts that they and the contact resistance give off."""
+        """Return the relaxation voltages after the step, and the heat in watts from them and the contact resistance."""
         kelvin = self._lumped_k(old)
         after = series.relax(self.cell, old.relaxations, drive.current_a, self.state_of_charge(old), kelvin, dt)
         return after, drive.current_a * series.series_voltage(self.cell, after, drive.current_a, kelvin)
 
     def _lumped_k(self, state: State) -> Array:
-        """Only BPX cells have anything in series, and they have one temperature."""
+        """Return the temperature of the series elements. Only BPX cells have those, and their temperature is lumped."""
         return _held(state.temperature[self.mesh.negative])
 
     def _published_flux(self, material: Material, drawn: Array, temperature: Array) -> tuple[Array]:
@@ -159,7 +166,10 @@ class Equations:
     def _kinetics(
         self, phase: Phase, reaction: Array, theta: Array, salt: Array, temperature: Array, hysteresis: Array = None
     ) -> tuple[Array, Array]:
-        """Butler-Volmer, solved for the overpotential so that nothing overflows: potential and heat."""
+        """Return the solid minus electrolyte potential, and the reaction's heat.
+
+        The Butler-Volmer equation is solved for the overpotential, so that nothing overflows.
+        """
         material, kelvin = phase.material, _held(temperature)
         sites = jnp.sqrt(at_least(theta * (1 - theta), 0.0) ** 2 + _TRACE_OF_SITES**2)
         exchange = material.rate_constant(theta, kelvin) * jnp.sqrt(salt * sites)
@@ -174,7 +184,7 @@ class Equations:
     def _transport(
         self, total: Array, ionic: Array, salt: Array, temperature: Array, salt_step: Array, log_step: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """Across each face: the electrolyte's and the solid's change of potential, salt diffusion and heat."""
+        """Return, across each face, the electrolyte's and the solid's potential drop, the salt flux and the heat."""
         grid, electrolyte, kelvin = self.grid, self.cell.electrolyte, _held(temperature)
         concentration = at_least(salt, 10 * TRACE_OF_SALT) * electrolyte.concentration
         resistance = grid.pore_paths / electrolyte.conductivity(concentration, kelvin)
@@ -186,7 +196,7 @@ class Equations:
         return electrolyte_drop, solid_drop, salt_flux, -heating * electrolyte_drop - (total - ionic) * solid_drop
 
     def _faces(self, x: Sequence[Array], total: Array) -> tuple[Array, tuple[Array, ...]]:
-        """The salt at each node as a share of that at rest, and `_transport` across each face."""
+        """Return the concentration at each node relative to that at rest, and `_transport` across each face."""
         ionic, salt, temperature = x[0][:-1], x[1], x[2]
         relative, logarithm = pointwise(_above_zero, salt * (1 / self.cell.electrolyte.concentration))
         at_faces = ionic, _mean(relative), _mean(temperature), _diff(salt), _diff(logarithm)
@@ -219,7 +229,8 @@ class Equations:
         ionic, salt, temperature = x[:3]
         fields = self.fields(x, surfaces, self.hysteresis(x, old, drive, dt), drive)
 
-        # Within an electrode the potentials agree round each pair of nodes. Elsewhere the current is known.
+        # Within an electrode, the potential drops around the loop through two neighbouring nodes sum to zero. Elsewhere
+        # the ionic current is known.
         loop = _diff(fields.potential) - fields.solid_drop + fields.electrolyte_drop
         known = ionic - grid.even_share * self.current_density(drive)
         charge = pad(loop * grid.within_electrode, 0, 1) + known * np.append(1 - grid.within_electrode, 1)
@@ -238,7 +249,11 @@ class Equations:
         return [charge, mass, energy + (lost - fields.heat) * free, *fields.disagreements]
 
     def _collectors(self, old: State, drive: Drive, dt: Array) -> list[tuple[Array, Array]]:
-        """A collector's heat balance is linear: its neighbour sees a temperature behind a conductance."""
+        """Eliminate each collector's temperature, whose heat balance is linear.
+
+        To the neighbouring node, a collector is then a fixed temperature behind a thermal conductance, and that pair is
+        returned.
+        """
         thermal = self.grid.thermal
         cooling = drive.heat_transfer * thermal.cooled_area
         result = []
@@ -250,7 +265,7 @@ class Equations:
         return result
 
     def with_collectors(self, temperature: Array, old: State, drive: Drive, dt: Array) -> Array:
-        """The whole profile, from the temperatures at the nodes."""
+        """Return the whole temperature profile, with the collectors' added to the temperatures at the nodes."""
         ends = []
         for end, (source, conductance) in zip((0, -1), self._collectors(old, drive, dt), strict=True):
             excess = (source - temperature[end]) * conductance / self.grid.thermal.conductances[end]
@@ -258,10 +273,10 @@ class Equations:
         return jnp.hstack([ends[0], temperature, ends[1]])
 
     def potentials(self, state: State, surfaces: Sequence[Array], drive: Drive) -> tuple[Array, Array]:
-        """The terminal voltage; and the anode's potential at the separator face, where lithium plates first."""
+        """Return the terminal voltage, and the anode's potential at the separator, where lithium plates first."""
         x, total = state.unknowns(), self.current_density(drive)
         relative, (electrolyte_drop, *_) = self._faces(x, total)
-        wanted, found = ((0, -2, -1), (-1,)), []  # the nodes of each electrode
+        wanted, found = ((0, -2, -1), (-1,)), []  # the nodes that are needed of each electrode
         for phase, theta, branch in zip(self.phases, surfaces, self.branch_states(state), strict=True):
             if phase.place == 0:
                 local = [self._reaction(x, phase), theta, relative[phase.nodes], x[2][phase.nodes], branch]
@@ -282,7 +297,7 @@ def _diff(values: Array) -> Array:
 
 
 def _net(across_faces: Array) -> Array:
-    """What leaves each node, where nothing crosses the collectors."""
+    """Return each node's net outflow from the fluxes across the faces. Nothing crosses the collectors."""
     return pad(across_faces, 0, 1) - pad(across_faces, 1, 0)
 
 
@@ -291,7 +306,10 @@ def _held(temperature: Array) -> Array:
 
 
 def _above_zero(relative_salt: Array) -> tuple[Array, Array]:
-    """A smooth, rising, positive stand-in for the salt, equal to it until it is nearly gone; and its log."""
+    """Return a smooth, rising, positive stand-in for the relative concentration, and its logarithm.
+
+    It equals the concentration until the salt is nearly depleted.
+    """
     larger = (jnp.abs(relative_salt) + jnp.sqrt(relative_salt**2 + 4 * TRACE_OF_SALT**2)) / 2
     positive = jnp.where(relative_salt >= 0, larger, TRACE_OF_SALT**2 / larger)
     return positive, jnp.log(positive)

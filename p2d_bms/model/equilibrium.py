@@ -1,6 +1,6 @@
-"""Moving lithium between the electrodes, and the voltage that the cell would rest at.
+"""Moving lithium between the electrodes, and the cell's OCV.
 
-Amounts are in units of the new cell's SOC window.
+Amounts of lithium are in units of the new cell's SOC window.
 """
 
 from __future__ import annotations
@@ -14,17 +14,21 @@ from p2d_bms.model.equations import Equations
 from p2d_bms.model.state import State
 from p2d_bms.model.step import surfaces
 
-_NEARBY_SOC = 0.08
+_NEARBY_SOC = 0.08  # the span of SOC over which the OCV's slope is taken
 
 
 def _changes(cell: Cell, moved: Array, lost: Array) -> tuple[Array, Array]:
-    """Of stoichiometry, when the negative electrode gains `moved` and the cell as a whole loses `lost`."""
+    """Return each electrode's change of stoichiometry, when the negative gains `moved` and the cell loses `lost`."""
     window = cell.negative.material.window
     return moved * window, (moved + lost) * (-window * cell.negative.sites_mol_m2 / cell.positive.sites_mol_m2)
 
 
 def shift(model: Equations, state: State, moved: Array, lost: Array = 0.0) -> State:
-    """Every shell moves alike, so the gradients that the load has built stay. A blend moves along its equilibrium."""
+    """Move lithium as in `_changes`.
+
+    Every shell changes by the same amount, so the concentration gradients that the load has built stay. A blend's
+    materials move along their equilibrium curves.
+    """
     changes = []
     for electrode, mean, change in zip(
         model.cell.electrodes, model.mean_stoichiometries(state), _changes(model.cell, moved, lost), strict=True
@@ -35,7 +39,7 @@ def shift(model: Equations, state: State, moved: Array, lost: Array = 0.0) -> St
 
 
 def relaxed(model: Equations, state: State) -> State:
-    """Without gradients, as after a long rest. Each material keeps its lithium."""
+    """Return the state without concentration gradients, as after a long rest. Each material keeps its lithium."""
     volumes = model.grid.shells.volumes[:, None]
     return state._replace(
         particles=tuple(jnp.full_like(x, (volumes * x).sum() / x.shape[1]) for x in state.particles),
@@ -45,17 +49,18 @@ def relaxed(model: Equations, state: State) -> State:
 
 
 def rest_potentials(model: Equations, state: State, moved: Array = 0.0, lost: Array = 0.0) -> list[Array]:
-    """Of each electrode, after a `shift` and a long rest at the present temperature."""
+    """Return each electrode's OCP after a `shift` and a long rest at the present temperature."""
     return open_circuit(model, state, model.mean_stoichiometries(state), moved, lost)
 
 
 def rest_voltage(model: Equations, state: State, moved: Array, lost: Array = 0.0) -> Array:
+    """Return the cell's OCV after a `shift` and a long rest at the present temperature."""
     negative, positive = rest_potentials(model, state, moved, lost)
     return positive - negative
 
 
 def typical_surfaces(model: Equations, state: State) -> list[Array]:
-    """The stoichiometry at the particles' surfaces in the middle of each electrode."""
+    """Return the surface stoichiometry of the particle in the middle of each electrode."""
     return [theta[len(theta) // 2] for theta in surfaces(model, state)]
 
 
@@ -64,7 +69,7 @@ def cell_kelvin(model: Equations, state: State) -> Array:
 
 
 def steepness(model: Equations, state: State) -> tuple[Array, Array]:
-    """Volts for each unit of SOC, just below and just above where the particles' surfaces are."""
+    """Return the OCV's slope in volts per unit of SOC, just below and just above the surface stoichiometries."""
     negative, positive = open_circuit(model, state, typical_surfaces(model, state), jnp.arange(-1.0, 2.0) * _NEARBY_SOC)
     below, here, above = positive - negative
     return jnp.abs(here - below) / _NEARBY_SOC, jnp.abs(above - here) / _NEARBY_SOC
@@ -73,7 +78,7 @@ def steepness(model: Equations, state: State) -> tuple[Array, Array]:
 def open_circuit(
     model: Equations, state: State, thetas: list[Array], moved: Array = 0.0, lost: Array = 0.0
 ) -> list[Array]:
-    """Each electrode's potential at these stoichiometries after a `shift`, with the state's temperature and branch."""
+    """Return each electrode's OCP at `thetas` after a `shift`, at the state's temperature and hysteresis."""
     cell, warmth = model.cell, cell_kelvin(model, state) - model.cell.reference_k
     parts = zip(cell.electrodes, thetas, _changes(cell, moved, lost), map(jnp.mean, state.hysteresis), strict=True)
     return [
@@ -83,7 +88,10 @@ def open_circuit(
 
 
 def pulse_polarisation(cell: Cell, soc: float, temperature_k: float) -> tuple[float, float, float]:
-    """Volts for a step to 1C if the reaction were even: of each electrode's reaction, and of all that is ohmic."""
+    """Return the negative and the positive overpotential, and the ohmic drop, for a step to 1C.
+
+    All are in volts, and assume a uniform reaction.
+    """
     density, kelvin, reactions = cell.capacity_ah / cell.area_m2, np.float64(temperature_k), []
     kappa = cell.electrolyte.conductivity(np.float64(cell.electrolyte.concentration), kelvin)
     ohmic = density * cell.separator.thickness_m / (kappa * cell.separator.transport_efficiency)
@@ -99,5 +107,5 @@ def pulse_polarisation(cell: Cell, soc: float, temperature_k: float) -> tuple[fl
 
 
 def typical_resistance(cell: Cell) -> float:
-    """Ohms for such a step at half charge and the reference temperature."""
+    """Return the resistance in ohms to a step to 1C, at 50 % SOC and the reference temperature."""
     return sum(pulse_polarisation(cell, 0.5, cell.reference_k)) / cell.capacity_ah

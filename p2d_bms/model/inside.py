@@ -13,7 +13,7 @@ from p2d_bms.model.step import surfaces
 
 
 class Inside(TypedDict):
-    edges_m: list[float]  # of the nodes, from the negative collector
+    edges_m: list[float]  # the positions of the finite volumes' edges, from the negative collector
     electrolyte_mol_m3: list[float]
     temperature_c: list[float]
     negative_surface: list[float]  # stoichiometry at each node of the electrode

@@ -11,15 +11,15 @@ from p2d_bms.arrays import Array
 from p2d_bms.cells.cell import Cell, LumpedThermal
 from p2d_bms.errors import InputError
 
-_MAX_SIZE = 1000
-_GRADING = 2.0
-# Ties a lumped cell's nodes to one temperature, within microkelvins, and keeps the Jacobian banded.
+_MAX_SIZE = 1000  # the most finite volumes in a layer, or shells in a particle
+_GRADING = 2.0  # the exponent by which shells get thinner towards the surface
+# In W/(m² K). It ties a lumped cell's nodes to one temperature within microkelvins, and keeps the Jacobian banded.
 _LUMPED_CONDUCTANCE = 1e8
 
 
 @dataclass(frozen=True)
 class Mesh:
-    """Cells across each layer, and shells in each particle."""
+    """The number of finite volumes across each layer, and of shells in each particle."""
 
     negative: int = 10
     separator: int = 5
@@ -58,7 +58,7 @@ class Shells:
         self._overhang = (1 - mean_square[-1]) / (mean_square[-1] - mean_square[-2])
 
     def surface(self, inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
-        """The surface value, from those of the two outermost shells."""
+        """Extrapolate the surface value from those of the two outermost shells."""
         return outer + (outer - inner) * self._overhang
 
 
@@ -88,7 +88,7 @@ class Grid:
         self.solid_resistances = _across_faces(solid) * self.within_electrode
         self.end_resistances = solid * (np.isin(np.arange(self.size), [0, self.size - 1]) / 2)
 
-        # The ionic share of the current at each node's right face, where the reaction is even.
+        # The fraction of the current that is ionic at each node's right face, if the reaction is uniform.
         self.even_share = np.cumsum(np.repeat([1 / mesh.negative, 0, -1 / mesh.positive], counts))
         self.even_share[mesh.negative - 1 : -mesh.positive] = 1.0
         self.even_share[-1] = 0.0
@@ -96,7 +96,7 @@ class Grid:
         self.thermal = ThermalGrid(cell, self.widths, counts)
 
     def without_material(self, cell: Cell, place: int) -> np.ndarray:
-        """One at each node whose layer has no such material in a blend."""
+        """Return a mask that is one at each node whose layer has no material of index `place`."""
         mask = np.ones(self.size)
         for electrode, nodes in zip(cell.electrodes, self.electrodes, strict=True):
             mask[nodes] = place >= len(electrode.materials)
@@ -104,7 +104,7 @@ class Grid:
 
 
 class ThermalGrid:
-    """The nodes of a `Grid` between one more for each collector. Values are for a m² of electrode."""
+    """The nodes of a `Grid`, with one more at each end for the collector. Values are per m² of electrode."""
 
     def __init__(self, cell: Cell, widths: np.ndarray, counts: list[int]) -> None:
         thermal = cell.thermal
@@ -125,5 +125,5 @@ class ThermalGrid:
 
 
 def _across_faces(resistances: np.ndarray) -> np.ndarray:
-    """Half of each neighbour in series: the harmonic mean that layer interfaces need."""
+    """Put half of each neighbouring volume in series, which gives the harmonic mean that layer interfaces need."""
     return (resistances[:-1] + resistances[1:]) / 2

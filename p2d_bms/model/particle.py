@@ -21,14 +21,14 @@ class Sweep(NamedTuple):
 
 
 def couplings(shells: Shells, diffusivity: Array, radius_m: float, dt: Array) -> Array:
-    """The stoichiometry that crosses each face during `dt`, for a unit difference across it."""
+    """Return the stoichiometry that crosses each face during `dt`, for a unit difference across it."""
     return dt / radius_m**2 * shells.conductances[:, None] * diffusivity
 
 
 def sweep_out(shells: Shells, old: Array, coupling: Array) -> Sweep:
     def eliminate(inside: tuple[Array, Array], shell: tuple[Array, ...]) -> tuple[tuple[Array, Array], Sweep]:
-        # What lies inside acts as one more volume with its content. Nothing is subtracted, so nothing
-        # is lost to rounding however long the step.
+        # The shells further in act as one more volume, with its own content. Nothing is subtracted, so nothing is lost
+        # to rounding however long the step.
         volume, content, outward, pulled = shell
         volume, content = volume + inside[0], content + inside[1]
         inverse = 1 / (volume + outward)
@@ -42,7 +42,7 @@ def sweep_out(shells: Shells, old: Array, coupling: Array) -> Sweep:
 
 
 def surface(shells: Shells, sweep: Sweep, drawn: Array) -> Array:
-    """The surface stoichiometry, if the particle's mean falls by `drawn`."""
+    """Return the surface stoichiometry, if the particle's mean stoichiometry falls by `drawn`."""
     undrawn = shells.surface(sweep.offset[-2] + sweep.pull[-2] * sweep.offset[-1], sweep.offset[-1])
     return drawn * -shells.surface(sweep.pull[-2] * sweep.pull[-1], sweep.pull[-1]) + undrawn
 

@@ -1,6 +1,6 @@
-"""What lies in series with the electrodes: the contact resistance, and voltages that relax.
+"""What lies in series with the electrodes: the contact resistance, and the relaxations (RC elements).
 
-Both carry the whole current, so they are known before Newton starts and cost it nothing.
+Both carry the whole current, so their voltages are known before Newton's method starts, and add no unknowns.
 """
 
 from __future__ import annotations
@@ -21,6 +21,6 @@ def relax(
 
 
 def series_voltage(cell: Cell, relaxations: tuple[Array, ...], current_a: Array, kelvin: Array) -> Array:
-    """What they add to the terminal voltage. Times the current, it is their heat."""
+    """Return what the series elements add to the terminal voltage. Multiplied by the current, it is their heat."""
     contact = current_a * cell.contact_resistance(jnp.asarray(kelvin)) if cell.contact_resistance else 0.0
     return sum(relaxations, contact)

@@ -1,4 +1,4 @@
-"""What the model remembers, what drives it and what it reports."""
+"""The model's state, its inputs and its outputs."""
 
 from __future__ import annotations
 
@@ -11,10 +11,15 @@ class State(NamedTuple):
     particles: tuple[Array, ...]  # stoichiometry as (shell, node), for each of `Equations.phases`
     salt: Array  # mol/m³ at each node
     temperature: Array  # K at the negative collector, each node and the positive collector
-    ionic: Array  # A/m² towards the positive collector, at each node's right face; only Newton's next guess
-    hysteresis: tuple[Array, ...]  # of each electrode, as (material with branches, node); zero if it has none
-    blended: tuple[Array, ...]  # A/m² that a blend's second and later materials react at each node; a guess too
-    relaxations: tuple[Array, ...]  # volts
+    # The ionic current in A/m² towards the positive collector, at each node's right face. It is kept only as the next
+    # step's first guess.
+    ionic: Array
+    # Each electrode's hysteresis states as (material with branches, node), or zero if it has none.
+    hysteresis: tuple[Array, ...]
+    # The reaction current in A/m² of a blend's second and later materials at each node. It is kept only as the next
+    # step's first guess.
+    blended: tuple[Array, ...]
+    relaxations: tuple[Array, ...]  # the voltage of each RC element
 
     def unknowns(self) -> list[Array]:
         return [self.ionic, self.salt, self.temperature[1:-1], *self.blended]

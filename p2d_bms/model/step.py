@@ -15,14 +15,17 @@ from p2d_bms.model.equations import TRACE_OF_SALT, Equations
 from p2d_bms.model.state import Drive, Reading, State
 from p2d_bms.solver import newton, timestep
 
-LONGEST_STEP_S = 10.0
-TOLERANCE = 1e-3
+LONGEST_STEP_S = 10.0  # the longest time step at 1C and above
+TOLERANCE = 1e-3  # Newton's tolerance on the scaled correction and residual
 
-_SOC_SLACK = 0.005  # a cell resting at the end of its window is not flagged
-VOLTAGE_SLACK_V = 0.002
-DEPLETED_SALT = 0.01  # of the concentration at rest
-_HOTTEST_K = 473.15  # current forced through a model without salt would heat it without end
-Rates = list[Array] | None  # of the unknowns, where they are likely to go on so. Newton then starts closer
+# The margin on the empty and full flags, so that a cell resting at the end of its window has neither.
+_SOC_SLACK = 0.005
+VOLTAGE_SLACK_V = 0.002  # the margin beyond a cut-off voltage before it is flagged
+DEPLETED_SALT = 0.01  # the electrolyte is depleted below this fraction of its concentration at rest
+# A cap on the temperature, since current forced through a depleted electrolyte would heat it without end.
+_HOTTEST_K = 473.15
+# The unknowns' rates of change, if they are likely to continue. They give Newton's method a better first guess.
+Rates = list[Array] | None
 
 
 def rested(model: Equations, soc: Array, kelvin: Array) -> State:
@@ -80,7 +83,7 @@ def implicit_step(
     """
     cell, step, further = model.cell, Decoupled(model, old, drive, dt), model.further_materials
     one_c, salt = cell.capacity_ah / cell.area_m2, cell.electrolyte.concentration
-    local_salt = jnp.abs(old.salt) + TRACE_OF_SALT * salt  # the potentials go with its logarithm
+    local_salt = jnp.abs(old.salt) + TRACE_OF_SALT * salt  # the potentials depend on its logarithm
     scales = newton.Scales((one_c, local_salt, 10.0, *[one_c] * further), (1.0, 100 * salt, 1e4, *[1.0] * further))
     guess = first_guess(model, old, drive)
     if rates:
@@ -92,7 +95,7 @@ def implicit_step(
 
 
 def first_guess(model: Equations, old: State, drive: Drive) -> list[Array]:
-    """The last step's unknowns, with the change of current spread evenly."""
+    """Return the last step's unknowns, with the change of current spread uniformly over each electrode."""
     grid, change = model.grid, model.current_density(drive) - old.ionic[model.mesh.negative - 1]
     x = old._replace(ionic=old.ionic + grid.even_share * change).unknowns()
     for phase in model.phases:
@@ -121,14 +124,18 @@ def advance(
 
 
 def longest_step(model: Equations, drive: Drive, dt: Array) -> Array:
-    """Below 1C a long interval takes longer steps: at least 50, and none moves more charge than at 1C."""
+    """Return the longest time step for an interval `dt`.
+
+    Below 1C a long interval may take longer steps, as long as there are at least 50 and none moves more charge than a
+    step at 1C.
+    """
     c_rate = jnp.abs(drive.current_a) / model.cell.capacity_ah
     return jnp.maximum(LONGEST_STEP_S, jnp.minimum(dt / 50, LONGEST_STEP_S / (c_rate + 1e-9)))
 
 
 @lru_cache(maxsize=16)
 def shared_advance(model: Equations) -> Callable[[State, Drive, Array, Array, Array], tuple[State, Reading]]:
-    """`advance`, as one piece of code for the filter and the look-ahead."""
+    """Return `advance` in a form that is compiled once, and called by both the filter and the limits' look-ahead."""
     return shared(partial(advance, model))
 
 
@@ -137,7 +144,7 @@ def phase_surfaces(model: Equations, state: State) -> list[Array]:
 
 
 def surfaces(model: Equations, state: State) -> list[Array]:
-    """Of each electrode."""
+    """Return each electrode's surface stoichiometry at each of its nodes."""
     return model.by_electrode(phase_surfaces(model, state))
 
 

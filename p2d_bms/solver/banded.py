@@ -58,7 +58,7 @@ def unknowns(fields: Sequence[Array]) -> list[Banded]:
 
 
 def pad(vector: Array, before: int, after: int) -> Array:
-    """Zeros on both sides."""
+    """Pad a vector, plain or `Banded`, with zeros on both sides."""
     if isinstance(vector, Banded):
         return vector._map(lambda v: pad(v, before, after), -before)
     return (

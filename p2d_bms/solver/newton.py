@@ -9,7 +9,7 @@ from p2d_bms.arrays import Array, jax, jnp, select
 from p2d_bms.solver import banded, tridiagonal
 
 _MAX_ITERATIONS = 40
-_LEAST_DAMPING = 0.02
+_LEAST_DAMPING = 0.02  # a step that is damped to less than this fraction is accepted even if it does not improve
 
 
 class Scales(NamedTuple):
@@ -27,8 +27,8 @@ class Root(NamedTuple):
 class _Search(NamedTuple):
     origin: list[Array]
     correction: list[Array]
-    length: Array  # of the full correction, scaled
-    misfit: Array  # the residual, scaled
+    length: Array  # the scaled norm of the undamped correction
+    residual_norm: Array  # the scaled norm of the residual
     damping: Array
     iterations: Array
 
@@ -42,7 +42,7 @@ def find_root(
     """
 
     def converged(search: _Search) -> Array:
-        return (search.length <= tolerance) & (search.misfit <= tolerance)
+        return (search.length <= tolerance) & (search.residual_norm <= tolerance)
 
     def unfinished(search: _Search) -> Array:
         return ~converged(search) & (search.iterations < _MAX_ITERATIONS)
@@ -51,11 +51,18 @@ def find_root(
         x = [a - search.damping * b for a, b in zip(search.origin, search.correction, strict=True)]
         equations = residual(banded.unknowns(x))
         correction = tridiagonal.solve(equations)
-        length, misfit = _norm(correction, scales.unknowns), _norm([e.value for e in equations], scales.residuals)
-        # Otherwise the trial overshot, and a shorter one follows. A short one is taken in any case.
-        better = (misfit < search.misfit) | (length < search.length / 4) | (search.damping < _LEAST_DAMPING)
+        length, residual_norm = (
+            _norm(correction, scales.unknowns),
+            _norm([e.value for e in equations], scales.residuals),
+        )
+        # A trial that is not better has overshot, and a shorter one follows. A very short one is always accepted.
+        better = (
+            (residual_norm < search.residual_norm) | (length < search.length / 4) | (search.damping < _LEAST_DAMPING)
+        )
         better &= jnp.isfinite(length)
-        moved = _Search(x, correction, length, misfit, jnp.minimum(1.0, 2 * search.damping), search.iterations + 1)
+        moved = _Search(
+            x, correction, length, residual_norm, jnp.minimum(1.0, 2 * search.damping), search.iterations + 1
+        )
         return select(better, moved, search._replace(damping=search.damping / 2, iterations=moved.iterations))
 
     start = _Search(guess, [jnp.zeros_like(field) for field in guess], jnp.inf, jnp.inf, 1.0, 0)

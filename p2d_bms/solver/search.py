@@ -1,4 +1,4 @@
-"""The largest value at which several margins all stay positive, from few and costly trials."""
+"""A bracketing search for the largest value at which several margins all stay positive, in few costly trials."""
 
 from __future__ import annotations
 
@@ -6,23 +6,23 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp, select
 
-_STRADDLE = 0.012  # each trial aims this far past the predicted edge, to close the bracket from the other side
-_BRACKET = 0.04
+_STRADDLE = 0.012  # each trial aims this fraction past the predicted edge, to close the bracket from the other side
+_BRACKET = 0.04  # the search ends once the bracket is narrower than this fraction of its lower end
 _MAX_TRIALS = 20
 
 
 class Trial(NamedTuple):
     x: Array
     margins: Array
-    extra: Array  # a number that is wanted at the edge too
+    extra: Array  # a further result of the trial, whose value at the edge is wanted
 
 
 class Search(NamedTuple):
-    x: Array  # to try next
+    x: Array  # the value to try next
     trials: Array
     last: Trial
-    good: Trial  # the largest that held; x is 0 before one has
-    bad: Trial  # the smallest that did not; x is infinite before one has
+    good: Trial  # the largest trial whose margins all held; its x is 0 until there is one
+    bad: Trial  # the smallest trial in which a margin failed; its x is infinite until there is one
     done: Array
 
 
@@ -33,7 +33,7 @@ def start(guess: Array, least: Array, most: Array, margins: int) -> Search:
 
 
 def _edges(a: Trial, b: Trial) -> Array:
-    """Where each margin that falls with x reaches zero, on the straight line through two trials."""
+    """Return where each margin that falls with x reaches zero, on the secant through two trials."""
     slope = (b.margins - a.margins) / (b.x - a.x)
     return jnp.where(slope < 0, a.x - a.margins / slope, jnp.inf)
 
@@ -44,7 +44,8 @@ def record(search: Search, trial: Trial, least: Array, most: Array) -> Search:
     side = jnp.where(held, 1.0, -1.0)
     predicted = jnp.where(search.trials == 0, trial.x * (1 + side * _STRADDLE), _edges(search.last, trial).min())
     x = predicted * (1 + side * _STRADDLE)
-    # Bisect where the line leaves the bracket, and now and then where it creeps along a cliff.
+    # Bisect if the secant leaves the bracket. After the first few trials bisect every other time, since the secant
+    # converges slowly near a knee.
     blind = jnp.where(jnp.isinf(bad.x), 8 * good.x, jnp.where(good.x == 0, bad.x / 8, jnp.sqrt(good.x * bad.x)))
     trusted = (x > good.x) & (x < bad.x) & ((search.trials < 3) | (search.trials % 2 == 0))
     x = jnp.minimum(jnp.maximum(jnp.where(trusted, x, blind), least), most)
@@ -57,7 +58,7 @@ def closed(good: Trial, bad: Trial, least: Array, most: Array) -> Array:
 
 
 def edge(search: Search) -> tuple[Array, Array]:
-    """The edge within a closed bracket, and the index of the margin that sets it."""
+    """Return the edge within a closed bracket, and the index of the margin that sets it."""
     good, bad = search.good, search.bad
     edges = jnp.where(bad.margins < 0, jnp.where(good.x > 0, _edges(good, bad), bad.margins), jnp.inf)
     return jnp.clip(edges.min(), good.x, bad.x) * (good.x > 0), edges.argmin()

@@ -9,9 +9,9 @@ from p2d_bms.arrays import Array, jax, jnp, select
 
 T = TypeVar("T")
 
-_MAX_PARTS = 1000  # an interval of more than this many longest steps takes longer ones
-_MAX_FAILURES = 40
-_SHORTEST_S = 1e-4
+_MAX_PARTS = 1000  # the most regular steps in one interval; a longer interval takes steps above `longest`
+_MAX_FAILURES = 40  # after this many failed steps, the rest of the interval is forced in one
+_SHORTEST_S = 1e-4  # a step this short is accepted even if it has not converged
 
 
 class _Progress(NamedTuple):
@@ -52,7 +52,10 @@ def cover(attempt: Callable[[T, Array], tuple[T, Array]], state: T, interval: Ar
 
 
 def second_order(state: T, earlier: T, dt: Array, last_dt: Array) -> tuple[T, Array]:
-    """The start and the length that turn a backward-Euler step into one of BDF2. `last_dt` is zero at first."""
+    """Return the starting state and the step length that turn a backward-Euler step into a BDF2 step.
+
+    `last_dt` is zero for the first step.
+    """
     ratio = jnp.where(last_dt > 0, dt / last_dt, 0.0)
     ahead = ratio**2 / (1 + 2 * ratio)
     return jax.tree.map(lambda a, b: a + ahead * (a - b), state, earlier), dt * (1 + ratio) / (1 + 2 * ratio)

@@ -14,7 +14,7 @@ Row = list[Array]  # None stands for an entry that is always zero
 def solve(equations: Sequence[Banded]) -> list[Array]:
     """The Newton correction: solve Jacobian · x = value.
 
-    There is no pivoting, so equation k must lean mainly on field k.
+    There is no pivoting, so equation k must depend mainly on field k.
     """
     size = len(equations)
     if any(abs(offset) > 1 for equation in equations for _, offset in equation.diagonals):

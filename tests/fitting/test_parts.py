@@ -9,10 +9,10 @@ from p2d_bms.fitting import assessment, data, diagnosis
 from p2d_bms.fitting.balance import fit_balance, nearest
 from p2d_bms.fitting.candidate import Candidates
 from p2d_bms.fitting.cost import Cost
+from p2d_bms.fitting.ocv_curve import slow_discharge, widest_log
 from p2d_bms.fitting.optimiser import Quadratic, Search
 from p2d_bms.fitting.parameters import Evidence, Space
 from p2d_bms.fitting.priors import cell_parameters
-from p2d_bms.fitting.rest_curve import slow_discharge, widest_log
 from p2d_bms.fitting.runs import prepare
 from tests.estimation.plant import drive, play
 from tests.fitting import simulated

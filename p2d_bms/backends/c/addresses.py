@@ -1,4 +1,4 @@
-"""A view's value at one place, as a C expression."""
+"""C expressions for reading and writing one element of a view."""
 
 from __future__ import annotations
 
@@ -35,7 +35,11 @@ class Tables:
 
 
 class Addresses:
-    """Within a loop over the cells, their areas begin at the present cells. With `vectors`, a value holds several."""
+    """Writes the C for a buffer's elements.
+
+    Within a loop over the cells, the pointers to the per-cell areas point at the current cells. With `vectors`, one
+    value holds several cells, one in each SIMD lane.
+    """
 
     def __init__(
         self, memory: Memory, tables: Tables, counters: dict[Counter, str], in_lanes: bool, vectors: bool
@@ -55,7 +59,7 @@ class Addresses:
         return f"P2D_ALL({int(value != 0)})" if is_truth else f"P2D_SPREAD({number(value)})"
 
     def varies(self, buffer: Buffer) -> bool:
-        """From lane to lane."""
+        """Whether the buffer's value differs from lane to lane."""
         if buffer.constant is not None:
             return False
         home = self._memory.homes[buffer]
@@ -65,7 +69,7 @@ class Addresses:
         return None if buffer.constant is not None else self._memory.homes[buffer].variable
 
     def place(self, view: View, indices: Sequence[str], further: str = "", further_cell: str = "") -> str:
-        """That can be assigned to."""
+        """Return a C lvalue for one element of the view."""
         if variable := self.variable(view.buffer):
             return variable
         terms = [*zip(indices, view.strides, strict=True)]

@@ -13,15 +13,17 @@ from p2d_bms.backends.c.operations import CELL_COUNT, CELL_INDEX, OPERATIONS, RE
 from p2d_bms.backends.c.statements import Block, Op
 from p2d_bms.backends.c.values import CELLS, Buffer, Kind, Shape, View, contiguous, size_of
 
-_SAFE = 1e-100, 1e100  # for a product of constants
-_HOISTED = 128  # places, at most. A larger array would take up memory throughout the loop
-_NEUTRAL = {"+": 0.0, "*": 1.0, "and": 1.0, "or": 0.0, "max": -np.inf, "min": np.inf}  # these commute
+_SAFE = 1e-100, 1e100  # two constant factors are merged only if their product's magnitude is in this range
+# The most elements of an array that is hoisted out of a loop; a larger one would hold its memory throughout.
+_HOISTED = 128
+# The identity element of each commutative operation.
+_NEUTRAL = {"+": 0.0, "*": 1.0, "and": 1.0, "or": 0.0, "max": -np.inf, "min": np.inf}
 
 
 class Builder:
     def __init__(self) -> None:
         self.block = Block()
-        self._multiples: dict[View, tuple[View, float]] = {}  # those that are another times a constant
+        self._multiples: dict[View, tuple[View, float]] = {}  # views that are known to be another view times a constant
         self._order: dict[View, int] = {}
         self._constants: dict[tuple[bytes, bool], Buffer] = {}
 
@@ -51,7 +53,7 @@ class Builder:
             (block or self.block).statements.append(Op(name, tuple(x.squeezed() for x in arguments), out.squeezed()))
 
     def apply(self, name: str, *operands: View | float) -> View:
-        """An operation at each place. Along an axis where nothing differs, it is done once."""
+        """Apply an elementwise operation. Along an axis on which no operand varies, it is computed once."""
         views = [x if isinstance(x, View) else self.constant(x) for x in operands]
         shape = _broadcast_shape([x.shape for x in views])
         views = [x if x.shape == shape else x.broadcast(shape) for x in views]
@@ -76,8 +78,11 @@ class Builder:
         return result
 
     def _simplified(self, name: str, views: list[View]) -> View | None:
-        """A product with zero stays, since a missing reading is NaN."""
-        if name in _NEUTRAL:  # a constant goes last, and a * b is seen to repeat b * a
+        """Return a cheaper equivalent of the operation, or None.
+
+        A product with zero is not folded, since a missing reading is NaN and must propagate.
+        """
+        if name in _NEUTRAL:  # a canonical order puts a constant last, and lets a * b match b * a
             views.sort(key=lambda x: (x.buffer.constant is not None, self._order.setdefault(x, len(self._order))))
         first, last = views[0].literal(), views[-1].literal()
         if name == "select" and (first is not None or views[1] == views[2]):
@@ -119,7 +124,7 @@ class Builder:
         return block.seen[key] if block else None
 
     def _home(self, views: Sequence[View]) -> Block:
-        """The outermost block that has these, short of leaving a branch."""
+        """Return the outermost block in which all these views are available, without leaving a conditional branch."""
         owners = {x.buffer.block for x in views} | {counter.block for x in views for counter, _ in x.counters}
         block = self.block
         while block.is_loop and block.parent and block not in owners:
@@ -140,7 +145,7 @@ class Builder:
         return self._once(name, [x], x.shape, x.buffer.is_truth, kept)
 
     def assemble(self, shape: Shape, pieces: Sequence[tuple[View, Shape, Shape | None]]) -> View:
-        """From pieces that fill it and don't overlap, each with its start and its steps."""
+        """Build an array from pieces that fill it without overlap. Each piece comes with its start and its steps."""
         pieces = [piece for piece in pieces if 0 not in piece[0].shape]
         if len(pieces) == 1:
             return pieces[0][0]
@@ -162,7 +167,7 @@ class Builder:
         return out
 
     def copied(self, x: View) -> View:
-        """In a buffer of its own, in order."""
+        """Return a contiguous copy in a buffer of its own."""
         if (known := x.known()) is not None and CELLS not in x.shape:
             return self.constant(np.broadcast_to(known, x.shape).astype(bool if x.buffer.is_truth else float))
         out = self.new(x.shape, x.buffer.is_truth)
@@ -170,7 +175,10 @@ class Builder:
         return out
 
     def take(self, table: View, place: View, of_cell: bool = False) -> View:
-        """What lies `place` further in the table's buffer, or so many cells further. It must be within bounds."""
+        """Read the table at a run-time offset `place`, in elements or, with `of_cell`, in cells.
+
+        The offset must be within bounds.
+        """
         return self.apply(TAKE_CELL if of_cell else TAKE, table, place)
 
     def cell_index(self) -> View:

@@ -14,7 +14,10 @@ Body = Callable[[Views], Views]
 
 
 def moves(b: Builder, targets: Sequence[View], sources: Sequence[View]) -> list[Statement]:
-    """All at once. Those of a string's cells share one loop over the cells."""
+    """Return statements that assign all sources to their targets, as if simultaneously.
+
+    The per-cell assignments share one loop over the cells.
+    """
     pairs = [
         (to, x.broadcast(to.shape)) for to, x in zip(targets, sources, strict=True) if to != x and 0 not in to.shape
     ]
@@ -55,7 +58,8 @@ def branch(b: Builder, condition: View, otherwise: Callable[[], Views], then: Ca
     results = [x if x == y else _like(b, x) for x, y in zip(*sides, strict=True)]
     for block, side, others in zip((statement.otherwise, statement.then), sides, sides[::-1], strict=True):
         with b.inside(block):
-            # Through a copy, a side that rearranges a buffer lets the side that keeps it do so in place.
+            # If one branch rearranges a buffer that the other returns unchanged, copying in the first lets the second
+            # work in place.
             pairs = zip(side, others, strict=True)
             side = [b.copied(x) if x != y and x.buffer is y.buffer and y.is_whole() else x for x, y in pairs]
             block.ending = moves(b, results, side)
@@ -64,7 +68,7 @@ def branch(b: Builder, condition: View, otherwise: Callable[[], Views], then: Ca
 
 
 def _carries(b: Builder, first: Views, changes: Sequence[bool]) -> tuple[Views, Views]:
-    """All of them, and those that are new."""
+    """Allocate a loop's carries. Return all of them, and those that the loop changes, which get new buffers."""
     carries = [_like(b, x) if changed else x for x, changed in zip(first, changes, strict=True)]
     b.block.statements += moves(b, carries, first)
     return carries, [x for x, changed in zip(carries, changes, strict=True) if changed]
@@ -89,7 +93,7 @@ def scan(
 ) -> Views:
     """`body` takes the carries and a row of each stack. It returns the next carries, then rows of new stacks.
 
-    Without a carry, a string's cells don't depend on each other, and are worked on several at once.
+    A scan over a string's cells without a carry has independent iterations, so it runs in SIMD lanes.
     """
     (carries, new), outer = _carries(b, first, changes), b.block
     over_lanes = length == CELLS and not first
@@ -116,7 +120,10 @@ def scan(
 
 
 def function(b: Builder, body: Body, arguments: Sequence[tuple[Shape, bool]]) -> Function:
-    """For use within a loop over the cells. Each argument is given by its shape, and whether it is a truth value."""
+    """Build a function to be called within a loop over the cells.
+
+    Each argument is given by its shape, and whether it is boolean.
+    """
     with b.inside(Block(in_lanes=True)) as block:
         inputs = [b.new(*argument) for argument in arguments]
         values = body(inputs)
@@ -126,7 +133,7 @@ def function(b: Builder, body: Body, arguments: Sequence[tuple[Shape, bool]]) ->
 
 
 def call(b: Builder, called: Function, arguments: Views) -> Views:
-    """A frame begins with the arguments and then the results, all as numbers."""
+    """Call a function through a frame, which begins with the arguments and then the results, all stored as doubles."""
     frame = Buffer(0, Kind.SCRATCH, False, b.block, is_partial=True)  # its size is known once the function's is
     shapes = [x.shape for x in (*called.arguments, *called.results)]
     starts = accumulate(map(size_of, shapes), initial=0)

@@ -1,5 +1,5 @@
 /* exp, log and tanh without branches or tables, so that they work in lanes and in loops that the compiler vectorises.
- * They are good to about 1e-14; tanh and log1p in absolute terms. Numbers below 1e-307 count as zero.
+ * Their error is about 1e-14: relative for exp and log, absolute for tanh and log1p. Below 1e-307 counts as zero.
  *
  * This is included once for one number and once for lanes, with the macros at its end defined. */
 
@@ -20,7 +20,7 @@ ATTRIBUTES REAL NAME(p2d_exp)(REAL x)
 
 ATTRIBUTES REAL NAME(p2d_log)(REAL x)
 {
-    /* x = 2^k m, with m from the root of a half to that of two. Then ln m = 2 atanh s. */
+    /* x = 2^k m, with m from sqrt(1/2) to sqrt(2). Then ln m = 2 atanh s. */
     const unsigned long long root_half = 0x3fe6a09e667f3bcd, one = 0x3ff0000000000000;
     union { REAL real; BITS bits; } m = {x}, k = {x};
     m.bits += one - root_half;
@@ -36,7 +36,7 @@ ATTRIBUTES REAL NAME(p2d_log)(REAL x)
 
 ATTRIBUTES REAL NAME(p2d_log1p)(REAL x)
 {
-    return WORTH_IT(x != 0.0) ? NAME(p2d_log)(1 + x) : x; /* a curve's tail is zero nearly always */
+    return WORTH_IT(x != 0.0) ? NAME(p2d_log)(1 + x) : x; /* x is zero unless an OCP is out of its range */
 }
 
 ATTRIBUTES REAL NAME(p2d_tanh)(REAL x)

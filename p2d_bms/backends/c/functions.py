@@ -26,11 +26,15 @@ class Definition(NamedTuple):
 
 
 class Writer:
-    """With `vectors`, the loops over a string's cells work on several at once. `m0`, `m1`... say which lanes count."""
+    """Writes blocks as C functions.
+
+    With `vectors`, loops over a string's cells run in SIMD lanes, and the masks `m0`, `m1`, ... say which lanes are
+    active.
+    """
 
     def __init__(self, vectors: bool) -> None:
         self.tables = Tables()
-        self.definitions: list[Definition] = []  # one that is called comes before its caller
+        self.definitions: list[Definition] = []  # callees come before their callers
         self.shared: dict[Function, Definition] = {}
         self._vectors = vectors
         self._counters: dict[Counter, str] = {}

@@ -11,7 +11,8 @@ from p2d_bms.backends.c.operations import REDUCTIONS, TAKE, TAKE_CELL
 from p2d_bms.backends.c.statements import Block, Group, Op, Statement, blocks, own_reads, reads, within, writes
 from p2d_bms.backends.c.values import Buffer, Shape, View, size_of
 
-_SMALL = 32  # places. A larger array that is made late, only to share a loop, keeps its large inputs alive
+# An array of more elements than this is not delayed just to share a loop, which would keep its large inputs live.
+_SMALL = 32
 
 
 def fuse(root: Block) -> None:
@@ -25,7 +26,7 @@ def fuse(root: Block) -> None:
 
 
 def is_plain(op: Op) -> bool:
-    """It writes each place of its buffer once."""
+    """Whether the operation writes each element of its buffer exactly once."""
     return op.name not in REDUCTIONS and not op.out.buffer.is_partial
 
 
@@ -36,9 +37,10 @@ def elementwise_reads(op: Op) -> tuple[View, ...]:
 def _schedule(block: Block) -> None:
     slots: list[Statement] = []
     by_shape: dict[Shape, list[int]] = defaultdict(list)
-    # For each use of a buffer: the least slot of its writer, and the view by which the slot after that would do.
+    # For each use of a buffer, this holds the lowest slot that its writer may take, and the view that is read. A writer
+    # of exactly that view may take one slot less, and so share the reader's loop.
     uses: dict[Buffer, list[tuple[int, View | None]]] = defaultdict(list)
-    scalars: list[tuple[Op, int]] = []  # they need no loop, and go between the slots
+    scalars: list[tuple[Op, int]] = []  # scalar operations need no loop, and go between the slots
     for statement in reversed(block.statements):
         own = statement.out if isinstance(statement, Op) and statement.name != "move" and is_plain(statement) else None
         needs = [need for buffer in writes(statement) for need in uses.get(buffer, ())]
@@ -74,7 +76,10 @@ def _alone(statement: Statement) -> Statement:
 
 
 def _merged(slots: list[Statement], scalars: list[tuple[Op, int]]) -> list[Statement]:
-    """Each scalar stays where it was, unless what it reads has moved past it."""
+    """Interleave the scalar operations with the slots.
+
+    Each stays where it was, unless what it reads has moved past it.
+    """
     written: dict[Buffer, int] = {}
     for slot, statement in reversed(list(enumerate(slots))):
         buffers = [op.out.buffer for op in statement.ops] if isinstance(statement, Group) else _written(statement)
@@ -88,6 +93,6 @@ def _merged(slots: list[Statement], scalars: list[tuple[Op, int]]) -> list[State
 
 
 def _written(statement: Statement) -> set[Buffer]:
-    """Also by the groups of its blocks, whose `stored` is not known yet."""
+    """Return the buffers that a statement writes, including in inner groups, whose `stored` is not known yet."""
     groups = (x for inner in blocks(statement) for x in within(inner) if isinstance(x, Group))
     return writes(statement) | {op.out.buffer for group in groups for op in group.ops}

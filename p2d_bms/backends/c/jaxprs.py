@@ -21,7 +21,7 @@ _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call")
 class Lowering:
     def __init__(self, builder: Builder) -> None:
         self._b = builder
-        self.functions: dict[Any, Function] = {}  # by jaxpr; one that is called comes before its caller
+        self.functions: dict[Any, Function] = {}  # by jaxpr, with callees before their callers
 
     def run(self, closed: Any, arguments: Sequence[View]) -> Views:
         jaxpr = closed.jaxpr

@@ -1,4 +1,4 @@
-/* Arithmetic on P2D_LANES cells at once, by the vector types of GCC and Clang. A truth value has all its bits alike. */
+/* Arithmetic on P2D_LANES cells at once, by the vector types of GCC and Clang. A boolean is all ones or all zeros. */
 typedef double p2d_real_lanes __attribute__((vector_size(8 * P2D_LANES), may_alias));
 typedef __INT64_TYPE__ p2d_truth_lanes __attribute__((vector_size(8 * P2D_LANES)));
 typedef int p2d_whole_lanes __attribute__((vector_size(4 * P2D_LANES)));
@@ -38,7 +38,8 @@ P2D_INLINE p2d_truth_lanes p2d_first_lanes(int count)
 #define p2d_bit_and_lanes(a, b) __builtin_convertvector(P2D_WHOLE(a) & P2D_WHOLE(b), p2d_real_lanes)
 #define p2d_bit_or_lanes(a, b) __builtin_convertvector(P2D_WHOLE(a) | P2D_WHOLE(b), p2d_real_lanes)
 
-/* From a table that all lanes share, and from one that each has for itself. An idle lane's place may be anything. */
+/* p2d_take reads a table that all lanes share, and p2d_take_own reads each lane's own table. An inactive lane's index
+ * may be anything. */
 P2D_INLINE p2d_real_lanes p2d_take(const double *table, p2d_real_lanes place)
 {
     const p2d_whole_lanes whole = P2D_WHOLE(place);
@@ -53,7 +54,7 @@ P2D_INLINE p2d_real_lanes p2d_take_own(const p2d_real_lanes *table, p2d_real_lan
     return place;
 }
 
-/* The compiler makes one instruction of the first few. */
+/* These call libm for each lane. The compiler turns sqrt and the roundings into single vector instructions. */
 #define P2D_BY_LANE(name) \
     P2D_INLINE p2d_real_lanes p2d_##name##_lanes(p2d_real_lanes x) \
     { \

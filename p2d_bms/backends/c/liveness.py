@@ -1,4 +1,4 @@
-"""Which buffers are in use at the same time. A set of buffers is an integer, with a bit for each."""
+"""Liveness analysis: which buffers are in use at the same time. A set of buffers is an integer, with a bit for each."""
 
 from __future__ import annotations
 
@@ -11,15 +11,17 @@ from p2d_bms.backends.c.values import Buffer, Kind
 
 
 class Liveness:
-    """With `masked`, both sides of a branch may run, one after the other, each for some of the lanes."""
+    """With `masked`, both sides of a branch may run one after the other, each for some of the SIMD lanes."""
 
     def __init__(self, root: Block, results: Iterable[Buffer], masked: bool) -> None:
         self.numbers: dict[Buffer, int] = {}
-        self.apart: dict[Buffer, int] = defaultdict(int)  # from what each must be kept altogether
-        self.aligned: dict[Buffer, int] = defaultdict(int)  # and what it may replace exactly, but not overlap
-        self.moves: list[tuple[int, Buffer, Buffer]] = []  # to and from, with how rarely each is likely to run
+        self.apart: dict[Buffer, int] = defaultdict(int)  # the buffers with which each may share no memory
+        # The buffers that each may replace exactly, but not overlap in part.
+        self.aligned: dict[Buffer, int] = defaultdict(int)
+        # Each move's rarity (higher if it runs less often), target and source.
+        self.moves: list[tuple[int, Buffer, Buffer]] = []
         self.in_place: list[tuple[Buffer, Buffer]] = []
-        self.waiting: dict[Group, int] = {}  # what the lanes that don't run a group will need again
+        self.waiting: dict[Group, int] = {}  # the buffers that a group's inactive lanes will need again
         self._masked = masked
         self._exposed: dict[Statement, int] = {}
         self._births: dict[Statement, int] = defaultdict(int)
@@ -36,7 +38,10 @@ class Liveness:
         return result
 
     def _find_births(self, root: Block) -> None:
-        """A buffer that is written in pieces begins before the first, in the innermost block that has all its uses."""
+        """Find where each buffer that is written in pieces becomes live.
+
+        That is before its first piece, in the innermost block that contains all its uses.
+        """
         paths: dict[Buffer, list[Statement]] = {}
 
         def survey(block: Block, path: list[Statement]) -> None:
@@ -57,7 +62,7 @@ class Liveness:
             self._births[path[-1]] |= self.bits([buffer])
 
     def _block(self, block: Block, live: int, waiting: int, rarity: int) -> int:
-        """From what is live after it to what is live before it."""
+        """Return the buffers that are live before the block, given those that are live after it."""
         for statement in reversed((*block.statements, *block.ending)):
             live = self._statement(statement, live, waiting, rarity, self._masked and block.in_lanes)
             if statement in self._births:
@@ -73,11 +78,11 @@ class Liveness:
                     self.apart[statement.frame] |= live | waiting
                 return live | self.bits([statement.frame])
             case If():
-                # A condition usually names the exception. The lanes for which it holds go first.
+                # The `then` branch is taken to be the rare one. The lanes for which the condition holds run first.
                 otherwise = self._block(statement.otherwise, live, waiting | live * diverges, rarity)
                 then = self._block(statement.then, live, waiting | otherwise * diverges, rarity + 1)
                 return otherwise | then | self.bits(own_reads(statement))
-            case For() if statement.counter.over_lanes:  # no cell's turn touches what another's needs
+            case For() if statement.counter.over_lanes:  # no cell's iteration touches another cell's data
                 return self._block(statement.body, live, waiting, rarity)
         assert isinstance(statement, For | While)
         if statement not in self._exposed:
@@ -116,7 +121,10 @@ class Liveness:
 
 
 def _replaceable(group: Group) -> list[Buffer]:
-    """The buffers of which each turn of the group's loop reads just the place that it writes. It writes last."""
+    """Return the input buffers that the group may overwrite in place.
+
+    Each iteration reads only the element of them that it will write, and it writes after all its reads.
+    """
     if not group.ops[0].out.shape:
         return []
     views = [(view, view in elementwise_reads(op)) for op in group.ops for view in op.arguments]

@@ -26,7 +26,7 @@ def group_lines(group: Group, at: Addresses, mask_for: Callable[[Buffer], str | 
     indices = [f"i{axis}" for axis in range(len(shape))]
     if not shape:
         return [at.store(ops[0].out, [], _expression(ops[0], at, {}, []), mask_for(ops[0].out.buffer))]
-    # What stands before and after the loop at each depth.
+    # The lines that come before and after the loop at each depth.
     before: list[list[str]] = [[] for _ in shape]
     after: list[list[str]] = [[] for _ in shape]
     names: dict[Buffer, str] = {}
@@ -78,7 +78,7 @@ def _expression(op: Op, at: Addresses, names: dict[Buffer, str], indices: list[s
 
 
 def _flattened(ops: list[Op]) -> list[Op]:
-    """Two axes become one wherever every view runs through them evenly."""
+    """Merge two adjacent axes into one wherever every view has a uniform stride across both."""
     shape = ops[0].out.shape
     for axis in reversed(range(len(shape) - 1)):
         views = [view for op in ops for view in (*op.arguments, op.out)]

@@ -22,7 +22,7 @@ from p2d_bms.backends.program import Layout, Program
 
 class Source(NamedTuple):
     layout: Layout
-    sizes: dict[str, int]  # of each area, in doubles for one cell
+    sizes: dict[str, int]  # the size of each memory area in doubles, counting one cell in the per-cell areas
     tables: dict[str, str]
     functions: list[Definition]  # the last is the whole program
 
@@ -31,12 +31,12 @@ class Source(NamedTuple):
 
 
 def text_of(name: str) -> str:
-    """Of a C file in this folder."""
+    """Return the text of a C file in this package."""
     return (files("p2d_bms.backends.c") / name).read_text(encoding="utf-8")
 
 
 def lower(program: Program, vectors: bool) -> Source:
-    """The inputs and then the outputs lie at the start of the areas for work."""
+    """Compile a program to C. Its inputs and then its outputs lie at the start of the work areas."""
     example = program.example(CELLS)
     closed, (_, outputs) = jax.make_jaxpr(program.function, return_shape=True)(*example)
     layout = program.layout(outputs)
@@ -51,7 +51,7 @@ def lower(program: Program, vectors: bool) -> Source:
     b.block.ending = control.moves(b, [*state, *results], values)
 
     writer = Writer(vectors)
-    frames: dict[Function, int] = {}  # their sizes
+    frames: dict[Function, int] = {}  # the size of each function's frame
 
     def define(block: Block, kept: list[View], pinned: dict[Buffer, Place]) -> tuple[Definition, dict[str, int]]:
         prune(block, (x.buffer for x in kept))

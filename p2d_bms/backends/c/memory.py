@@ -1,4 +1,4 @@
-"""Where each buffer lives. Those that a move joins become one where they can, and the others reuse memory."""
+"""Memory allocation. Buffers that a move joins are coalesced where possible, and dead buffers' memory is reused."""
 
 from __future__ import annotations
 
@@ -12,10 +12,13 @@ from p2d_bms.backends.c.liveness import Liveness
 from p2d_bms.backends.c.statements import Group
 from p2d_bms.backends.c.values import Buffer, Kind
 
-# The areas of memory, by their names in C. The state lasts from call to call, and the others need not.
-STATE, WORK, CELL_STATE, CELL_WORK, SCRATCH = "s", "w", "c", "v", "t"
+STATE = "s"  # the name in C of the common state, which lasts from call to call
+WORK = "w"  # the common work area, which need not last
+CELL_STATE = "c"  # each cell's state, which lasts from call to call
+CELL_WORK = "v"  # each cell's work area, which need not last
+SCRATCH = "t"  # temporaries of the cells that are being processed
 _WORK_AREAS = {Kind.COMMON: WORK, Kind.PER_CELL: CELL_WORK, Kind.SCRATCH: SCRATCH}
-_ALIGNED_FROM = 8  # places. A longer array starts at a multiple of four, for the vector unit
+_ALIGNED_FROM = 8  # an array of at least this many elements starts at a multiple of four, for the vector unit
 
 
 class Place(NamedTuple):
@@ -25,14 +28,14 @@ class Place(NamedTuple):
 
 @dataclass(eq=False)
 class Home:
-    """Of buffers that have become one."""
+    """The storage of one or more coalesced buffers."""
 
     buffers: list[Buffer]
     bits: int
     apart: int
-    near: int  # all that it must not overlap
+    near: int  # the set of buffers that it must not overlap
     place: Place | None
-    variable: str | None = None  # of C, where one function has all uses of a single number
+    variable: str | None = None  # the name of a local C variable, for a scalar that only one function uses
 
     @property
     def size(self) -> int:
@@ -73,11 +76,11 @@ class Memory:
         return op.name == "move" and self.homes[op.out.buffer] is self.homes[op.arguments[0].buffer]
 
     def needs_mask(self, group: Group, buffer: Buffer) -> bool:
-        """Whether lanes that don't run this group still need what it would overwrite."""
+        """Whether the lanes that are inactive in this group still need what it would overwrite."""
         return bool(self._liveness.waiting[group] & self.homes[buffer].bits)
 
     def place(self) -> dict[str, int]:
-        """Give a place to each home that is no variable, the largest first. Return the size of each area."""
+        """Allocate each home that is not a local variable, the largest first. Return the size of each area."""
         ends: dict[str, int] = dict.fromkeys((STATE, WORK, CELL_STATE, CELL_WORK, SCRATCH), 0)
         for buffer, (area, offset) in self._pinned.items():
             ends[area] = max(ends[area], offset + buffer.size)

@@ -10,8 +10,8 @@ import numpy as np
 
 class Operation(NamedTuple):
     fold: Callable[..., Any]
-    c: str  # a name that ends in $ gets a suffix where it works on lanes
-    gives_truth: bool | None = False  # None: as its last argument does
+    c: str  # a C template, in which $ becomes the suffix for SIMD lanes where those are used
+    gives_truth: bool | None = False  # whether the result is boolean; None if it has the type of the last argument
 
 
 def _bitwise(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -27,12 +27,12 @@ _COMPARISONS = {"<": np.less, "<=": np.less_equal, "==": np.equal, "!=": np.not_
 
 OPERATIONS = {
     "copy": Operation(lambda x: x, "{}", None),
-    "move": Operation(lambda x: x, "{}", None),  # a copy of a whole buffer, which may be made to need none
+    "move": Operation(lambda x: x, "{}", None),  # a copy of a whole buffer, which coalescing may remove
     "+": Operation(np.add, "{} + {}"),
     "-": Operation(np.subtract, "{} - {}"),
     "*": Operation(np.multiply, "{} * {}"),
     "/": Operation(np.divide, "{} / {}"),
-    # These two pass on a NaN of their first argument only.
+    # `at_least` and `at_most` propagate a NaN only from their first argument.
     "at_least": Operation(lambda x, bound: np.where(x < bound, bound, x), "p2d_at_least$({}, {})"),
     "at_most": Operation(lambda x, bound: np.where(x > bound, bound, x), "p2d_at_most$({}, {})"),
     "max": Operation(np.maximum, "p2d_max$({}, {})"),
@@ -50,7 +50,7 @@ OPERATIONS = {
     **{sign: Operation(function, f"{{}} {sign} {{}}", True) for sign, function in _COMPARISONS.items()},
 }
 
-# The operation that combines two values, and the result for none.
+# Each reduction's binary operation, and its result for an empty array.
 REDUCTIONS = {
     "reduce +": ("+", 0.0),
     "reduce *": ("*", 1.0),
@@ -60,5 +60,9 @@ REDUCTIONS = {
     "reduce and": ("and", 1.0),
 }
 
-# These have no entry above. The first two take a table and a place in it, or a cell; the others take nothing.
-TAKE, TAKE_CELL, CELL_INDEX, CELL_COUNT = "take", "take cell", "cell index", "cell count"
+
+# The operations below are written out by `loops`, and have no entry in OPERATIONS.
+TAKE = "take"  # reads a table at a run-time offset in elements
+TAKE_CELL = "take cell"  # reads a table at a run-time offset in cells
+CELL_INDEX = "cell index"  # gives each cell's index, and has no arguments
+CELL_COUNT = "cell count"  # gives the number of cells, and has no arguments

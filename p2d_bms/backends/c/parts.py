@@ -1,4 +1,4 @@
-"""Cutting a program into C functions of a moderate length, and finding the numbers that can be their variables."""
+"""Cutting a program into C functions of moderate length, and finding the scalars that can be local variables."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ from p2d_bms.backends.c.memory import Home, Memory
 from p2d_bms.backends.c.statements import Block, For, Group, Part, Statement, blocks, own_reads, own_writes
 from p2d_bms.backends.c.values import Kind
 
-_LONGEST = 400  # in operations
-_LOOP = 6  # counts as so many more
+_LONGEST = 400  # the most operations in one C function
+_LOOP = 6  # a loop counts as this many more operations
 
 
 def cut(block: Block, memory: Memory) -> int:
-    """Also drop the moves that are not needed. Return the length of what stays in the block."""
+    """Split a long block into parts, and drop needless moves. Return the length of what stays in the block."""
     lengths: dict[Statement, int] = {}
     for statement in (*block.statements, *block.ending):
         if isinstance(statement, Group):
@@ -20,7 +20,8 @@ def cut(block: Block, memory: Memory) -> int:
             continue
         length = sum(cut(inner, memory) for inner in blocks(statement))
         if isinstance(statement, For) and statement.counter.over_lanes and length:
-            statement.body = Block(in_lanes=True, statements=[Part(statement.body)])  # its pointers are others
+            # It needs pointers to its own cells.
+            statement.body = Block(in_lanes=True, statements=[Part(statement.body)])
             lengths[statement] = _LOOP
         elif length or not blocks(statement):
             lengths[statement] = length + _LOOP

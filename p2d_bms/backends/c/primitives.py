@@ -52,7 +52,7 @@ def _convert(b: Builder, x: View, *, new_dtype: Any, from_dtype: Any, **_: Any) 
         return x if x.buffer.is_truth else b.apply("!=", x, 0.0)
     if new_dtype.kind == "f" and new_dtype.itemsize != 8:
         raise Unsupported(f"only float64 is lowered, not {new_dtype}")
-    if new_dtype.kind in "iu" and from_dtype.kind == "f":  # as XLA does: NaN is zero, and the ends are held
+    if new_dtype.kind in "iu" and from_dtype.kind == "f":  # as in XLA, NaN becomes zero and the range saturates
         held = b.apply("at_most", b.apply("at_least", x, -_LARGEST_WHOLE - 1), _LARGEST_WHOLE)
         return b.apply("select", b.apply("==", x, x), b.apply("trunc", held), 0.0)
     return _number(b, x)
@@ -86,7 +86,7 @@ def _integer_power(b: Builder, x: View, *, y: int) -> View:
 
 
 def _power(b: Builder, x: View, y: View) -> View:
-    """The library's is slow, and doesn't work on lanes."""
+    """Avoid C's `pow` where possible, since it is slow and does not vectorise."""
     base, power = x.literal(), y.literal()
     if power is not None and abs(power) <= 32 and (2 * power).is_integer():
         whole = _integer_power(b, x, y=int(abs(power)))
@@ -117,7 +117,7 @@ def _iota(b: Builder, *, shape: Shape, dimension: int, **_: Any) -> View:
 
 
 def _place_of(extreme: str, b: Builder, x: View, *, axes: Shape, **_: Any) -> View:
-    """The first, and a NaN before any number."""
+    """Lower argmin or argmax. The first extreme wins, and a NaN wins over any number."""
     x, kept = _number(b, x), tuple(axis for axis in range(len(x.shape)) if axis not in axes)
     best = b.reduce(f"reduce {extreme}", x, axes).broadcast(x.shape, kept)
     is_best = b.apply("or", b.apply("==", x, best), b.apply("!=", x, x))
@@ -195,7 +195,11 @@ def _pad(b: Builder, x: View, filling: View, *, padding_config: Sequence[Shape])
 
 
 def _looked_up(b: Builder, table: View, x: View, starts: dict[int, View], sizes: Shape) -> View:
-    """`table` is `x` in the result's shape. Each axis in `starts` begins there, as far as it can."""
+    """Index `x` at run time.
+
+    `table` is `x` laid out in the result's shape. Each axis in `starts` begins at that index, clamped so that the slice
+    stays within bounds.
+    """
     place = b.constant(0.0)
     for axis, start in starts.items():
         last = b.apply("-", b.cell_count(), 1.0) if x.shape[axis] == CELLS else float(x.shape[axis] - sizes[axis])
@@ -250,7 +254,7 @@ def _dot(b: Builder, x: View, y: View, *, dimension_numbers: Any, **_: Any) -> V
     return b.reduce("reduce +", b.apply("*", x, y), range(end, len(shape)))
 
 
-NEEDS_DTYPE = ("convert_element_type", "div")  # of the first operand, as `from_dtype`
+NEEDS_DTYPE = ("convert_element_type", "div")  # these rules get their first operand's dtype as `from_dtype`
 RULES: dict[str, Rule] = {
     **{primitive: partial(_same, primitive) for primitive in _SAME},
     **{name: partial(_logical, name) for name in ("and", "or", "xor", "not")},

@@ -49,7 +49,7 @@ def prune(root: Block, results: Iterable[Buffer]) -> None:
 
 
 def sink(block: Block) -> None:
-    """So a `select` between two trees computes only the one that it chooses."""
+    """Move statements into the only branch that uses them, so that a `select` computes only the chosen side."""
     users: dict[Buffer, set[Block]] = defaultdict(set)  # this block, or a branch of one of its statements
     sunk: dict[Block, list[Statement]] = defaultdict(list)
     kept: list[Statement] = []

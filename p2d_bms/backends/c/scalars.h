@@ -1,4 +1,4 @@
-/* Arithmetic on one number. A maximum or a minimum passes a NaN on, since a missing reading is one. */
+/* Arithmetic on one number. A maximum or a minimum propagates NaN, which stands for a missing reading. */
 #include <math.h>
 
 typedef double p2d_real;
@@ -26,6 +26,6 @@ typedef int p2d_truth;
 #define p2d_pow pow
 #define p2d_fmod fmod
 
-/* The cells lie in blocks of P2D_LANES, in which each number is followed by that of the next cell. */
+/* The cells lie in blocks of P2D_LANES, within which their values are interleaved. */
 #define P2D_AT(cell, size, place) \
     (((cell) / P2D_LANES * (size) + (place)) * P2D_LANES + (cell) % P2D_LANES)

@@ -16,12 +16,16 @@ class Block:
     in_lanes: bool = False  # within a loop over the cells
     statements: list[Statement] = field(default_factory=list)
     ending: list[Statement] = field(default_factory=list)  # moves of its results, which stay last and in order
-    seen: dict[Any, View] = field(default_factory=dict)  # what it has computed
+    # The results computed in this block, for reuse of common subexpressions.
+    seen: dict[Any, View] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
 class Op:
-    """At each place of a shape that all its views share. A reduction's `out` repeats along the reduced axes."""
+    """An elementwise operation, over a shape that all its views share.
+
+    A reduction's `out` is broadcast along the reduced axes.
+    """
 
     name: str
     arguments: tuple[View, ...]
@@ -33,7 +37,7 @@ class Group:
     """Operations of one shape, in one loop."""
 
     ops: list[Op]
-    stored: list[Op] = field(default_factory=list)  # those whose result is used after it
+    stored: list[Op] = field(default_factory=list)  # the operations whose results are used after the loop
 
 
 @dataclass(eq=False)
@@ -45,7 +49,7 @@ class If:
 
 @dataclass(eq=False)
 class While:
-    condition: View  # which `test` writes
+    condition: View  # written by `test`
     test: Block
     body: Block
 
@@ -60,7 +64,7 @@ class For:
 
 @dataclass(eq=False)
 class Function:
-    """Its code exists once. Its arguments, results and temporaries lie in a frame that the caller provides."""
+    """Code that is emitted once. Its arguments, results and temporaries lie in a frame that the caller provides."""
 
     body: Block
     arguments: list[View]
@@ -95,7 +99,7 @@ def blocks(statement: Statement) -> tuple[Block, ...]:
 
 
 def within(block: Block) -> Iterator[Statement]:
-    """At every depth."""
+    """Yield the block's statements at every depth."""
     for statement in (*block.statements, *block.ending):
         yield statement
         for inner in blocks(statement):
@@ -103,7 +107,7 @@ def within(block: Block) -> Iterator[Statement]:
 
 
 def own_reads(statement: Statement) -> list[Buffer]:
-    """Without those of its blocks."""
+    """Return the buffers that a statement reads itself, without those that its inner blocks read."""
     match statement:
         case Op():
             return [view.buffer for view in statement.arguments]

@@ -15,8 +15,9 @@ from p2d_bms.backends.c.lower import Source
 from p2d_bms.backends.program import count
 
 _HEADERS = Path(__file__).parent
-_MOST_JOBS, _CHARACTERS_A_JOB = 8, 60_000
-# Nothing here may change a result but the fusing of a product with a sum: NaN and infinity have meanings.
+_MOST_JOBS = 8  # the most compiler processes at a time
+_CHARACTERS_A_JOB = 60_000  # one more compiler process is used for each so many characters of source
+# No flag may change a result, except by fused multiply-add. In particular, NaN and infinity carry meaning.
 FLAGS = ["-std=gnu99", "-O2", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
 _NATIVE = ["-march=native"] if platform.machine() in ("x86_64", "AMD64") else ["-mcpu=native"]
 
@@ -26,7 +27,7 @@ class BuildFailed(RuntimeError):
 
 
 def write_units(source: Source, folder: Path, jobs: int) -> list[Path]:
-    """Files of about equal length, so that they can be compiled side by side. The first has the entry."""
+    """Write source files of about equal length, to be compiled in parallel. The first holds the entry point."""
     layout, units = source.layout, [""] * jobs
     for function in sorted(source.functions, key=lambda x: -len(x.body)):
         shortest = units.index(min(units, key=len))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 CELLS = 1_000_003  # in a traced shape, this stands for a string's number of cells, which is known only at run time
-CELL = 1 << 40  # the stride of that axis, so that an address holds both a cell and a place within it
+CELL = 1 << 40  # the stride of the axis of cells, so large that one offset encodes both a cell and an element within it
 
 Shape = tuple[int, ...]
 
@@ -19,17 +19,17 @@ Shape = tuple[int, ...]
 class Kind(enum.Enum):
     COMMON = enum.auto()
     PER_CELL = enum.auto()
-    SCRATCH = enum.auto()  # of the cells that are being worked on, within a loop over them
+    SCRATCH = enum.auto()  # a temporary of the cells that are being processed, within a loop over the cells
 
 
 @dataclass(eq=False)
 class Buffer:
-    """Of doubles. A whole number is one too, and a truth value is 0 or 1."""
+    """An array of doubles. Integers are stored as doubles too, and booleans as 0 or 1."""
 
     size: int  # for one cell
     kind: Kind
     is_truth: bool
-    block: Any  # where it can first be used
+    block: Any  # the outermost block in which it is available
     constant: np.ndarray | None = None
     is_partial: bool = False  # it is written piece by piece
 
@@ -37,7 +37,7 @@ class Buffer:
 @dataclass(eq=False)
 class Counter:
     block: Any
-    over_lanes: bool  # it counts cells, of which several are worked on at once
+    over_lanes: bool  # it counts cells, several of which are processed at once in SIMD lanes
 
 
 class View(NamedTuple):
@@ -45,21 +45,21 @@ class View(NamedTuple):
     shape: Shape
     strides: Shape
     offset: int = 0
-    counters: tuple[tuple[Counter, int], ...] = ()  # of the enclosing loops, each with its stride
+    counters: tuple[tuple[Counter, int], ...] = ()  # the counters of the enclosing loops, each with its stride
 
     def laid_out(self, shape: Shape, strides: Shape, offset: int = 0) -> View:
         strides = tuple(stride * (size > 1) for size, stride in zip(shape, strides, strict=True))
         return View(self.buffer, tuple(shape), strides, self.offset + offset, self.counters)
 
     def broadcast(self, shape: Shape, axes: Shape | None = None) -> View:
-        """`axes` says where each of its own goes; by default to the last ones."""
+        """Broadcast to `shape`. `axes` gives the position of each of the view's axes, by default the trailing ones."""
         own = dict(
             zip(range(len(shape) - len(self.shape), len(shape)) if axes is None else axes, self.strides, strict=True)
         )
         return self.laid_out(shape, tuple(own.get(axis, 0) for axis in range(len(shape))))
 
     def along(self, axes: Sequence[int]) -> View:
-        """Only these axes, in this order, and the first place of the others."""
+        """Keep only these axes, in this order, and take the first element along the others."""
         return self.laid_out(tuple(self.shape[k] for k in axes), tuple(self.strides[k] for k in axes))
 
     def squeezed(self) -> View:
@@ -76,7 +76,10 @@ class View(NamedTuple):
         return rest._replace(counters=(*self.counters, (counter, stride))) if stride else rest
 
     def is_whole(self) -> bool:
-        """It is all of its buffer, in order. Within a loop over the cells, that is all that the present ones have."""
+        """Whether the view is its whole buffer, in order.
+
+        Within a loop over the cells, that means all of the current cells' part.
+        """
         own = self.squeezed()
         per_cell = CELLS in own.shape or any(counter.over_lanes for counter, _ in own.counters)
         return (
@@ -88,7 +91,10 @@ class View(NamedTuple):
         )
 
     def known(self) -> np.ndarray | None:
-        """Its values, if they are constants. An axis along which they repeat has one place."""
+        """Return the view's values if they are constants, or else None.
+
+        An axis along which they repeat has length one.
+        """
         values = self.buffer.constant
         if values is None or self.counters:
             return None
@@ -96,14 +102,14 @@ class View(NamedTuple):
         return np.lib.stride_tricks.as_strided(values[self.offset :], shape, [8 * stride for stride in self.strides])
 
     def literal(self) -> float | None:
-        """Its value, if it is the same constant everywhere."""
+        """Return the view's value if it is the same constant everywhere, or else None."""
         if self.buffer.constant is None or self.counters or any(self.strides):
             return None
         return float(self.buffer.constant[self.offset])
 
 
 def size_of(shape: Shape) -> int:
-    """For one cell."""
+    """Return the number of elements for one cell."""
     return math.prod(size for size in shape if size != CELLS)
 
 

@@ -1,4 +1,4 @@
-"""A first view of the rest voltage against charge: from a slow discharge, or else from the deepest log."""
+"""A first estimate of the OCV against charge: from a slow discharge, or else from the deepest log."""
 
 from __future__ import annotations
 
@@ -14,30 +14,35 @@ from p2d_bms.fitting.data import Series
 
 log = logging.getLogger(__name__)
 
-SLOW_HOURS = 8.0
-_SLOW_ENOUGH_HOURS, _SLOWEST_HOURS = 2.5, 200.0
+SLOW_HOURS = 8.0  # a discharge that takes at least this long is slow
+_SLOW_ENOUGH_HOURS = 2.5  # a discharge that takes at least this long is still used, with a warning
+_SLOWEST_HOURS = 200.0  # a charging current that would take longer than this to cover the log's range counts as rest
+# The time constants of the equivalent circuit; the shortest stands for a plain resistance.
 RELAXATIONS_S = (1e-6, 20.0, 300.0)
-_KNOTS = np.array([0, 0.01, 0.025, *np.linspace(0.05, 0.95, 19), 0.975, 0.99, 1])  # of the charge that a log spans
-_TYPICAL_V_PER_C = 0.06  # of polarisation in each of those, for a log that doesn't show its own
+# The OCV's knots, as fractions of the charge that a log spans.
+_KNOTS = np.array([0, 0.01, 0.025, *np.linspace(0.05, 0.95, 19), 0.975, 0.99, 1])
+# The typical polarisation at 1C of each circuit element, as a prior for a log that does not show its own.
+_TYPICAL_V_PER_C = 0.06
 
 
-class RestCurve(NamedTuple):
-    log: int  # which it comes from
-    depth_ah: np.ndarray  # rising from zero, at its fullest point
+class OcvCurve(NamedTuple):
+    log: int  # the index of the log that the curve comes from
+    depth_ah: np.ndarray  # the depth of discharge, rising from zero at the log's fullest point
     voltage_v: np.ndarray
-    slow_current_a: float | None  # if it is a slow discharge, which spans the cell but still holds its polarisation
+    # Set for a slow discharge, which spans the whole capacity but still includes its polarisation.
+    slow_current_a: float | None
     from_trips: bool = False
 
 
 def hats(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """The matrix that interpolates values at `knots` to `x`, holding the ends."""
+    """Return the matrix that interpolates values at `knots` linearly to `x`, and holds them beyond the ends."""
     return np.column_stack([np.interp(x, knots, row) for row in np.eye(len(knots))])
 
 
-def slow_discharge(logs: Sequence[Series]) -> RestCurve | None:
+def slow_discharge(logs: Sequence[Series]) -> OcvCurve | None:
     deepest_ah = max((np.maximum.accumulate(series.charge_ah) - series.charge_ah).max() for series in logs)
     swing_v = np.nanmax([np.nanmax(s.voltage_v) for s in logs]) - np.nanmin([np.nanmin(s.voltage_v) for s in logs])
-    # A steady discharge is only a part of the cell's if other logs far exceed it, in both charge and voltage.
+    # A steady discharge counts as partial only if other logs far exceed it in both charge and voltage.
     whole = [
         curve
         for number, series in enumerate(logs)
@@ -52,21 +57,21 @@ def slow_discharge(logs: Sequence[Series]) -> RestCurve | None:
     return slowest
 
 
-def widest_log(logs: Sequence[Series]) -> RestCurve:
+def widest_log(logs: Sequence[Series]) -> OcvCurve:
     log.warning(
         "no log holds a slow discharge from full to empty, such as C/20. The capacity is inferred from the "
         "voltage, and the OCV beyond the logs is the starting cell's"
     )
     widest = int(np.argmax([np.ptp(series.charge_ah) for series in logs]))
-    return RestCurve(widest, *_without_polarisation(logs[widest]), None)
+    return OcvCurve(widest, *_without_polarisation(logs[widest]), None)
 
 
-def _hours(curve: RestCurve) -> float:
+def _hours(curve: OcvCurve) -> float:
     return float(curve.depth_ah[-1] / -(curve.slow_current_a or -np.inf))
 
 
-def _steady_discharges(number: int, series: Series) -> Iterator[RestCurve]:
-    """Each stretch between two charges that keeps to one current, rests aside, with the row before it."""
+def _steady_discharges(number: int, series: Series) -> Iterator[OcvCurve]:
+    """Yield each constant-current discharge between two charges, without its rests but with the row before it."""
     current, charge_ah = median_filter(series.current_a, 5, mode="nearest"), series.charge_ah
     moved = np.maximum(-current, 0) * series.dt
     gentlest_a = np.ptp(charge_ah) / _SLOWEST_HOURS
@@ -80,7 +85,7 @@ def _steady_discharges(number: int, series: Series) -> Iterator[RestCurve]:
             kept = np.union1d(before, loaded)
             kept = kept[np.isfinite(series.voltage_v[kept])]
             if len(kept) > 10:
-                yield RestCurve(number, charge_ah[before] - charge_ah[kept], series.voltage_v[kept], -float(typical))
+                yield OcvCurve(number, charge_ah[before] - charge_ah[kept], series.voltage_v[kept], -float(typical))
 
 
 def lagged(series: Series, seconds: float) -> np.ndarray:
@@ -93,7 +98,7 @@ def lagged(series: Series, seconds: float) -> np.ndarray:
 
 
 def _without_polarisation(series: Series) -> tuple[np.ndarray, np.ndarray]:
-    """Depths, and the voltages there that are left after a plain circuit has explained what it can."""
+    """Return depths of discharge and the OCV at each, by fitting an equivalent circuit to the log."""
     known, depth = np.isfinite(series.voltage_v), series.charge_ah.max() - series.charge_ah
     span = depth.max()
     falls = 1 - np.cumsum(hats(depth / span, _KNOTS), axis=1)[:, :-1]
