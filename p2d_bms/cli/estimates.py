@@ -16,7 +16,7 @@ _ID_WIDTH = 11
 _COLUMNS = {"time s": 12, "A": 8, "V": 7, "SOC %": 11, "°C": 5, "anode mV": 8, "limits A": 10}
 _BARS = "▁▂▃▄▅▆▇█"
 _BARS_A_LINE = 48
-_LEAST_SPREAD = 0.02  # the least range of SOC that the bars span, since a smaller one would show only noise
+_MIN_SPREAD = 0.02  # the least range of SOC that the bars span, since a smaller one would show only noise
 
 
 def estimate_table(estimates: Sequence[dict[str, Any]], height: int) -> Text:
@@ -84,7 +84,7 @@ def _string(e: dict[str, Any]) -> list[Text]:
         for title, k in (("weakest", e["weakest_cell"]), ("hottest", e["hottest_cell"]))
     ]
     low, high = min(socs), max(socs)
-    span = max(high - low, _LEAST_SPREAD)
+    span = max(high - low, _MIN_SPREAD)
     bars = "".join(_BARS[round((len(_BARS) - 1) * (0.5 + (soc - (low + high) / 2) / span))] for soc in socs)
     lines.append(
         Text(f"{_INDENT}SOC of each of the {len(socs)} cells, from {100 * low:.1f} to {100 * high:.1f} %", "dim")

@@ -70,7 +70,7 @@ def _current_sign(group: Any) -> None:
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
-    add = (group := parser.add_argument_group("reading a log, where the file leaves a doubt")).add_argument
+    add = (group := parser.add_argument_group("reading a log, where the file is ambiguous")).add_argument
     for role in ROLES:
         add(
             f"--{role}-column", metavar="COLUMN", help="a heading, a number from 1, or none" if role == "time" else None

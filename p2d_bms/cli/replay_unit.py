@@ -24,7 +24,7 @@ from p2d_bms.fleet.ranking import vehicle_row
 from p2d_bms.fleet.units import Unit
 from p2d_bms.logs.bundled import CELL, bundled
 
-_MOST_MESSAGES = 40  # the most log messages that one unit sends back
+_MAX_MESSAGES = 40  # the most log messages that one unit sends back
 
 
 class Order(NamedTuple):
@@ -64,7 +64,7 @@ def carry_out(order: Order) -> Done:
             done = failed(order.unit, str(error))
         except Exception as error:  # noqa: BLE001 - a bug that one log triggers must not stop the other logs
             done = failed(order.unit, f"{order.unit.name}: an unexpected {type(error).__name__}: {error}")
-    return done._replace(messages=messages[:_MOST_MESSAGES])
+    return done._replace(messages=messages[:_MAX_MESSAGES])
 
 
 class _Collector(logging.Handler):

@@ -22,8 +22,8 @@ from p2d_bms.model.equilibrium import pulse_polarisation
 _SOC_KNOTS = np.array([0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 1])
 _C_RATE_KNOTS = np.array([0, 0.25, 0.5, 1, 2, 4, 8, 16, 32])
 _KELVIN_KNOTS = np.arange(-60, 130, 10) + ZERO_CELSIUS
-_LEAST_WEIGHT = 1e-3  # a knot with less than about this fraction of the rows keeps the overall error
-_LEAST_ERROR_V = 1e-4  # a floor on the recorded RMS error
+_MIN_WEIGHT = 1e-3  # a knot with less than about this fraction of the rows keeps the overall error
+_MIN_ERROR_V = 1e-4  # a floor on the recorded RMS error
 
 _OFFSET_K = 1.2  # the prior standard deviation of a temperature sensor's offset from the chamber's, at 25 °C
 _OFFSET_SLOPE = 0.03  # the prior standard deviation of the offset's slope, in K per kelvin of ambient
@@ -32,7 +32,7 @@ _ROOM_K = 25 + ZERO_CELSIUS
 
 _ANODE_OFFSET_V = 0.005  # allows for the anode's OCP differing from the starting cell's, which no log shows
 # The least fraction of the other polarisation that may be the anode's, since the priors may be wrong.
-_LEAST_ANODE_SHARE = 0.2
+_MIN_ANODE_SHARE = 0.2
 # The SOC and kelvin at which the two electrodes' overpotentials are compared.
 _PLATING_CONDITIONS = [(soc, kelvin) for soc in (0.5, 0.8) for kelvin in (ZERO_CELSIUS, _ROOM_K)]
 
@@ -77,7 +77,7 @@ def fit_record(
     weights = [run.share * r.log.weights(r.log.voltage_v) for r, run in zip(replayed, runs, strict=True)]
     squares = [np.nan_to_num(r.voltage_v - r.log.voltage_v) ** 2 for r in replayed]
     loaded = [w @ square / run.share for w, square, run in zip(weights, squares, runs, strict=True) if not run.slow]
-    rmse_v = max(float(np.sqrt(np.mean(loaded))), _LEAST_ERROR_V)
+    rmse_v = max(float(np.sqrt(np.mean(loaded))), _MIN_ERROR_V)
     soc, c_rate, kelvin = map(np.concatenate, zip(*(conditions(r, capacity_ah) for r in replayed), strict=True))
     amperes = np.concatenate([r.log.current_a for r in replayed])
     return FitRecord(
@@ -101,8 +101,8 @@ def error_curves(
     for _ in range(20):
         for basis, factor in zip(bases, factors, strict=True):
             expected = rmse_v * np.prod([b @ f for b, f in zip(bases, factors, strict=True)], axis=0)
-            ratio = (weights * (squares + _LEAST_ERROR_V**2) / expected**2) @ basis + _LEAST_WEIGHT / factor**2
-            factor *= np.sqrt(ratio / (weights @ basis + _LEAST_WEIGHT))
+            ratio = (weights * (squares + _MIN_ERROR_V**2) / expected**2) @ basis + _MIN_WEIGHT / factor**2
+            factor *= np.sqrt(ratio / (weights @ basis + _MIN_WEIGHT))
         # Only the product is determined. The factors for load and temperature are scaled to a mean of one, so that the
         # factor for SOC carries the error's size.
         for basis, factor in zip(bases[1:], factors[1:], strict=True):
@@ -110,7 +110,7 @@ def error_curves(
             factor /= mean
             factors[0] *= mean
     return tuple(
-        Table(tuple(k.tolist()), tuple(np.clip(rmse_v * f, _LEAST_ERROR_V / 10, 1).tolist()))
+        Table(tuple(k.tolist()), tuple(np.clip(rmse_v * f, _MIN_ERROR_V / 10, 1).tolist()))
         for k, f in zip(all_knots, factors, strict=True)
     )
 
@@ -151,7 +151,7 @@ def anode_uncertainty(
         by_value = slopes[..., ANODE]
         variance += weights @ (by_value * (covariance[np.ix_(free, free)] @ by_value)).sum(axis=0)
         polarisation += weights @ (outputs[:, VOLTAGE] - ocv[run.ends]) ** 2
-    nearby = min(_LEAST_ANODE_SHARE + 2 * float(np.sqrt(variance / (polarisation + 1e-300))), 1.0)
+    nearby = min(_MIN_ANODE_SHARE + 2 * float(np.sqrt(variance / (polarisation + 1e-300))), 1.0)
     return AnodeUncertainty(_ANODE_OFFSET_V, nearby + (1 - nearby) * mirrored_share(cell))
 
 

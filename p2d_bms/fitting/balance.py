@@ -29,8 +29,8 @@ _KNOTS = np.unique(np.r_[np.linspace(0, 1, 41), np.geomspace(1e-3, 0.08, 12), 1 
 _RESIDUAL_STD_V = 0.008  # the standard deviation of the OCV's residual
 # The prior standard deviations of the stoichiometry limits: negative empty and full, then positive empty and full.
 _WINDOW_STD = np.array([0.02, 0.08, 0.06, 0.06])
-_MOST_NEGATIVE = 0.9  # the largest fraction of the OCV's slope that the negative electrode may have
-_LEAST_SLOPE_V = 1e-3  # the least slope of the OCV per unit of SOC, so that a plateau is still monotonic
+_MAX_NEGATIVE = 0.9  # the largest fraction of the OCV's slope that the negative electrode may have
+_MIN_SLOPE_V = 1e-3  # the least slope of the OCV per unit of SOC, so that a plateau is still monotonic
 
 
 class Balance(NamedTuple):
@@ -43,7 +43,7 @@ class Balance(NamedTuple):
 
 def rising(volts: np.ndarray) -> np.ndarray:
     """Return the rising curve over `SOC` that is nearest to `volts`."""
-    return isotonic_regression(volts - _LEAST_SLOPE_V * SOC).x + _LEAST_SLOPE_V * SOC
+    return isotonic_regression(volts - _MIN_SLOPE_V * SOC).x + _MIN_SLOPE_V * SOC
 
 
 def as_activated(value: Property) -> Activated:
@@ -165,7 +165,7 @@ def fit_balance(start: Cell, curve: OcvCurve) -> Balance:
     ends = least_squares(residual, prior, bounds=bounds, loss="soft_l1").x
     ocv, (anode, cathode) = rising(target), potentials(ends)
     own = np.maximum(-np.diff(anode), 0.0)
-    share = np.minimum(own / np.minimum(own + np.maximum(np.diff(cathode), 1e-9), np.diff(ocv)), _MOST_NEGATIVE)
+    share = np.minimum(own / np.minimum(own + np.maximum(np.diff(cathode), 1e-9), np.diff(ocv)), _MAX_NEGATIVE)
 
     negative, positive = (
         with_material(electrode, empty_stoichiometry=float(empty), full_stoichiometry=float(full))

@@ -36,7 +36,7 @@ _COARSE_MESH = Mesh(3, 1, 3, 7)
 _INDEPENDENT_ROWS = 100, 30
 _OUTLIERS = 0.1, 2.0  # (volts, kelvins) beyond which an error counts linearly instead of quadratically
 # Floors on the RMS errors in (volts, kelvins), so that a very good fit cannot swamp the priors.
-_LEAST_ERRORS = 0.002, 0.1
+_MIN_ERRORS = 0.002, 0.1
 _DIFFERENCE_STEP = 1e-4  # the finite-difference step for the tables, as a fraction of a prior's standard deviation
 _TAILS = 3.0  # the standard deviations beyond which a heavy-tailed prior's cost grows only linearly
 _MAX_THREADS = 8
@@ -179,7 +179,7 @@ def _mean_square(calibration: _Calibration, coarse: Slopes, output: int) -> Quad
     """Return the mean square of one log's errors in one output, with a robust loss for outliers."""
     errors, weights = coarse.outputs[:, output] - calibration.target[:, output], calibration.weights[:, output]
     softening = np.sqrt(1 + (errors / _OUTLIERS[output]) ** 2)
-    value = weights @ (2 * errors**2 / (1 + softening)) + calibration.scatter[output] + _LEAST_ERRORS[output] ** 2
+    value = weights @ (2 * errors**2 / (1 + softening)) + calibration.scatter[output] + _MIN_ERRORS[output] ** 2
     root = np.sqrt(weights / softening)
     jacobian = coarse.slopes[..., output] * root
     return Quadratic(value, jacobian @ (errors * root), jacobian @ jacobian.T)

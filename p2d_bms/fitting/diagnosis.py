@@ -14,13 +14,13 @@ from p2d_bms.fitting.runs import Run
 
 log = logging.getLogger(__name__)
 
-_MOST_CAPACITIES = 1.3  # the most charge that one log may span, as a multiple of the capacity
+_MAX_CAPACITIES = 1.3  # the most charge that one log may span, as a multiple of the capacity
 _ALWAYS_GOOD_V = 0.035  # a log's RMS error is always accepted below this, or twice this for a slow log
 _NEVER_GOOD_V = 0.12  # a log's RMS error is never accepted above this
-_MOST_ROAD_V = 0.06  # the largest accepted RMS error over all the trips of a field log
-_MOST_UNEXPLAINED = 0.4  # the accepted RMS error as a fraction of polarisation, from _ALWAYS_GOOD_V to _NEVER_GOOD_V
+_MAX_TRIPS_V = 0.06  # the largest accepted RMS error over all the trips of a field log
+_MAX_UNEXPLAINED = 0.4  # the accepted RMS error as a fraction of polarisation, from _ALWAYS_GOOD_V to _NEVER_GOOD_V
 # The logarithms of the largest factors by which a log's (capacity, resistance) may differ from the cell's.
-_MOST_AGE = np.log([1.2, 1.7])
+_MAX_AGE = np.log([1.2, 1.7])
 _DOUBTFUL = 0.6  # a log that passes this fraction of a limit on its error or its ageing gets a warning
 _UNITS = "check the units of its current and time, --parallel, and that it is of the same cell"
 
@@ -52,7 +52,7 @@ def check_signs(logs: Sequence[Series]) -> None:
 
 def check_capacity(logs: Sequence[Series], capacity_ah: float, source: str) -> None:
     for series in logs:
-        if (span_ah := np.ptp(series.charge_ah)) > _MOST_CAPACITIES * capacity_ah:
+        if (span_ah := np.ptp(series.charge_ah)) > _MAX_CAPACITIES * capacity_ah:
             raise InputError(
                 f"{series.name} spans {span_ah:.4g} Ah, but {source} shows a capacity of {capacity_ah:.4g} Ah. "
                 f"Rows may be missing, or the current may have an offset; else {_UNITS}"
@@ -79,8 +79,8 @@ def failure(
     found = []  # each problem with its size, as a fraction of its limit
     for run, values, error, ocv in zip(runs, own, errors, ocvs, strict=True):
         error_v, polarisation_v = (_typical(x, run.weights[:, 0]) for x in (error, run.fine.voltage_v - ocv))
-        allowed_v = np.clip(_MOST_UNEXPLAINED * polarisation_v, _ALWAYS_GOOD_V * (1 + run.slow), _NEVER_GOOD_V)
-        name, (capacity, resistance) = run.fine.name, np.abs([values.capacity, values.resistance]) / _MOST_AGE
+        allowed_v = np.clip(_MAX_UNEXPLAINED * polarisation_v, _ALWAYS_GOOD_V * (1 + run.slow), _NEVER_GOOD_V)
+        name, (capacity, resistance) = run.fine.name, np.abs([values.capacity, values.resistance]) / _MAX_AGE
         found.append(
             max(
                 (capacity, f"{name} shows {np.exp(values.capacity):.0%} of the cell's capacity: {_UNITS}"),
@@ -96,14 +96,14 @@ def failure(
     return None
 
 
-def failure_on_the_road(runs: Sequence[Run], errors: Sequence[np.ndarray]) -> str | None:
+def failure_on_trips(runs: Sequence[Run], errors: Sequence[np.ndarray]) -> str | None:
     """Judge all trips together, since a few always fit poorly, such as one that begins in the middle of a load."""
     weights = np.concatenate([run.share * run.weights[:, 0] for run in runs])
     error_v = _typical(np.concatenate(errors), weights)
     message = f"the model stays {1e3 * error_v:.0f} mV from the trips: check the columns that `inspect` shows"
-    if _DOUBTFUL < error_v / _MOST_ROAD_V <= 1:
+    if _DOUBTFUL < error_v / _MAX_TRIPS_V <= 1:
         log.warning("%s", message)
-    return message if error_v > _MOST_ROAD_V else None
+    return message if error_v > _MAX_TRIPS_V else None
 
 
 def _cause(run: Run) -> str:

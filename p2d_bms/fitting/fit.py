@@ -117,9 +117,7 @@ def fit(start: Cell | None, sources: Sequence[Source], ambient_c: float | None) 
         "not_fitted": [f.parameter.label for f in findings if f.verdict == "not fitted"],
     }
     failure = (
-        diagnosis.failure_on_the_road(runs, errors)
-        if from_trips
-        else diagnosis.failure(runs, values.logs, errors, ocvs)
+        diagnosis.failure_on_trips(runs, errors) if from_trips else diagnosis.failure(runs, values.logs, errors, ocvs)
     )
     return Fit(document, written, replays, findings, summary, failure)
 

@@ -45,8 +45,8 @@ def plan(start: Cell | None, sources: Sequence[Source], ambient_c: float | None)
     diagnosis.check_signs([_blind_in_holes(source) for source in aligned])
     curve = slow_discharge(logs) if logs else None
     if not curve and any(source.is_of_a_pack or len(source.resumes_s) for source in sources):
-        return _from_the_road(starts, [trip for series in logs for trip in trips.shortened(series)], ambient_c)
-    return _from_the_bench(starts, logs, curve or widest_log(logs), ambient_c, len(sources) + trips.MOST_FITTED)
+        return _from_field_logs(starts, [trip for series in logs for trip in trips.shortened(series)], ambient_c)
+    return _from_laboratory_logs(starts, logs, curve or widest_log(logs), ambient_c, len(sources) + trips.MAX_FITTED)
 
 
 def _between_holes(source: Source) -> list[Series]:
@@ -62,7 +62,9 @@ def _blind_in_holes(source: Source) -> Series:
     )
 
 
-def _from_the_bench(starts: Sequence[Cell], logs: list[Series], curve: OcvCurve, ambient_c: float, most: int) -> Plan:
+def _from_laboratory_logs(
+    starts: Sequence[Cell], logs: list[Series], curve: OcvCurve, ambient_c: float, most: int
+) -> Plan:
     logs.insert(0, logs.pop(curve.log))
     if len(logs) > most:  # a slow discharge beside months of trips
         logs[1:] = sorted(logs[1:], key=lambda series: -np.ptp(series.charge_ah))[: most - 1]
@@ -75,7 +77,7 @@ def _from_the_bench(starts: Sequence[Cell], logs: list[Series], curve: OcvCurve,
     return Plan(start, balance, runs, [])
 
 
-def _from_the_road(starts: Sequence[Cell], all_trips: list[Series], ambient_c: float) -> Plan:
+def _from_field_logs(starts: Sequence[Cell], all_trips: list[Series], ambient_c: float) -> Plan:
     placed = trips.place([*map(trips.with_lead_in, all_trips)], starts)
     balance, chosen = fit_balance(placed.start, placed.curve), trips.sample(placed)
     log.info(

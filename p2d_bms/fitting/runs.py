@@ -18,7 +18,7 @@ from p2d_bms.model.equilibrium import typical_resistance
 
 _FINE_STEPS = 160_000  # the budget of the full model's steps, shared by all logs
 _COARSE_STEPS = 9_000  # the budget of the coarse model's steps, shared by all logs
-_LEAST_STEPS = 400  # the coarse steps that each log gets beyond its share; it gets five times as many fine ones
+_MIN_STEPS = 400  # the coarse steps that each log gets beyond its share; it gets five times as many fine ones
 _TYPICAL = {"soc": 0.01, "capacity": 0.01, "resistance": 0.04}  # how far from the median a typical log may be
 _SLOW_SHARE = 0.3  # the weight of a slow log, where a dynamic one has 1
 _WHOLE_TRIP_S = 3600.0  # a trip shorter than this has proportionally less weight
@@ -82,9 +82,9 @@ def prepare(logs: Sequence[Series], balance: Balance, ambient_c: float, socs: np
         known = np.isfinite(series.ambient_c).any()
         series = series._replace(ambient_c=_ambient(series, ambient_c, capacity_ah))
         fine = data.merged(
-            series, data.step_ends(series, capacity_ah, 5 * _LEAST_STEPS + int(_FINE_STEPS * of_fine), 0.1, 0.001)
+            series, data.step_ends(series, capacity_ah, 5 * _MIN_STEPS + int(_FINE_STEPS * of_fine), 0.1, 0.001)
         )
-        ends = data.step_ends(fine, capacity_ah, _LEAST_STEPS + int(_COARSE_STEPS * of_coarse), 0.3, 0.004)
+        ends = data.step_ends(fine, capacity_ah, _MIN_STEPS + int(_COARSE_STEPS * of_coarse), 0.3, 0.004)
         moved = np.abs(fine.current_a) * fine.dt
         slow = moved @ (np.abs(fine.current_a) > capacity_ah / SLOW_HOURS) < 0.02 * moved.sum()
         if socs is not None:

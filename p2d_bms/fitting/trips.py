@@ -18,12 +18,12 @@ from p2d_bms.errors import InputError
 from p2d_bms.fitting.data import Series
 from p2d_bms.fitting.ocv_curve import RELAXATIONS_S, OcvCurve, hats, lagged
 
-_LEAST_ROWS = 10  # a trip needs at least this many voltages
+_MIN_ROWS = 10  # a trip needs at least this many voltages
 _LONGEST_S = 6 * HOUR  # a longer trip is cut into pieces of about this duration
-_MOST_ROWS = 20_000  # a trip with more rows is cut into pieces of about this many
-_MOST_PLACED = 120  # the most trips that are placed on the OCV curve
+_MAX_ROWS = 20_000  # a trip with more rows is cut into pieces of about this many
+_MAX_PLACED = 120  # the most trips that are placed on the OCV curve
 _PLACED_ROWS = 6000  # the placed trips are thinned to about this many rows in all
-MOST_FITTED = 16  # the most trips that the P2D model is fitted to
+MAX_FITTED = 16  # the most trips that the P2D model is fitted to
 _FITTED_ROWS = 60_000  # no further trip is chosen once the chosen ones have this many rows
 _SOC = np.linspace(-0.1, 1.1, 481)  # the OCV's grid, which reaches beyond the SOC window
 _KNOTS = np.linspace(0, 1, 26)  # the SOC knots of the correction to the starting cell's OCV
@@ -34,7 +34,7 @@ _CURVE_SPAN = 0.15  # the correlation length of the OCV's correction, in SOC
 _V_PER_C = 0.03  # the typical polarisation at 1C of each circuit element
 _SPARSE_S = 5.0  # a trip is sparse if its rows are typically further apart than this
 _LEAD_IN_S = 600.0  # the duration of the assumed load before a sparse trip
-_LEAST_SPAN = 0.08  # the trips must span at least this much SOC to show the capacity
+_MIN_SPAN = 0.08  # the trips must span at least this much SOC to show the capacity
 
 
 class Placed(NamedTuple):
@@ -50,13 +50,13 @@ def between_holes(series: Series, resumes_s: np.ndarray) -> list[Series]:
     return [
         x._replace(name=f"{series.name} at {(x.time_s[0] - series.time_s[0]) / HOUR:.1f} h")
         for x in stretches
-        if np.isfinite(x.voltage_v).sum() >= _LEAST_ROWS and x.charge_ah.any()
+        if np.isfinite(x.voltage_v).sum() >= _MIN_ROWS and x.charge_ah.any()
     ]
 
 
 def shortened(series: Series) -> list[Series]:
     """Cut a trip into pieces, if it is so long that a small offset of the current sensor would add up."""
-    pieces = round(max(np.ptp(series.time_s) / _LONGEST_S, len(series.time_s) / _MOST_ROWS))
+    pieces = round(max(np.ptp(series.time_s) / _LONGEST_S, len(series.time_s) / _MAX_ROWS))
     return between_holes(series, np.quantile(series.time_s, np.arange(1, pieces) / pieces)) if pieces > 1 else [series]
 
 
@@ -93,7 +93,7 @@ def _thinned(trips: Sequence[Series]) -> _Rows:
     parts, sizes = [], np.sqrt([len(trip.time_s) for trip in trips])
     for number, (trip, share) in enumerate(zip(trips, sizes / sizes.sum(), strict=True)):
         known = np.flatnonzero(np.isfinite(trip.voltage_v))
-        rows = known[:: -(-len(known) // int(_PLACED_ROWS * share + _LEAST_ROWS))]
+        rows = known[:: -(-len(known) // int(_PLACED_ROWS * share + _MIN_ROWS))]
         currents = np.column_stack([lagged(trip, seconds)[rows] for seconds in RELAXATIONS_S])
         weight = np.sqrt(min((1 + np.ptp(trip.time_s) / _ERROR_S) / len(rows), 1.0)) / _ERROR_V
         progress_s = (trip.time_s[rows] - trip.time_s[rows].mean()) * np.sign(trip.charge_ah[-1])
@@ -105,15 +105,15 @@ def _thinned(trips: Sequence[Series]) -> _Rows:
 def place(trips: Sequence[Series], starts: Sequence[Cell]) -> Placed:
     """Place the trips on one OCV curve, using the starting cell whose OCV needs the least correction."""
     if not trips:
-        raise InputError(f"between its holes, no stretch of the log has current and {_LEAST_ROWS} voltages")
+        raise InputError(f"between its holes, no stretch of the log has current and {_MIN_ROWS} voltages")
     # Prefer the trips with the most time under load. Choosing by counted charge would favour those that overcount it.
     usual_a = np.median([np.abs(trip.current_a).mean() for trip in trips]) / 4
-    trips = sorted(trips, key=lambda trip: -np.abs(trip.current_a).clip(max=usual_a) @ trip.dt)[:_MOST_PLACED]
+    trips = sorted(trips, key=lambda trip: -np.abs(trip.current_a).clip(max=usual_a) @ trip.dt)[:_MAX_PLACED]
     rows = _thinned(trips)
     (_, capacity_ah, socs, ocv), start = min(((_solved(rows, x), x) for x in starts), key=lambda found: found[0][0])
     seen = socs[rows.trip] + rows.charge_ah / capacity_ah
     top, bottom = min(seen.max(), 1.0), max(seen.min(), 0.0)
-    if top - bottom < _LEAST_SPAN:
+    if top - bottom < _MIN_SPAN:
         raise InputError(
             f"the log spans only about {100 * max(top - bottom, 0):.0f} % SOC, too little to show the capacity. "
             "Give a longer one, best with a charge; or use a cell file and --parallel"
@@ -190,7 +190,7 @@ def sample(placed: Placed) -> list[int]:
         counts.append(np.bincount((place * 5 + load) * 12 + warmth, trip.dt, 720))
     chosen: list[int] = []
     have, rows = np.zeros(720), 0
-    while len(chosen) < min(MOST_FITTED, len(counts)) and rows < _FITTED_ROWS:
+    while len(chosen) < min(MAX_FITTED, len(counts)) and rows < _FITTED_ROWS:
         gains = np.log1p((have + counts) / _ERROR_S).sum(axis=1)
         gains[chosen] = -1
         chosen.append(best := int(gains.argmax()))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 
-_MOST_KEPT = 2000  # the most spans that are kept of each kind
+_MAX_KEPT = 2000  # the most spans that are kept of each kind
 
 
 class Findings:
@@ -17,5 +17,5 @@ class Findings:
         end_s = start_s if end_s is None else end_s
         self.counts[kind] += 1
         self.seconds[kind] += end_s - start_s
-        if self.counts[kind] <= _MOST_KEPT:
+        if self.counts[kind] <= _MAX_KEPT:
             self.spans.append((kind, start_s, end_s))

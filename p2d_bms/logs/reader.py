@@ -39,7 +39,7 @@ log = logging.getLogger(__name__)
 
 _SAME_S = 1e-6  # two time stamps closer than this are equal but for rounding
 # The most capacities that may flow one way without a warning, allowing for a sensor offset or an aged cell's file.
-_MOST_CAPACITIES = 2.0
+_MAX_CAPACITIES = 2.0
 
 
 class Columns(NamedTuple):
@@ -249,7 +249,7 @@ class Log:
             raise InputError(f"{self.path}: {problem}")
 
     def check_capacity(self, capacity_ah: float) -> None:
-        if (ratio := self._review.span_ah / capacity_ah) > _MOST_CAPACITIES and not self.has_blind_holes:
+        if (ratio := self._review.span_ah / capacity_ah) > _MAX_CAPACITIES and not self.has_blind_holes:
             cure = "If it is of cells in parallel, give --parallel; or check --cell, --current-unit and --time-unit"
             log.warning("%s: %.3g times the cell's capacity flows one way. %s", self.name, ratio, cure)
 

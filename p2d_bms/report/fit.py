@@ -14,7 +14,7 @@ from p2d_bms.report.figures import MEASURED, MODEL, panels, time_unit
 from p2d_bms.report.ocv import ocv_section
 from p2d_bms.report.page import Section
 
-_MOST_POINTS = 3000  # the most residuals of one log in a scatter plot
+_MAX_POINTS = 3000  # the most residuals of one log in a scatter plot
 
 
 def fit_sections(result: Fit) -> Iterator[Section]:
@@ -58,7 +58,7 @@ def _residuals(result: Fit) -> Section:
     residuals = [1e3 * (r.voltage_v - r.log.voltage_v) for r in result.replays]
     shifts = 0, 0, -ZERO_CELSIUS
     for replayed, residual in zip(result.replays, residuals, strict=True):
-        some = slice(None, None, len(residual) // _MOST_POINTS + 1)
+        some = slice(None, None, len(residual) // _MAX_POINTS + 1)
         for panel, x, shift in zip(clouds, conditions(replayed, result.cell.capacity_ah), shifts, strict=True):
             panel.plot(x[some] + shift, residual[some], ".", markersize=1.5, alpha=0.4, label=replayed.log.name)
     reach = 1.5 * np.nanpercentile(np.abs(np.concatenate(residuals)), 99.5)

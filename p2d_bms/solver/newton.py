@@ -9,7 +9,7 @@ from p2d_bms.arrays import Array, jax, jnp, select
 from p2d_bms.solver import banded, tridiagonal
 
 _MAX_ITERATIONS = 40
-_LEAST_DAMPING = 0.02  # a step that is damped to less than this fraction is accepted even if it does not improve
+_MIN_DAMPING = 0.02  # a step that is damped to less than this fraction is accepted even if it does not improve
 
 
 class Scales(NamedTuple):
@@ -56,9 +56,7 @@ def find_root(
             _norm([e.value for e in equations], scales.residuals),
         )
         # A trial that is not better has overshot, and a shorter one follows. A very short one is always accepted.
-        better = (
-            (residual_norm < search.residual_norm) | (length < search.length / 4) | (search.damping < _LEAST_DAMPING)
-        )
+        better = (residual_norm < search.residual_norm) | (length < search.length / 4) | (search.damping < _MIN_DAMPING)
         better &= jnp.isfinite(length)
         moved = _Search(
             x, correction, length, residual_norm, jnp.minimum(1.0, 2 * search.damping), search.iterations + 1

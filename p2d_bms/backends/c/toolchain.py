@@ -15,7 +15,7 @@ from p2d_bms.backends.c.lower import Source
 from p2d_bms.backends.program import count
 
 _HEADERS = Path(__file__).parent
-_MOST_JOBS = 8  # the most compiler processes at a time
+_MAX_JOBS = 8  # the most compiler processes at a time
 _CHARACTERS_A_JOB = 60_000  # one more compiler process is used for each so many characters of source
 # No flag may change a result, except by fused multiply-add. In particular, NaN and infinity carry meaning.
 FLAGS = ["-std=gnu99", "-O2", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
@@ -47,7 +47,7 @@ def write_units(source: Source, folder: Path, jobs: int) -> list[Path]:
 
 def shared_library(source: Source, compiler: Sequence[str], lanes: int) -> bytes:
     length = sum(len(function.body) for function in source.functions)
-    jobs = min(os.cpu_count() or 1, _MOST_JOBS, length // _CHARACTERS_A_JOB + 1)
+    jobs = min(os.cpu_count() or 1, _MAX_JOBS, length // _CHARACTERS_A_JOB + 1)
     flags = [
         *FLAGS,
         *_NATIVE,

@@ -20,7 +20,7 @@ _SAME = 0.005  # two values of one interval's charge are equal if they differ by
 _MATTERS = 0.008
 _HELD = 5e-4  # the voltage is constant if it changes by less than this fraction between rows
 _AT_THE_TOP = 5e-3  # a constant-voltage phase lies within this fraction of the log's highest voltage
-_MOST_ROWS = 400  # the most rows that are added for one stretch of constant current
+_MAX_ROWS = 400  # the most rows that are added for one stretch of constant current
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _bridge(x: Intervals, k: int, charge: float, may_be_gap: bool) -> Iterator[t
     # The intervals grow gradually from the usual one, so that the estimator takes none of them for a gap.
     time_s, step_s = start_s, gaps.NEVER_A_GAP_S - 1 if may_be_gap and stretches[0][1] else gaps.MAX_INTERVAL_S
     for until_s, current_a in stretches:
-        for _ in range(_MOST_ROWS):
+        for _ in range(_MAX_ROWS):
             step_s = min(step_s, gaps.MAX_INTERVAL_S - 1)
             if until_s - time_s <= step_s:
                 break

@@ -14,7 +14,7 @@ import numpy as np
 from p2d_bms import gaps
 from p2d_bms.logs.columns.spool import CURRENT, TIME
 
-_LEAST_ROWS = 50  # a shorter log is never taken for telemetry
+_MIN_ROWS = 50  # a shorter log is never taken for telemetry
 _REGULAR = 0.7  # in telemetry, more than this fraction of the intervals have the usual length
 _RESTLESS = 0.3  # in telemetry, the current changes in at least this fraction of the intervals
 _SLOWED = 0.2  # in telemetry, at most this fraction of the long intervals repeat the one before, as a cycler's do
@@ -35,7 +35,7 @@ def fixed_interval(chunks: Iterable[np.ndarray], largest_a: float) -> float:
         rows, long = rows + len(dt), long + int(is_long.sum())
         slowed += int((is_long[1:] & (np.abs(np.diff(dt)) < 0.01 * dt[1:])).sum())
         restless += int((np.abs(np.diff(chunk[:, CURRENT])) > 0.002 * largest_a).sum())
-    if rows < _LEAST_ROWS or restless < _RESTLESS * rows or slowed > _SLOWED * long:
+    if rows < _MIN_ROWS or restless < _RESTLESS * rows or slowed > _SLOWED * long:
         return 0.0
     typical_s = usual.most_common(1)[0][0]
     regular = sum(count for seconds, count in usual.items() if abs(seconds - typical_s) <= 0.2 * typical_s)

@@ -12,7 +12,7 @@ from p2d_bms.logs.columns.layout import Layout, given_column
 from p2d_bms.logs.formats.table import UNCALCULATED
 from p2d_bms.logs.options import ROLES, UNITS, LogOptions
 
-_MOST_COUNTERS = 8  # the most columns that are tried as charge counters
+_MAX_COUNTERS = 8  # the most columns that are tried as charge counters
 # The least correlation between steps of voltage and of current, for a column to be the battery's voltage.
 _MIN_RESPONSE = 0.5
 
@@ -50,7 +50,7 @@ def choose_columns(layout: Layout, options: LogOptions) -> None:
 
 
 def _counters(layout: Layout) -> list[int]:
-    return sorted(layout.with_role("counter"), key=lambda k: layout.headings[k].unit is None)[:_MOST_COUNTERS]
+    return sorted(layout.with_role("counter"), key=lambda k: layout.headings[k].unit is None)[:_MAX_COUNTERS]
 
 
 def _best(layout: Layout, role: str) -> int | None:

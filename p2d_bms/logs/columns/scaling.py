@@ -17,7 +17,7 @@ _TYPICAL_CELL_V = 3.9  # used to suggest the number of cells in series
 _UNUSED_BELOW = 0.05  # a channel that never exceeds this, in its own volts or millivolts, has no cell on it
 # The largest 16-bit integers at common scales, which loggers write for a missing reading.
 _FILLERS = (65.535, 65535, 32.767, 32767, 655.35, 6.5535)
-_LEAST_COUNT = 1e-4  # a counter that never exceeds this, in its own Ah or mAh, may hold only noise
+_MIN_COUNT = 1e-4  # a counter that never exceeds this, in its own Ah or mAh, may hold only noise
 _SLIGHT = 0.02  # the current is unsigned if at least this fraction of it flows under each of the two counters
 # The current's sign is reversed if this many times as much of it contradicts the counters as agrees with them.
 _CLEARLY = 4.0
@@ -103,7 +103,7 @@ class Scaling:
         self.sign_column = layout.name("mode") if self._flipped else None
         (drawn_rightly, drawn_wrongly), (charged_wrongly, charged_rightly) = survey.drawn, survey.charged
         is_open = not survey.by_mode.any() and self._options.current_sign is None
-        is_open &= survey.largest[self._ways < 0].max(initial=0) > _LEAST_COUNT
+        is_open &= survey.largest[self._ways < 0].max(initial=0) > _MIN_COUNT
         is_unsigned = survey.lowest_a >= 0 and min(drawn_wrongly, charged_rightly) > _SLIGHT * max(
             survey.drawn + survey.charged
         )

@@ -24,7 +24,7 @@ TIME, TIME_MONTH_FIRST, CALENDAR, CALENDAR_MONTH_FIRST, CURRENT, VOLTAGE, TEMPER
 FIXED = 9
 READINGS = {"current": CURRENT, "voltage": VOLTAGE, "temperature": TEMPERATURE, "ambient": AMBIENT}
 _CHUNK_VALUES = 1 << 16  # values held in memory at a time
-_MOST_DROPPED = 0.2  # a log is refused if its faulty rows exceed this fraction of the readable ones
+_MAX_DROPPED = 0.2  # a log is refused if its faulty rows exceed this fraction of the readable ones
 _FEW = 20  # up to this many faulty rows are always tolerated
 _HOPELESS = 100_000  # reading stops early after this many faulty rows, if they outnumber the readable ones
 
@@ -106,7 +106,7 @@ class Spool:
             f"{self._faults[kind]} row(s) {kind}; the first is line {line}: {text!r}"
             for kind, (line, text) in sorted(self._first_faults.items(), key=lambda item: item[1])
         ]
-        if not self.rows or self._faults.total() > max(_MOST_DROPPED * self.rows, _FEW):
+        if not self.rows or self._faults.total() > max(_MAX_DROPPED * self.rows, _FEW):
             cure = "Check --time-column, --current-column and --decimal"
             raise InputError(f"too little of it is readable: {'; '.join(self.warnings) or 'it has no rows'}. {cure}")
 

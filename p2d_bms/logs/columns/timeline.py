@@ -16,7 +16,7 @@ from p2d_bms.logs.options import UNITS, LogOptions
 
 _RESET_S = 1800.0  # a lasting step back of this much is a clock that was reset, as at the end of summer time
 _LOOK_AHEAD = 4  # the number of following rows that show whether a time stamp is an outlier
-_MOST_BACKWARD = 0.15  # a column that steps back in this fraction of its rows may not be a clock
+_MAX_BACKWARD = 0.15  # a column that steps back in this fraction of its rows may not be a clock
 _LONGEST_LOG_S = 100 * 365 * DAY
 _COARSE_S = 10.0  # time stamps are coarse if their smallest step is at least this long
 _COARSE_SHARE = 0.6  # coarse stamps get a warning if more than this fraction of the rows repeat one
@@ -92,7 +92,7 @@ class Timeline:
         turns = min(survey.forward, survey.backward)
         if rows > 2 and not survey.forward + survey.backward:
             fault = "is the same in every row"
-        elif turns >= max(_MOST_BACKWARD * rows, 2) and survey.with_new_current > 0.8 * (rows - 1):
+        elif turns >= max(_MAX_BACKWARD * rows, 2) and survey.with_new_current > 0.8 * (rows - 1):
             fault = f"steps back in {survey.backward} of {rows} rows"
         else:
             return

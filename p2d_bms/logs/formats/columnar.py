@@ -14,7 +14,7 @@ from p2d_bms.logs.formats.table import Cells, Row, Table
 from p2d_bms.logs.libraries import library, reading
 
 _RUN_VALUES = 1 << 17  # values read at a time, over all chosen columns
-_MOST_COLUMNS = 4096  # a matrix with more columns than this is taken to hold one signal in each row
+_MAX_COLUMNS = 4096  # a matrix with more columns than this is taken to hold one signal in each row
 _MATLAB_HEADER = 128  # the length of a MAT file's header, in bytes
 _MATLAB_COMPRESSED = 15  # the type tag of a compressed variable in a MAT file
 
@@ -148,8 +148,8 @@ def _structs(variables: dict[str, Any]) -> dict[str, Table]:
                     gather(f"{where}.{name}({k + 1})".lstrip("."), element)
             elif isinstance(value, np.ndarray) and value.ndim == 1 and len(value) > 1:
                 groups.setdefault(where or "variables", {})[name] = value
-            elif isinstance(value, np.ndarray) and value.ndim == 2 and 0 < min(value.shape) <= _MOST_COLUMNS:
-                columns = value if value.shape[1] > _MOST_COLUMNS else value.T
+            elif isinstance(value, np.ndarray) and value.ndim == 2 and 0 < min(value.shape) <= _MAX_COLUMNS:
+                columns = value if value.shape[1] > _MAX_COLUMNS else value.T
                 groups[f"{where}.{name}".lstrip(".")] = {str(k + 1): column for k, column in enumerate(columns)}
 
     gather("", variables)
