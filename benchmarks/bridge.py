@@ -2,7 +2,7 @@
 
     python -m benchmarks.bridge [FRAMES_A_SECOND] [SECONDS]
 
-The peer is python-can alone, which only receives the same frames.
+The baseline is python-can alone, which only receives the same frames.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ with can.Bus(sys.argv[1], "slcan", sleep_after_open=0) as bus:
 
 @contextmanager
 def pack(link: Path, rate: int) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """The process, and its latest truth."""
+    """Start the simulated pack. Yield its process, and a dict that follows its latest true values."""
     truth: dict[str, Any] = {}
     with subprocess.Popen([sys.executable, "-m", "tests.can.bus", link, str(rate)], stdout=subprocess.PIPE) as process:
         process.stdout.readline()
@@ -48,7 +48,7 @@ def pack(link: Path, rate: int) -> Iterator[tuple[Any, dict[str, Any]]]:
 
 
 def measure(command: list[Any], link: Path, rate: int, seconds: float) -> tuple[dict[str, Any], int, float]:
-    """The pack's truth, the frames that were received, and the receiver's share of a core."""
+    """Return the pack's true values, the number of frames received, and the receiver's share of a core."""
     with pack(link, rate) as (sender, truth), subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as receiver:
 
         def used_s() -> float:

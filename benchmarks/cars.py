@@ -2,7 +2,7 @@
 
     python -m benchmarks.cars FOLDER_WITH_car1_processed.zip [WORK_FOLDER]
 
-The peer is a linear regression that is given the car's own SOC, and that tracks its residual.
+The baseline is a linear regression that is given the car's own SOC, and that tracks its residual.
 """
 
 from __future__ import annotations
@@ -31,7 +31,11 @@ def timed(*arguments: object) -> tuple[dict[str, Any], float]:
 
 
 def regression_errors(log: pd.DataFrame, typical_v: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """On SOC, the last twenty currents and two slow means. How fast it tracks is chosen on the first half."""
+    """Return the baseline's voltage errors.
+
+    It regresses on SOC, the last twenty currents and two slow means of the current. The rate at which it tracks its
+    residual is chosen on the first half of the log.
+    """
     current_a = log.BMSBatteryCurrent.to_numpy()
     slow = [lfilter([share], [1, share - 1], current_a) for share in (0.02, 0.003)]
     curve = hats(log.vehBMSPackSOC.to_numpy(), np.linspace(0, 100, 11))
@@ -54,15 +58,15 @@ def score(path: Path, work: Path) -> list[object]:
     cells = log.filter(regex=r"^V_\d+$")
     typical_v = cells.where((cells > 1) & (cells < 5)).median(axis=1).to_numpy()
     errors = ours.filter(regex=r"^cell_\d+_voltage_v$").median(axis=1).to_numpy() - typical_v
-    flags, peer = ours["flags"].fillna(""), regression_errors(log, typical_v, first)
-    watched = ~first & ~flags.str.contains("gap").to_numpy()
+    flags, baseline = ours["flags"].fillna(""), regression_errors(log, typical_v, first)
+    without_gaps = ~first & ~flags.str.contains("gap").to_numpy()
     soc, theirs = 100 * ours.soc[~first], log.vehBMSPackSOC[~first]
     line = np.polyfit(theirs, soc, 1)
     named = zip(summary["outlier_cells"], summary["outliers_named_at_s"], strict=True)
     return [
         f"{fit_s:.0f}, {replay_s:.0f}",
         fitted["capacity_ah"],
-        *(f"{1e3 * rms(x[watched]):.1f} ({1e3 * rms(x[~first]):.1f})" for x in (errors, peer)),
+        *(f"{1e3 * rms(x[without_gaps]):.1f} ({1e3 * rms(x[~first]):.1f})" for x in (errors, baseline)),
         100 * flags.str.contains("|".join(names(UNTRUSTED))).mean(),
         f"{np.mean(soc - theirs):+.1f}, {rms(soc - theirs):.1f}, {rms(soc - np.polyval(line, theirs)):.1f}",
         ", ".join(f"{cells.columns[cell]} on day {at_s / 86400:.0f}" for cell, at_s in named) or "none",
@@ -72,7 +76,7 @@ def score(path: Path, work: Path) -> list[object]:
 def main(folder: Path, work: Path) -> None:
     print(hardware())
     heading = ["Log", "Fit, replay, s", "Ah", "mV (with rows after gaps)", "Regression's", "Distrusted, %"]
-    heading += ["SOC less the car's: mean, RMS, RMS about a line", "Named"]
+    heading += ["SOC minus the car's: mean, RMS, RMS about a line", "Outliers"]
     print_table(heading, ([path.stem, *score(path, work)] for path in sorted(folder.glob("car*.zip"))))
 
 

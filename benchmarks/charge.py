@@ -1,4 +1,6 @@
-"""PyBaMM plays an LG M50: a charger that follows the daemon's limit against the best CC-CV, and a cell that has aged.
+"""A charger that follows the daemon's limit against the best CC-CV, and the SOH of an aged cell.
+
+PyBaMM simulates the cell, an LG M50.
 
 Needs `make peers`. The output is Markdown; `--plot` draws the charges.
 """
@@ -23,8 +25,10 @@ from tests.fitting import simulated
 CELL = load_cell("lg-m50")
 MESH = Mesh(20, 10, 20, 30)
 OUTPUTS = (peer.VOLTAGE, peer.TEMPERATURE, peer.ANODE)
-START, END, LEAST_ANODE_V = 0.1, 0.8, -0.003
-NEEDED_AS = (END - START) * CELL.capacity_ah * 3600
+START = 0.1  # the SOC at which each charge starts
+END = 0.8  # the SOC at which each charge ends
+LEAST_ANODE_V = -0.003  # the lowest anode potential that a CC-CV charge may reach
+NEEDED_AS = (END - START) * CELL.capacity_ah * 3600  # the charge from START to END, in ampere-seconds
 
 
 def _until_charged(rows: np.ndarray) -> np.ndarray:
@@ -54,7 +58,7 @@ def follow(celsius: float) -> np.ndarray:
 
 
 def best_cc_cv(celsius: float) -> np.ndarray:
-    """The highest current, held up to 4.2 V, that keeps the anode potential; by bisection."""
+    """Bisect for the highest CC-CV current to 4.2 V that keeps the anode potential above its bound."""
     sizes = {"x_n": MESH.negative, "x_s": MESH.separator, "x_p": MESH.positive, "r_n": MESH.shells, "r_p": MESH.shells}
     step = peer.pybamm.step
     charged = step.CustomTermination("charged", lambda x: 1.002 * NEEDED_AS / 3600 + x["Discharge capacity [A.h]"])

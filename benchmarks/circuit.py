@@ -1,4 +1,6 @@
-"""The rival: a circuit with three RC branches and hysteresis, and an EKF that learns the sensor's offset."""
+"""The baseline: an equivalent circuit with three RC branches and hysteresis, and an EKF that learns the current
+sensor's offset.
+"""
 
 from __future__ import annotations
 
@@ -16,23 +18,24 @@ from benchmarks.measured import Log
 from p2d_bms.arrays import Array
 from p2d_bms.fitting.ocv_curve import hats
 
-GRID = np.linspace(0, 1, 501)
-KNOTS = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1])
-TAUS_S = np.array([1e-9, 4, 40, 400])
-HYSTERESIS_SOC = 0.05
-# Deviations of SOC after an hour, of the slow voltage error, and of one voltage.
+GRID = np.linspace(0, 1, 501)  # the SOC grid of the circuit's table
+KNOTS = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1])  # the SOC knots of the fitted resistances
+TAUS_S = np.array([1e-9, 4, 40, 400])  # the branches' time constants; the shortest stands for the series resistance
+HYSTERESIS_SOC = 0.05  # the change of SOC over which the hysteresis state relaxes
+# The EKF tunings that are tried. Each holds three standard deviations: the process noise of SOC over an hour, the
+# slowly varying voltage error, and the noise of one voltage measurement.
 TUNINGS = np.array(list(itertools.product((1e-3, 5e-3), (0.002, 0.008, 0.03), (0.01, 0.04, 0.15, 0.5))))
 
 
 @jax.jit
-def _follow(start: Array, targets: Array, shares: Array) -> Array:
+def _first_order_lag(start: Array, targets: Array, shares: Array) -> Array:
     return jax.lax.scan(lambda x, row: (x + row[1] * (row[0] - x),) * 2, start, (targets, shares))[1]
 
 
 def _inputs(log: Log, capacity_ah: float, activation_k: np.ndarray) -> np.ndarray:
     """Each branch's current, weighted for the cold, and the hysteresis state. None depends on SOC.
 
-    A log that is joined is taken to be on the discharge branch, which favours the rival.
+    A log that is entered partway is taken to be on the discharge branch, which favours the baseline.
     """
     dt = np.diff(log.time_s, prepend=log.time_s[0])
     cold = 1 / (np.where(np.isnan(log.temperature_c), log.ambient_c, log.temperature_c) + 273.15) - 1 / 298.15
@@ -42,7 +45,9 @@ def _inputs(log: Log, capacity_ah: float, activation_k: np.ndarray) -> np.ndarra
     )
     targets = np.c_[currents, np.sign(log.current_a)]
     return np.asarray(
-        _follow(np.array([0, 0, 0, 0, -1.0 if log.charge_ah[0] < -0.01 * capacity_ah else 0.0]), targets, shares)
+        _first_order_lag(
+            np.array([0, 0, 0, 0, -1.0 if log.charge_ah[0] < -0.01 * capacity_ah else 0.0]), targets, shares
+        )
     )
 
 
@@ -79,14 +84,15 @@ class Circuit:
         return sum(x * np.interp(soc, GRID, row) for x, row in zip(self._all_inputs(log).T, self.table, strict=True))
 
     def soc(self, log: Log, soc: float | None, soc_std: float | None, tunings: np.ndarray) -> np.ndarray:
-        """As (tuning, sample)."""
+        """Return the EKF's SOC as (tuning, sample)."""
         inputs, hours = self._all_inputs(log), np.diff(log.time_s, prepend=log.time_s[0]) / 3600
-        misfit = (inputs[0] @ self.table - log.voltage_v[0]) ** 2 / 0.02**2
-        belief = (
-            np.exp((misfit.min() - misfit) / 2 - (0 if soc is None else (GRID - soc) ** 2 / soc_std**2 / 2)) + 1e-300
+        chi_square = (inputs[0] @ self.table - log.voltage_v[0]) ** 2 / 0.02**2
+        posterior = (
+            np.exp((chi_square.min() - chi_square) / 2 - (0 if soc is None else (GRID - soc) ** 2 / soc_std**2 / 2))
+            + 1e-300
         )
-        mean = np.average(GRID, weights=belief)
-        std = np.sqrt(np.average((GRID - mean) ** 2, weights=belief)) + 0.005
+        mean = np.average(GRID, weights=posterior)
+        std = np.sqrt(np.average((GRID - mean) ** 2, weights=posterior)) + 0.005
         rows = hours, log.current_a / self.capacity_ah, inputs, log.voltage_v
         return np.asarray(_filter(self.table, tunings, mean, std + 0.1 * (soc is None), 0.05 * (soc is None), rows))
 
@@ -102,8 +108,8 @@ def _filter(table: Array, tunings: Array, soc: Array, soc_std: Array, unsettled_
             p = f @ p @ f.T + jnp.diag(jnp.array([tuning[0] ** 2 * hours, 0, tuning[1] ** 2 * (1 - kept**2)]))
             around = jnp.clip(x[0] + jnp.array([-1, 0, 1]) * (jnp.sqrt(p[0, 0]) + 0.005), 0, 1)
             volts = inputs[:, None] * jax.vmap(lambda column: jnp.interp(around, GRID, column))(table)
-            predicted, rest = volts[:, 1].sum() + x[2], volts[-2:].sum(axis=0)
-            h = jnp.array([(rest[2] - rest[0]) / (around[2] - around[0]), 0, 1])
+            predicted, open_circuit = volts[:, 1].sum() + x[2], volts[-2:].sum(axis=0)
+            h = jnp.array([(open_circuit[2] - open_circuit[0]) / (around[2] - around[0]), 0, 1])
             gain = p @ h / (h @ p @ h + tuning[2] ** 2 * (1 + (volts[:-2, 1].sum() / 0.1) ** 2))
             x, p = x + gain * (measured - predicted), p - jnp.outer(gain, p @ h)
             x = x.at[0].set(x[0].clip(0, 1))

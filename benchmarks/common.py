@@ -39,7 +39,7 @@ def hardware() -> str:
 
 
 def status_mb(pid: int, key: str) -> float:
-    """Zero for a process that has just ended."""
+    """Read a memory figure of a process in MB, which is zero if it has just ended."""
     found = re.search(rf"{key}:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
     return int(found[1]) * 1024 / 1e6 if found else 0.0
 
@@ -48,7 +48,7 @@ class Served(NamedTuple):
     process: Any
     endpoints: list[str]  # samples, estimates, control
     producer: zmq.Socket[bytes]
-    subscriber: zmq.Socket[bytes]  # to the estimates alone
+    subscriber: zmq.Socket[bytes]  # subscribed to the estimates alone
     ready_s: float
 
 

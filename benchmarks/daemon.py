@@ -1,6 +1,6 @@
 """A real daemon over loopback TCP: start-up, latency, throughput, strings, and a soak. Linux only.
 
-The peer for latency and throughput is an echo that does nothing but unpack and pack. The output is Markdown.
+The baseline for latency and throughput is an echo that only unpacks and packs. The output is Markdown.
 """
 
 from __future__ import annotations
@@ -27,11 +27,11 @@ from p2d_bms.daemon.lanes import MIN_IDS, MIN_SAMPLES
 
 ON = ("--cell=lg-m50", "--soc=0.6")
 OFF = (*ON, "--horizon=0")
-WINDOW = 500
+WINDOW = 500  # the most unanswered samples at a time
 
 
 def samples(dt: float, cells: int = 0) -> Iterator[bytes]:
-    """Without end: a new random current each second, then the same again in reverse, so that SOC comes back."""
+    """Yield samples without end: a new random current each second, then the reverse, so that SOC returns."""
     currents = np.repeat(np.random.default_rng(0).uniform(-5, 5, 1000), round(1 / dt))
     plant, apart = Stepper(load_cell("lg-m50"), 0.6), np.random.default_rng(0).normal(0, 1e-3, cells)
     rows = [(i, *plant.step(i, dt)[:3:2]) for i in np.append(currents, -currents[::-1]).tolist()]
@@ -57,7 +57,7 @@ def latencies_ms(daemon: Served, stream: Iterator[bytes]) -> list[float]:
 
 
 def flat_out(daemon: Served, stream: Iterator[bytes], count: int) -> float:
-    """Samples a second. Every one must be answered, in order."""
+    """Return the samples answered a second at full speed. Every one must be answered, in order."""
     began, answered, first = time.perf_counter(), 0, None
     for sent, sample in enumerate(islice(stream, count), 1):
         daemon.producer.send(sample)
@@ -115,7 +115,7 @@ def strings() -> None:
             stream = samples(0.1, 96)
             flat_out(daemon, stream, 20)
             began, cpu_s = time.monotonic(), _cpu_s(daemon.process.pid)
-            for k in range(600):  # a minute, since energy and the rival are refreshed that seldom
+            for k in range(600):  # a minute, which is how often energy and the alternative hypothesis are refreshed
                 flat_out(daemon, stream, 1)
                 time.sleep(max(began + (k + 1) / 10 - time.monotonic(), 0))
             rows.append([name, 100 * (_cpu_s(daemon.process.pid) - cpu_s) / (time.monotonic() - began)])

@@ -1,4 +1,4 @@
-"""A simulated fleet on a Dask cluster on loopback: who comes first, and how time and memory grow.
+"""A simulated fleet on a Dask cluster on loopback: which vehicles rank first, and how time and memory grow.
 
     python -m benchmarks.fleet [WORK_FOLDER]
 
@@ -25,8 +25,12 @@ from tests.estimation.packs import Pack
 from tests.fleet.cluster import Cluster
 from tests.fleet.logs import table, write
 
-VEHICLES, CELLS, DAYS, ROUNDS = 200, 12, 3, 3
-AGED, LEAKING = range(3, VEHICLES, 20), range(11, VEHICLES, 20)
+VEHICLES = 200  # vehicles in the fleet
+CELLS = 12  # cells in each vehicle's string
+DAYS = 3  # daily files of each vehicle
+ROUNDS = 3  # repeats of each timed run
+AGED = range(3, VEHICLES, 20)  # the vehicles that have lost capacity
+LEAKING = range(11, VEHICLES, 20)  # the vehicles with a leaking cell
 
 
 def simulate(number: int, folder: Path) -> None:
@@ -88,11 +92,9 @@ def main(work: Path) -> None:
     print(
         f"{VEHICLES * CELLS * DAYS / (2 * whole_s / 3600):.0f} cell-days a core-hour, at {rows_a_day:.0f} rows a day."
     )
-    ranked, sick = json.loads(printed)["vehicles"], {*AGED, *LEAKING}
-    first = sum(int(row["vehicle"]) in sick for row in ranked[: len(sick)])
-    print(
-        f"{first} of the first {len(sick)} are the sick ones; {sum(bool(x['reasons']) for x in ranked)} need attention."
-    )
+    ranked, faulty = json.loads(printed)["vehicles"], {*AGED, *LEAKING}
+    first = sum(int(row["vehicle"]) in faulty for row in ranked[: len(faulty)])
+    print(f"{first} of the first {len(faulty)} are faulty; {sum(bool(x['reasons']) for x in ranked)} need attention.")
 
 
 if __name__ == "__main__":

@@ -60,7 +60,8 @@ def main() -> None:
             for path in paths:
                 getattr(_log(int(path.stem)), f"to_{kind}")(path, index=False)
             for reader in _READERS:
-                turns = [[_run(reader, path) for path in paths] for _ in range(5)]  # so that a busy spell meets both
+                # Interleaved, so that other load on the machine affects both sizes.
+                turns = [[_run(reader, path) for path in paths] for _ in range(5)]
                 (small_s, small_mb), (large_s, large_mb) = np.median(turns, axis=0)
                 table.append([f"{kind}, {reader}", small_s, large_s, large_s / small_s, small_mb, large_mb])
     print_table(["Format and reader", "Seconds", "For ten times the rows", "Ratio", "Peak MB", "For ten times"], table)

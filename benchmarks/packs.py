@@ -1,4 +1,4 @@
-"""Naming the sick cell in simulated strings of 96, with 2 % of spread in capacity and 10 % in resistance.
+"""Finding the faulty cell in simulated strings of 96, with 2 % of spread in capacity and 10 % in resistance.
 
 python -m benchmarks.packs [FIRST_SEED]
 """
@@ -13,19 +13,19 @@ from benchmarks.common import print_table
 from p2d_bms import Estimator, load_cell
 from tests.estimation.packs import DAY_S, Pack
 
-SICK = 40
+FAULTY = 40  # the index of the cell that has the fault
 CASES: dict[str, tuple[int, dict[str, Any]]] = {
     "No fault": (30, {}),
-    "Cells 10 points lower, 15 % smaller, 15 K colder, and bled": (
+    "Cells 10 % SOC lower, 15 % smaller, 15 K colder, and bled": (
         10,
         {"lower": {3: 0.1}, "capacities": {20: 0.85}, "colder": {50: 15}, "bled": {70: 1 / 1000}},
     ),
-    "A leak of C/2000": (5, {"leaks": {SICK: 1 / 2000}}),
-    "The same from day 5, silent while parked": (
+    "A leak of C/2000": (5, {"leaks": {FAULTY: 1 / 2000}}),
+    "The same from day 5, with no samples while parked": (
         10,
-        {"leaks": {SICK: 1 / 2000}, "faults_from_s": 5 * DAY_S, "parked_step_s": None},
+        {"leaks": {FAULTY: 1 / 2000}, "faults_from_s": 5 * DAY_S, "parked_step_s": None},
     ),
-    "Twice the resistance from day 2": (4, {"resistances": {SICK: 2.0}, "faults_from_s": 2 * DAY_S}),
+    "Twice the resistance from day 2": (4, {"resistances": {FAULTY: 2.0}, "faults_from_s": 2 * DAY_S}),
 }
 
 
@@ -38,7 +38,7 @@ def run(name: str, case: str, seed: int) -> str:
             after = (estimate.time_s - faults.get("faults_from_s", 0)) / DAY_S
             leak, excess = (estimate.cells[key][k] for key in ("leak_a", "excess_resistance"))
             evidence = f"C/{cell.capacity_ah / leak:.0f}" if "leaks" in faults else f"{excess:+.0%}"
-            named[k] = f"after {after:.1f} days, {evidence}" if k == SICK else f"WRONGLY cell {k}"
+            named[k] = f"after {after:.1f} days, {evidence}" if k == FAULTY else f"WRONGLY cell {k}"
     return "; ".join(named.values()) or "none"
 
 
@@ -53,7 +53,7 @@ def main(first_seed: int) -> None:
         rows = (
             [case, days, runs[case, "lg-m50"].result(), runs[case, "lfp"].result()] for case, (days, _) in CASES.items()
         )
-        print_table(["Simulated", "Days", "Named, on lg-m50", "On lfp"], rows)
+        print_table(["Simulated", "Days", "Reported, on lg-m50", "On lfp"], rows)
 
 
 if __name__ == "__main__":

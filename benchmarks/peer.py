@@ -46,7 +46,7 @@ def lg_m50(cell: Cell, soc: float, celsius: float = 25.0) -> pybamm.ParameterVal
 
 
 def han2021(cell: Cell, soc: float) -> pybamm.ParameterValues:
-    """Our own functions serve, since NumPy hands its calls on to PyBaMM's symbols."""
+    """Our own property functions can be used, since NumPy hands its calls on to PyBaMM's symbols."""
     thermal = cell.thermal
     assert isinstance(thermal, LayeredThermal)
     values = _start(cell, soc, cell.ambient_k) | {
@@ -138,11 +138,11 @@ class Peer:
     def step(self, current_a: float, dt_s: float) -> list[float]:
         solution = self.simulation.step(dt_s, inputs={CURRENT: -current_a}, save=False)
         self.time_s += dt_s
-        if abs(solution.t[-1] - self.time_s) > 1e-6:  # after a cut-off it returns the old solution without a word
+        if abs(solution.t[-1] - self.time_s) > 1e-6:  # after a cut-off, PyBaMM silently returns the old solution
             raise RuntimeError(f"PyBaMM stopped at {solution.t[-1]:g} s: {solution.termination}")
         return [float(solution[name].entries[-1]) for name in self._outputs]
 
     def solve(self, current_a: float, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From the start, with its own steps. Times and the first output, up to any cut-off."""
+        """Solve from the start with PyBaMM's own steps. Return the times and the first output, up to any cut-off."""
         solution = self.simulation.solve([0, times_s[-1]], t_interp=times_s, inputs={CURRENT: -current_a})
         return solution.t, solution[self._outputs[0]].entries

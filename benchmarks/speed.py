@@ -1,6 +1,6 @@
 """Speed beside PyBaMM in the same run, and the tables of Han et al. Needs `make peers`.
 
-Ours and PyBaMM take turns in blocks, so that a busy moment of the machine meets both. The output is Markdown.
+Ours and PyBaMM take turns in blocks, so that other load on the machine affects both. The output is Markdown.
 """
 
 from __future__ import annotations
@@ -28,8 +28,11 @@ from tests.oracles import decoupled_step, naive_step
 
 M50, HAN = load_cell("lg-m50"), load_cell("han2021")
 FITTED = Path(__file__).parents[1] / "tests/stored/v1-cells/plain.json"
-BLOCKS, BLOCK = 10, 100
-AGREEMENT_V = 0.006  # RMS. At these meshes PyBaMM itself is some mV off, being first order at its interfaces
+BLOCKS = 10  # the turns that each side takes
+BLOCK = 100  # the steps in each turn
+# The largest RMS difference from PyBaMM. At these meshes PyBaMM itself is some mV off, since it is first order at its
+# interfaces.
+AGREEMENT_V = 0.006
 
 
 def timed(call: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:
@@ -56,7 +59,7 @@ def peers(cell: Cell, soc: float, mesh: Mesh, with_compiled: bool) -> dict[str, 
 
 
 def ways(cell: Cell, rates: np.ndarray) -> dict[str, tuple[Callable[[int], float], int]]:
-    """Each takes the number of a step and gives a cell's voltage. It stands with its number of cells."""
+    """Return each way of stepping by name, as a function from a step's index to a cell's voltage, and its cells."""
     currents, plant = (rates * cell.nominal_capacity_ah).tolist(), Stepper(cell, 0.6)
     measured = [(float(k), current, *plant.step(current, 1.0)[:3:2]) for k, current in enumerate(currents)]
 
@@ -77,12 +80,18 @@ def ways(cell: Cell, rates: np.ndarray) -> dict[str, tuple[Callable[[int], float
 
 
 def steps(fitted: Cell, with_compiled: bool) -> None:
-    """A new random current each second. PyBaMM can't run all of a fitted cell, so that stands beside its `lg-m50`."""
-    rates, rivals = np.random.default_rng(0).uniform(-1, 1, BLOCKS * BLOCK), peers(M50, 0.6, Mesh(), with_compiled)
+    """Time single steps, with a new random current each second.
+
+    PyBaMM cannot run all of a fitted cell, so that is compared with PyBaMM's `lg-m50`.
+    """
+    rates, baselines = np.random.default_rng(0).uniform(-1, 1, BLOCKS * BLOCK), peers(M50, 0.6, Mesh(), with_compiled)
     currents = (rates * M50.nominal_capacity_ah).tolist()
     ours = ways(M50, rates)
     runners = ours | {f"{name}, fitted": way for name, way in ways(fitted, rates).items()}
-    runners |= {name: (lambda k, rival=rival: rival.step(currents[k], 1.0)[0], 1) for name, rival in rivals.items()}
+    runners |= {
+        name: (lambda k, baseline=baseline: baseline.step(currents[k], 1.0)[0], 1)
+        for name, baseline in baselines.items()
+    }
     results: dict[str, list[tuple[float, float]]] = {name: [] for name in runners}
     for block in range(BLOCKS):
         for name, (run, _) in runners.items():
@@ -93,13 +102,13 @@ def steps(fitted: Cell, with_compiled: bool) -> None:
         [
             name,
             1e6 * each[name],
-            *(each[rival] / each[name] for rival in rivals),
+            *(each[baseline] / each[name] for baseline in baselines),
             agreement_mv(volts[name], volts["PyBaMM"]),
             *([1e6 * each[f"{name}, fitted"], each["PyBaMM"] / each[f"{name}, fitted"]] if name in ours else ["", ""]),
         ]
-        for name in (*ours, *rivals)
+        for name in (*ours, *baselines)
     ]
-    heading = ["One step", "µs", *(f"Times {name}" for name in rivals), "mV RMS from PyBaMM"]
+    heading = ["One step", "µs", *(f"Times {name}" for name in baselines), "mV RMS from PyBaMM"]
     print_table([*heading, "A fitted cell, µs", "Times PyBaMM"], rows, ".1f")
 
 
@@ -109,12 +118,12 @@ def discharges(cases: list[tuple[Cell, int]], with_compiled: bool) -> None:
         mesh, current_a = Mesh(size, 5, size, size), -cell.nominal_capacity_ah
         ours = partial(simulate, Equations(cell, mesh), current_a, 1.0, surroundings(cell, None, None, False), 10.0)
         run, row, own_s = ours(), [], []
-        for rival in peers(cell, 1.0, mesh, with_compiled and size == 10).values():
-            solve = partial(rival.solve, current_a, np.arange(0, run.time_s[-1], 10.0))
-            before_plunge = solve()[1][:340]
+        for baseline in peers(cell, 1.0, mesh, with_compiled and size == 10).values():
+            solve = partial(baseline.solve, current_a, np.arange(0, run.time_s[-1], 10.0))
+            before_knee = solve()[1][:340]
             pairs = np.array([(median_s(ours, 3), timed(solve)[0]) for _ in range(9)])
             own_s += pairs[:, 0].tolist()
-            row += [np.median(pairs[:, 1] / pairs[:, 0]), agreement_mv(run.readings.voltage_v[:340], before_plunge)]
+            row += [np.median(pairs[:, 1] / pairs[:, 0]), agreement_mv(run.readings.voltage_v[:340], before_knee)]
         rows.append([f"`{cell.name}`, mesh {size}", 1e3 * np.median(own_s), *(*row, "")[:3]])
     print_table(["A 1C discharge", "ms", "Times PyBaMM", "mV RMS from it", "Times PyBaMM, compiled"], rows, ".1f")
 

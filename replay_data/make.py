@@ -1,4 +1,4 @@
-"""Make the bundled logs. They are simulated: PyBaMM plays an LG M50, and noise is added as a sensor would.
+"""Make the bundled logs. They are simulated: PyBaMM models an LG M50, and noise is added as a sensor would.
 
     make peers
     .venv/bin/python -m pip install --no-deps 'fastsim<3'
@@ -24,9 +24,16 @@ import pybamm
 HERE = Path(__file__).parent
 CELL = HERE.parent / "p2d_bms" / "cells" / "lg_m50.json"
 
-# A compact car with a 96s24p pack of 42 kWh.
-MASS_KG, DRAG_AREA_M2, ROLLING, AIR_KG_M3, GRAVITY = 1650.0, 0.66, 0.009, 1.2, 9.81
-DRIVE_EFFICIENCY, RECOVERED_SHARE, AUXILIARY_W, CELLS = 0.88, 0.6, 500.0, 96 * 24
+# The vehicle is a compact car with a 96s24p pack of 42 kWh.
+MASS_KG = 1650.0  # the car's mass
+DRAG_AREA_M2 = 0.66  # drag coefficient times frontal area
+ROLLING = 0.009  # the coefficient of rolling resistance
+AIR_KG_M3 = 1.2  # the density of air
+GRAVITY = 9.81  # m/s²
+DRIVE_EFFICIENCY = 0.88  # from the pack to the wheels
+RECOVERED_SHARE = 0.6  # the fraction of braking power that is recovered
+AUXILIARY_W = 500.0  # the constant load of the car's other systems
+CELLS = 96 * 24  # cells in the pack
 
 # The USABC Dynamic Stress Test: seconds, and percent of peak discharge power.
 DST = [
@@ -35,9 +42,10 @@ DST = [
 ]  # fmt: skip
 DST_PEAK_W = 40.0
 
-# The cells of the string: starting SOC, and electrode width and cooling as shares of the usual.
+# Each cell of the string: its starting SOC, and factors on its electrode width and on its cooling.
 STRING = [(0.85, 1, 1), (0.86, 1, 1), (0.78, 1, 1), (0.85, 0.96, 1), (0.84, 1, 0.5), (0.88, 1, 1)]
 
+# The standard deviation of each sensor's noise.
 NOISE = {"Current / A": 0.005, "Voltage / V": 0.001, "Surface Temperature / degC": 0.1}
 
 

@@ -1,6 +1,6 @@
 """A charger that follows the published limit. It needs only pyzmq and msgpack.
 
-Give `charge` your own hardware. benchmarks/charge.py gives it a cell that PyBaMM plays.
+Give `charge` your own hardware. benchmarks/charge.py gives it a cell that PyBaMM simulates.
 """
 
 from __future__ import annotations
@@ -14,8 +14,9 @@ from typing import Any
 import msgpack
 import zmq
 
-_FRESH_S = 2.0  # without an answer for so long, the current goes to zero
-_GIVE_UP_S = 30.0
+_FRESH_S = 2.0  # after this long without an answer, the current is set to zero
+_GIVE_UP_S = 30.0  # after this long without an answer, the charge ends with an error
+# The flags under which SOC must not be acted on.
 _DISTRUST = {"solver_failed", "model_mismatch", "current_suspect", "soc_unknown"}
 
 # Holds a current for one period, and returns time_s, current_a, voltage_v and temperature_c as measured.
@@ -27,7 +28,7 @@ def charge(hold: Hardware, target_soc: float, samples: str, estimates: str, stre
     with zmq.Context() as context, context.socket(zmq.PUSH) as producer, context.socket(zmq.SUB) as subscriber:
         for socket, endpoint in ((producer, samples), (subscriber, estimates)):
             socket.linger, socket.sndtimeo, socket.ipv6 = 0, round(1000 * _FRESH_S), "[" in endpoint
-            # Heartbeats find a connection that has died without a word, and ZeroMQ then makes a new one.
+            # Heartbeats find a connection that has died unnoticed, and ZeroMQ then makes a new one.
             socket.heartbeat_ivl, socket.heartbeat_timeout, socket.handshake_ivl = 1000, 3000, 3000
             socket.connect(endpoint)
         for topic in (f"estimate/{stream_id}/", f"event/{stream_id}/", "status/"):
@@ -55,7 +56,7 @@ def charge(hold: Hardware, target_soc: float, samples: str, estimates: str, stre
 
 
 def _answer(subscriber: zmq.Socket[bytes], seq: int) -> dict[str, Any] | None:
-    """The estimate for this very sample. One for an earlier sample is stale."""
+    """Wait for the estimate of sample `seq`, or return None. Estimates of earlier samples are stale, and ignored."""
     deadline = time.monotonic() + _FRESH_S
     while (left_s := deadline - time.monotonic()) > 0 and subscriber.poll(round(1000 * left_s)):
         topic, body = subscriber.recv_multipart()

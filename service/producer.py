@@ -13,7 +13,10 @@ import zmq
 
 
 def measure(time_s: float) -> dict[str, float | None]:
-    """The mean current since the last sample, positive when charging. None is a reading not taken."""
+    """Return the readings, with None for one not taken.
+
+    The current is the mean since the last sample, and positive charges.
+    """
     return {"current_a": -2.0 + 1.5 * math.sin(time_s / 5), "voltage_v": None, "temperature_c": None}
 
 
@@ -27,9 +30,9 @@ def main() -> None:
     epoch, started = uuid.uuid4().hex, time.monotonic()  # a new epoch says that our clock has started again
     with zmq.Context() as context, context.socket(zmq.PUSH) as socket:
         socket.linger, socket.ipv6 = 5000, "[" in arguments.samples
-        # Heartbeats find a connection that has died without a word, and ZeroMQ then makes a new one.
+        # Heartbeats find a connection that has died unnoticed, and ZeroMQ then makes a new one.
         socket.heartbeat_ivl, socket.heartbeat_timeout, socket.handshake_ivl = 1000, 3000, 3000
-        # They are for a producer in real time. One that sends flat out is held back, and would seem to be cut off.
+        # Use heartbeats only when sending in real time. A faster producer is held back, and would seem to be cut off.
         socket.connect(arguments.samples)
         for seq in range(arguments.count):
             time.sleep(max(started + seq * arguments.period - time.monotonic(), 0))

@@ -16,7 +16,7 @@ def main() -> None:
 
     with zmq.Context() as context, context.socket(zmq.SUB) as socket:
         socket.linger, socket.ipv6 = 0, "[" in arguments.estimates
-        # Heartbeats find a connection that has died without a word, and ZeroMQ then makes a new one.
+        # Heartbeats find a connection that has died unnoticed, and ZeroMQ then makes a new one.
         socket.heartbeat_ivl, socket.heartbeat_timeout, socket.handshake_ivl = 1000, 3000, 3000
         socket.connect(arguments.estimates)
         socket.subscribe(b"")

@@ -81,7 +81,7 @@ class Daemon:
 
     @staticmethod
     def folder():
-        """With a path short enough for a socket."""
+        """Return a temporary folder whose path is short enough for a socket."""
         return tempfile.TemporaryDirectory(prefix="p2d")
 
     def start(self, *options):

@@ -17,6 +17,7 @@ PACKAGES = {"arm-none-eabi-gcc": "gcc-arm-none-eabi libnewlib-arm-none-eabi", "q
 _HERE = Path(__file__).parent
 _TARGET = ["-mcpu=cortex-m7", "-mfpu=fpv5-d16", "-mfloat-abi=hard", "-mthumb", "-Os", "-fno-math-errno"]
 _QEMU = ["qemu-system-arm", "-M", "mps2-an500", "-display", "none", "-monitor", "none", "-serial", "none"]
+# The largest accepted difference from the host in each field.
 _SAME = {"soc": 1e-6, "voltage_v": 1e-5, "charge_limit_a": 1e-3, "discharge_limit_a": 1e-3}
 
 
@@ -25,7 +26,7 @@ class Result(NamedTuple):
     ram_bytes: int  # with the stack
     stack_bytes: int
     instructions: np.ndarray  # of each sample
-    differences: dict[str, float]  # the largest, from the host
+    differences: dict[str, float]  # each field's largest difference from the host
 
 
 def missing() -> str:

@@ -14,7 +14,7 @@ def eventful(cell, cells=1, seconds=150):
     volts = volts[:, None] + 0.004 * np.arange(cells) * (1 + current_a[:, None])
     celsius = celsius[:, None] + np.arange(cells)
     volts[b.random.random(volts.shape) < 0.1] = celsius[b.random.random(volts.shape) < 0.3] = np.nan
-    volts[seconds // 3 : seconds // 2, -1] += 0.3  # a loose tap
+    volts[seconds // 3 : seconds // 2, -1] += 0.3  # a loose voltage sense wire
     volts[-20:-5, 0], celsius[-9, 0], current_a[10] = 3.6, -270, 1e4
     return np.delete(np.column_stack([time_s, current_a, volts, celsius]), range(20, 40), axis=0)
 

@@ -78,7 +78,7 @@ def test_it_needs_only_libm_and_keeps_no_state(package):
         "memset",
         "_GLOBAL_OFFSET_TABLE_",
         "__stack_chk_fail",
-    }  # the compiler's
+    }  # the compiler may add calls to these itself
     assert all(name.startswith("p2d_") for kind, name in symbols if kind in "TDRB")
     assert not any(kind in "bB" for kind, _ in symbols)
 

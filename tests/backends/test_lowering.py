@@ -85,7 +85,7 @@ CASES = {
 
 
 def run_in_c(function, lanes):
-    """`function` takes two arrays of each cell and gives several. Return what runs it on stacks of them."""
+    """Compile `function`, which maps two arrays of one cell to several, and return a runner for many cells."""
     program = Program(
         object(),
         lambda _, inputs: ((), tuple(each(lambda x, y: jax.tree.leaves(function(x, y)), *inputs))),
@@ -133,9 +133,9 @@ def test_each_primitive_gives_what_jax_does(lanes):
 
 
 def random_function(seed):
-    """Of branches and loops that swap, turn and overwrite their arrays, so that memory is reused in many ways.
+    """Make branches and loops that swap, reverse and overwrite their arrays, so that memory is reused in many ways.
 
-    Values die away towards zero, so the branches part a little beside it, where rounding decides nothing.
+    Values decay towards zero, so the branches' thresholds lie a little off zero, where rounding cannot decide them.
     """
 
     def block(random, arrays, depth):

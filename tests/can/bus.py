@@ -45,7 +45,7 @@ DATABASE = cantools.database.load_string(DBC)
 
 
 def files(folder, mapping=MAP):
-    """As options."""
+    """Write the DBC file and the map, and return the options that name them."""
     (folder / "pack.dbc").write_text(DBC)
     (folder / "pack.toml").write_text(mapping)
     return ["--dbc", folder / "pack.dbc", "--map", folder / "pack.toml"]

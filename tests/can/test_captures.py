@@ -84,7 +84,7 @@ def test_a_voltage_goes_with_the_nearer_current(tmp_path):
     assert rows.current_a[np.isfinite(rows.cell_voltages_v[:, 0])].tolist() == [-2, -4]
 
 
-def test_a_silent_bus_is_a_gap_and_what_came_before_it_is_old(tmp_path):
+def test_a_pause_on_the_bus_is_a_gap_and_earlier_readings_are_stale(tmp_path):
     times = [*np.arange(0, 5, 0.01), *np.arange(600, 605, 0.01)]
     frames = [message(t, bus.current_frame(-9 if t > 300 else -3)) for t in times]
     frames.insert(500, message(5.5, bus.cells_frame(0, 3.7)))

@@ -1,4 +1,4 @@
-"""Simulated logs of a known cell for `fit`, and a charger that believes the result. The benchmarks use them too."""
+"""Simulated logs of a known cell for `fit`, and a charger that relies on the result. The benchmarks use them too."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ COOLING = 15.0
 
 
 def measure(cell, rates, dt, ambient_c=25.0, soc=1.0):
-    """Time, current, voltage, temperature and ambient, from rest until the rates end or the cell does."""
+    """Simulate time, current, voltage, temperature and ambient, from rest until the rates end or the cut-off."""
     plant, rows = Stepper(cell, soc, ambient_c=ambient_c, heat_transfer=COOLING), []
     for k, rate in enumerate(np.r_[0, 0, rates]):
         out = plant.step(rate * cell.capacity_ah, dt)
@@ -28,17 +28,17 @@ def drive_cycle(cell, seed, **options):
 
 
 def write(folder, **logs):
-    """Return their paths."""
+    """Write each log as a file, and return the paths."""
     headings = ["time_s", "current_a", "voltage_v", "temp_c", "ambient_c"]
     for name, rows in logs.items():
         np.savetxt(folder / name, rows, delimiter=",", header=",".join(headings[: rows.shape[1]]), comments="")
     return [folder / name for name in logs]
 
 
-def charge(real, believed, ambient_c):
+def charge(real, assumed, ambient_c):
     """Minutes from 10 to 80 % at the published limit, and the lowest true anode potential in mV."""
     plant = Stepper(real, soc=0.1, ambient_c=ambient_c, heat_transfer=COOLING)
-    estimator = Estimator(believed, ambient_c=ambient_c, heat_transfer=COOLING if believed is real else None)
+    estimator = Estimator(assumed, ambient_c=ambient_c, heat_transfer=COOLING if assumed is real else None)
     amps, lowest = 0.0, np.inf
     for step in range(7200):
         out = plant.step(amps, 3.0)

@@ -33,7 +33,7 @@ def perturbed(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def fitted(perturbed, tmp_path_factory):
-    """The summary, and the folder. One log is skewed, one is of an older cell, and every thermometer reads high."""
+    """The fit's summary and folder. One log is skewed, one is of an older cell, and every temperature reads high."""
     folder = tmp_path_factory.mktemp("fit")
     logs = {
         "drive": simulated.drive_cycle(perturbed, 0, soc=0.9)[:1500],
@@ -130,7 +130,7 @@ def test_the_error_to_expect_grows_beyond_the_logs(fitted):
     assert error_v(cell, np.float64(0.5), 2 * lowest_a, coldest_k) > 2 * at_the_edge
 
 
-def test_the_thermometers_offset_serves_only_the_same_rig(fitted):
+def test_the_temperature_sensors_offset_serves_only_the_same_rig(fitted):
     cell = load_cell(fitted[1] / "fit.json")
     rows = np.column_stack([np.arange(200) * 60.0, np.zeros(200), np.full(200, np.nan), np.full(200, 26.0)])
 

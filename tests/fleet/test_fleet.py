@@ -104,7 +104,7 @@ def test_files_that_each_count_from_zero_all_count(tmp_path, rows):
 
 
 def test_the_stored_progress_of_each_format_is_resumed(tmp_path):
-    """It is of two simulated files, which have been deleted, and must never be made anew."""
+    """The stored progress is of two simulated files that have been deleted. It must never be regenerated."""
     shutil.copytree(ROOT / "tests/stored/fleet-1", tmp_path / "out/.p2d-bms")
     (tmp_path / "van").mkdir()
     (tmp_path / "van/3.csv").write_text("time_s,current_a\n40,-5\n50,-5\n")
@@ -143,7 +143,7 @@ def local(fleet, tmp_path_factory):
     return out
 
 
-def test_the_sick_come_first_and_the_report_links_to_each(local):
+def test_faulty_vehicles_come_first_and_the_report_links_to_each(local):
     summary = read_table(local / "_summary.csv")
     assert [(x["vehicle"], x["outlier_cells"]) for x in summary[:2]] == [("van 2", "1"), ("van 4", "")]
     assert "low health" in summary[1]["reasons"]

@@ -11,23 +11,23 @@ COUNTERS = (None, "net", "drawn", "step", "signed step", "pair", "step pair")
 class Invented(NamedTuple):
     text: str
     rows: int
-    net_ah: float  # what flowed; without a counter, outside the holes
+    net_ah: float  # the true charge; for a log without a counter, only that outside the holes
     passed_ah: float
     counter: str | None
 
 
-def _life(random, counter):
+def _scenario(random, counter):
     """Rows of time, current, step number and the charge since the row before."""
     dt, rows, time_s = random.choice([0.1, 1, 2, 10]), [], 0.0
     for step in range(random.integers(4, 12)):
         level = random.choice([0, -1, -1, 1]) * random.uniform(0.5, 3)
         # Without a counter, only a stop at which the current changes is sure to be a gap.
         if step > 1 and random.random() < 0.4 and abs(level - rows[-1][1]) > 0.5:
-            silence_s = dt * random.uniform(200, 5000) + random.choice([20, 3600, 3e5])
+            gap_s = dt * random.uniform(200, 5000) + random.choice([20, 3600, 3e5])
             hidden = (
-                random.choice([0, random.uniform(-1, 1)]) * min(silence_s, 1800) * (counter in ("net", "drawn", "pair"))
+                random.choice([0, random.uniform(-1, 1)]) * min(gap_s, 1800) * (counter in ("net", "drawn", "pair"))
             )
-            time_s += silence_s
+            time_s += gap_s
         else:
             hidden = 0.0
         for k in range(random.integers(8, 60)):
@@ -61,7 +61,7 @@ def invent(seed):
         return choices[random.integers(len(choices))]
 
     counter, mark = pick(*COUNTERS), pick(".", ".", ",")
-    time_s, current, step, charge = _life(random, counter)
+    time_s, current, step, charge = _scenario(random, counter)
     volts = 3.7 + 0.03 * current + 0.1 * np.cumsum(charge)
 
     def spelled(values, form=".10g"):

@@ -15,7 +15,7 @@ from tests.support import COMMAND, ROOT, cli, cli_json, read_table
 
 FOLDER = ROOT / "tests/inputs/logs"
 
-# Ah, the highest voltage, and words of a note or warning.
+# For each file: its net charge in Ah, its highest voltage, and words that a note or warning must contain.
 RIGHT = {
     "dst_spring_local.csv": (-1.0, 3.95, "change of the clocks"),
     "duration_heading.csv": (-0.3, 3.9, ""),

@@ -1,4 +1,4 @@
-"""A vehicle's log: rows at a fixed rate, with holes, and fewer thermometers than cells."""
+"""A vehicle's log: rows at a fixed rate, with holes, and fewer temperature sensors than cells."""
 
 import numpy as np
 import pytest
@@ -32,7 +32,7 @@ def test_a_cycler_that_slows_its_rows_has_no_gap(tmp_path):
     assert log.summary["net_ah"] == pytest.approx(current_a[1:] @ dt[1:] / 3600)
 
 
-def test_thermometers_are_spread_along_the_string_and_balancing_is_read(tmp_path):
+def test_temperature_sensors_are_spread_along_the_string_and_balancing_is_read(tmp_path):
     cells, bled = (",".join(text.format(k) for k in range(1, 7)) for text in ("V_{}", "Cell {} balancing current [mA]"))
     log = read(
         tmp_path,

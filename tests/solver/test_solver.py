@@ -44,7 +44,7 @@ def test_no_root_is_reported_as_failure(function):
 
 
 def cover(interval, succeeds):
-    """The state counts time and steps. A failed attempt also leaves a mark."""
+    """Cover an interval with a toy state that counts time and steps, and shows any failed attempt that was kept."""
 
     def attempt(state, dt):
         return state + jnp.array([dt, 1, ~succeeds(dt)]), succeeds(dt)
