@@ -73,7 +73,7 @@ def salt_conductivity(c: Array, kelvin: Array) -> Array:
         _polynomial(c, 0.074, -1.78e-5, -8.86e-10),
         _polynomial(c, -6.96e-5, 2.8e-8),
     )
-    return 1e-4 * c * xp.maximum(root, 0.3) ** 2  # the root passes through zero in the cold
+    return 1e-4 * c * xp.maximum(root, 0.3) ** 2  # the fitted square root would pass through zero in the cold
 
 
 def _activated(value: float) -> Activated:

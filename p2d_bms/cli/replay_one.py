@@ -159,7 +159,8 @@ def _facts(summary: dict[str, Any]) -> display.Facts:
     for name, key, unit, scale in (("Voltage", "voltage_{}_v", "mV", 1e3), ("Temperature", "temperature_{}_c", "K", 1)):
         if (rmse := summary[key.format("rmse")]) is not None:
             largest = summary[key.format("max_error")]
-            unit, scale = ("V", 1) if unit == "mV" and rmse >= 1 else (unit, scale)  # a whole string's
+            # A whole string's error may be volts.
+            unit, scale = ("V", 1) if unit == "mV" and rmse >= 1 else (unit, scale)
             facts.append((f"{name} error", f"{rmse * scale:.3g} {unit} RMS, {largest * scale:.5g} at most"))
     if summary.get("cell_voltage_rmse_v") is not None:
         facts.append(("Each cell's error", f"{1e3 * summary['cell_voltage_rmse_v']:.3g} mV RMS"))

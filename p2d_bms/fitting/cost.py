@@ -61,7 +61,8 @@ class Cost:
         places = space.places()
         self._free = [own[own >= 0].astype(int) for log in places.logs for own in [flatten((places.cell, log))]]
         self._cell_values = int(flatten(places.cell).max()) + 1
-        self._tables = lru_cache(2 * self._cell_values)(self._tabulate)  # logs of one age share them
+        # Logs with the same ageing factors share their tables.
+        self._tables = lru_cache(2 * self._cell_values)(self._tabulate)
         self._skews = [log.skews for log in places.logs]
         self._tailed = [int(k) for log in places.logs for k in (log.soc, log.capacity, log.resistance) if k >= 0]
 
@@ -72,7 +73,7 @@ class Cost:
         ]
         self._coarse, self._fine = _in_threads(lambda k: Simulation(candidates, packing, *kinds[k]), [1, 0])
         self._calibrations: list[_Calibration] = []
-        self.rms_v = np.inf  # the mean over the logs, at the last calibration
+        self.rms_v = np.inf  # the logs' mean RMS voltage error at the last calibration
 
     def anchor(self, x: np.ndarray) -> None:
         """Tighten the typical logs' own parameters, so that the cell must explain them; see `runs.anchored`."""

@@ -131,5 +131,5 @@ def step_ends(series: Series, capacity_ah: float, most: int, growth: float, soc_
         if excess <= 1:
             return np.unique([*ends, len(time) - 1])
         tolerance, growth = tolerance * max(excess, 1.15), growth * max(excess, 1.15) ** 1.5
-        if tolerance > np.ptp(rate):  # a log of many cycles
+        if tolerance > np.ptp(rate):  # no more rows merge by current, as in a log of many cycles, so allow longer steps
             soc_step, longest_s = soc_step * max(excess, 1.15), longest_s * max(excess, 1.15)

@@ -13,7 +13,7 @@ from p2d_bms.cells.sections import as_field
 from p2d_bms.fitting.balance import as_activated
 
 _SIDES = ("Negative electrode", "Positive electrode")
-_MIN_GAP_V = 1e-3  # branches that are nowhere further apart become one OCP, which runs faster
+_MIN_GAP_V = 1e-3  # hysteresis branches that are never further apart than this become one OCP, which runs faster
 _SPECIFIC_HEAT = 1000.0  # J/(kg K). The model knows only the product of this, the density and the volume
 _DENSITY = 2300.0  # kg/m³
 _FINE = 40_001  # the points at which a curve is sampled before it is thinned to a table

@@ -66,7 +66,7 @@ def _from_laboratory_logs(
     starts: Sequence[Cell], logs: list[Series], curve: OcvCurve, ambient_c: float, most: int
 ) -> Plan:
     logs.insert(0, logs.pop(curve.log))
-    if len(logs) > most:  # a slow discharge beside months of trips
+    if len(logs) > most:  # as with a slow discharge beside months of trips; keep those that span the most charge
         logs[1:] = sorted(logs[1:], key=lambda series: -np.ptp(series.charge_ah))[: most - 1]
     start = nearest(starts, curve)
     balance = fit_balance(start, curve)

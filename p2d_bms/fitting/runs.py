@@ -19,7 +19,8 @@ from p2d_bms.model.equilibrium import typical_resistance
 _FINE_STEPS = 160_000  # the budget of the full model's steps, shared by all logs
 _COARSE_STEPS = 9_000  # the budget of the coarse model's steps, shared by all logs
 _MIN_STEPS = 400  # the coarse steps that each log gets beyond its share; it gets five times as many fine ones
-_TYPICAL = {"soc": 0.01, "capacity": 0.01, "resistance": 0.04}  # how far from the median a typical log may be
+# How far each of a log's own values may lie from the median log's, for the log to count as typical.
+_TYPICAL = {"soc": 0.01, "capacity": 0.01, "resistance": 0.04}
 _SLOW_SHARE = 0.3  # the weight of a slow log, where a dynamic one has 1
 _WHOLE_TRIP_S = 3600.0  # a trip shorter than this has proportionally less weight
 _KNEE_V = 0.05  # a slow log's row has half its weight where the OCV changes by this much for 1 % SOC

@@ -52,7 +52,7 @@ class Shells:
 
     def __init__(self, count: int) -> None:
         self.edges = 1 - np.linspace(1, 0, count + 1) ** _GRADING
-        self.volumes = np.diff(self.edges**3)  # sum to one
+        self.volumes = np.diff(self.edges**3)  # as fractions of the particle's volume
         mean_square = 0.6 * np.diff(self.edges**5) / self.volumes
         self.conductances = 6 * self.edges[1:-1] ** 3 / np.diff(mean_square)
         self._overhang = (1 - mean_square[-1]) / (mean_square[-1] - mean_square[-2])
@@ -112,7 +112,7 @@ class ThermalGrid:
             self.weights = np.full(widths.size + 2, 1 / (widths.size + 2))
             self.capacities = self.weights * thermal.heat_capacity_j_k / cell.area_m2
             self.conductances = np.full(widths.size + 1, _LUMPED_CONDUCTANCE)
-            self.cooled_area = thermal.surface_area_m2 / cell.area_m2 / 2  # at each end
+            self.cooled_area = thermal.surface_area_m2 / cell.area_m2 / 2  # half of the cell's surface cools each end
             self.collector_resistances = np.zeros(2)
         else:
             first, last = thermal.collector_thicknesses_m

@@ -12,7 +12,10 @@ from matplotlib.figure import Figure
 from p2d_bms.replay.trace import Trace
 from p2d_bms.report.page import Section
 
-MODEL, MEASURED, ALARM, CURRENT = "#1565c0", "#e8871e", "#c62828", "#455a64"
+MODEL = "#1565c0"  # the colour of modelled and estimated values
+MEASURED = "#e8871e"  # the colour of measurements and references
+ALARM = "#c62828"  # the colour of a bound or a fault
+CURRENT = "#455a64"  # the colour of the current
 
 
 def panels(*labels: str, xlabel: str, height: float = 2.3, legend: bool = False) -> tuple[Figure, list[Axes]]:

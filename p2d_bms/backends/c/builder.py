@@ -95,7 +95,8 @@ class Builder:
                 return self.apply("*", x, factor * last)
         if name in ("and", "or") and last is not None:
             return views[1]
-        if name == "/" and views[1].shape and views[1].known() is None and first != 1:  # divisors often repeat
+        # Divisors often repeat, so their reciprocals can be shared.
+        if name == "/" and views[1].shape and views[1].known() is None and first != 1:
             return self.apply("*", views[0], self.apply("/", 1.0, views[1]))
         if (bound := views[-1].known()) is None:
             return None

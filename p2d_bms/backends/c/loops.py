@@ -45,7 +45,7 @@ def group_lines(group: Group, at: Addresses, mask_for: Callable[[Buffer], str | 
         template, first = at.suffixed(OPERATIONS[combine].c), at.literal(nothing, out.buffer.is_truth)
         term = names.get(op.arguments[0].buffer) or at.value(op.arguments[0], indices)
         kept = [axis for axis, stride in enumerate(out.strides) if stride]
-        if kept == list(range(len(kept))):  # the inner loops reduce
+        if kept == list(range(len(kept))):  # only the inner axes are reduced, so a local variable can accumulate
             before[len(kept)].append(f"{kind} {name} = {first};")
             body.append(f"{name} = {template.format(name, term)};")
             after[len(kept)].append(at.store(out, indices, name, mask))

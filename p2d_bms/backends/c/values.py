@@ -26,7 +26,7 @@ class Kind(enum.Enum):
 class Buffer:
     """An array of doubles. Integers are stored as doubles too, and booleans as 0 or 1."""
 
-    size: int  # for one cell
+    size: int  # the number of elements, counting one cell
     kind: Kind
     is_truth: bool
     block: Any  # the outermost block in which it is available

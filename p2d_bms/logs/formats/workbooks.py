@@ -22,7 +22,7 @@ def xlsx_sheets(source: Unpacked) -> dict[str, Table]:
         with source.open() as file:
             with reading("xlsx workbook"):
                 sheet = openpyxl.load_workbook(file, read_only=True, data_only=stored_values)[name]
-                sheet.reset_dimensions()  # many writers state them wrongly
+                sheet.reset_dimensions()  # many programs write a sheet's dimensions wrongly
                 remaining = sheet.iter_rows(values_only=True)
             while True:
                 with reading("xlsx workbook"):
