@@ -98,7 +98,7 @@ def _closed(series: Series) -> Series:
     if not (returns and _UNCLOSED * given < abs(taken - given) < given):
         return series
     log.warning(
-        "%s ends at the voltage where it began, yet counts %.4g Ah out and %.4g Ah in. The current sensor is off: "
+        "%s ends at the voltage where it began, yet counts %.4g Ah out and %.4g Ah in. The current's sensor is off: "
         "the charge is scaled to the discharge, and the capacity may be wrong by as much",
         series.name,
         given,

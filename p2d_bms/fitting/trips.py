@@ -115,8 +115,8 @@ def place(trips: Sequence[Series], starts: Sequence[Cell]) -> Placed:
     top, bottom = min(seen.max(), 1.0), max(seen.min(), 0.0)
     if top - bottom < _MIN_SPAN:
         raise InputError(
-            f"the log spans only about {100 * max(top - bottom, 0):.0f} % SOC, too little to show the capacity. "
-            "Give a longer one, best with a charge; or use a cell file and --parallel"
+            f"the log spans only a few percent of SOC (about {100 * max(top - bottom, 0):.0f}), "
+            "too few to show the capacity. Give a longer one, best with a charge; or use a cell file and --parallel"
         )
     soc = np.linspace(top, bottom, 60)
     curve = OcvCurve(0, (top - soc) * capacity_ah, np.minimum.accumulate(np.interp(soc, _SOC, ocv)), None, True)
