@@ -11,8 +11,8 @@ from p2d_bms.cells.curves import Activated, Constant, Formula, continue_bounded,
 
 _REFERENCE_K = 298.15
 _ACTIVATION_J_MOL = 5000.0
-_SALT = 1000.0
-_BRUGGEMAN = 4
+_SALT = 1000.0  # the electrolyte's concentration at rest, mol/m³
+_BRUGGEMAN = 4  # the exponent of porosity in the transport efficiency
 
 
 def _polynomial(x: Array, *rising: float) -> Array:
@@ -73,7 +73,7 @@ def salt_conductivity(c: Array, kelvin: Array) -> Array:
         _polynomial(c, 0.074, -1.78e-5, -8.86e-10),
         _polynomial(c, -6.96e-5, 2.8e-8),
     )
-    return 1e-4 * c * xp.maximum(root, 0.3) ** 2  # the root passes through zero in the cold
+    return 1e-4 * c * xp.maximum(root, 0.3) ** 2  # the fitted square root would pass through zero in the cold
 
 
 def _activated(value: float) -> Activated:

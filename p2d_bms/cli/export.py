@@ -11,7 +11,7 @@ from p2d_bms.estimation.state import Design
 from p2d_bms.export import package
 from p2d_bms.live.records import MAX_CELLS
 from p2d_bms.live.settings import checked_settings
-from p2d_bms.logs.output import check_outputs, write_whole
+from p2d_bms.logs.result_files import check_outputs, write_whole
 from p2d_bms.model.equations import Equations
 
 
@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _prepare(folder: Path, names: list[str], header: str) -> None:
-    """An earlier export is replaced, but not someone's own Makefile."""
+    """Make the folder. An earlier export may be overwritten, but not other files, such as the user's own Makefile."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -18,13 +18,13 @@ from p2d_bms.errors import InputError, number
 from p2d_bms.live.records import DISCHARGE_POSITIVE, Sample
 from p2d_bms.logs import bundled
 from p2d_bms.logs.options import LogOptions
-from p2d_bms.logs.output import check_outputs
 from p2d_bms.logs.reader import Log
+from p2d_bms.logs.result_files import check_outputs
 from p2d_bms.replay import sources
 from p2d_bms.replay.recorded import Recording
 from p2d_bms.replay.score import SETTLING_S, Score
 from p2d_bms.replay.session import consume
-from p2d_bms.report.trace import Trace
+from p2d_bms.replay.trace import Trace
 from p2d_bms.storage.recordings import segments
 
 log = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ def replay_one(
     columns: dict[str, str] | None = None,
     suffix: str | None = None,
 ) -> dict[str, Any]:
-    """`columns` are further ones for --out, and `suffix` says its format."""
+    """Replay one log and return its summary. `columns` are extra columns for --out, and `suffix` sets its format."""
     source: Source
     if segments(Path(name)) and os.path.exists(name):
         source = Recording(Path(name), arguments.id)
@@ -159,13 +159,14 @@ def _facts(summary: dict[str, Any]) -> display.Facts:
     for name, key, unit, scale in (("Voltage", "voltage_{}_v", "mV", 1e3), ("Temperature", "temperature_{}_c", "K", 1)):
         if (rmse := summary[key.format("rmse")]) is not None:
             largest = summary[key.format("max_error")]
-            unit, scale = ("V", 1) if unit == "mV" and rmse >= 1 else (unit, scale)  # a whole string's
+            # A whole string's error may be volts.
+            unit, scale = ("V", 1) if unit == "mV" and rmse >= 1 else (unit, scale)
             facts.append((f"{name} error", f"{rmse * scale:.3g} {unit} RMS, {largest * scale:.5g} at most"))
     if summary.get("cell_voltage_rmse_v") is not None:
         facts.append(("Each cell's error", f"{1e3 * summary['cell_voltage_rmse_v']:.3g} mV RMS"))
     if summary["soc_rmse"] is not None:
         rmse, largest, covered = (100 * summary[f"soc_{key}"] for key in ("rmse", "max_error", "within_3_std"))
-        text = f"{rmse:.2f} points RMS, {largest:.2f} at most, {covered:.1f} % within 3 σ"
+        text = f"{rmse:.2f} % SOC RMS, {largest:.2f} at most, {covered:.1f} % within 3 σ"
         facts.append((f"SOC error after {SETTLING_S:g} s", text))
     if summary["refused"]:
         facts.append(("Refused", display.counted(summary["refusals"])))

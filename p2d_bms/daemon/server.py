@@ -25,10 +25,12 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_TURN_S = 0.01  # of stepping, before commands and signals get a look in
-_IDLE_S, _THREAD_S = 0.2, 0.005  # at most, before a signal is seen, and what another thread has finished
-_DRAIN_S = 2.0
-_MAX_WAITING = 100  # `checkpoint` commands
+_TURN_S = 0.01  # the longest time spent stepping before commands and signals are checked
+_IDLE_S = 0.2  # the longest wait for a message, and so the longest before a signal is seen
+_THREAD_S = 0.005  # the longest wait for a message while another thread's result is expected
+_DRAIN_S = 2.0  # the longest time that a stopping daemon spends on the samples that have arrived
+_IN_TRANSIT_S = 0.1  # the time allowed for ZeroMQ's own thread to hand over what the operating system has received
+_MAX_WAITING = 100  # the most `checkpoint` commands that may wait for the disk
 
 
 class _Timer:
@@ -53,7 +55,8 @@ class Server:
 
     def __post_init__(self) -> None:
         self._stopping = False
-        self._waiting: list[tuple[list[bytes], Future[str | None]]] = []  # for a checkpoint to reach the disk
+        # The `checkpoint` commands that wait for the disk, each with its sender's envelope.
+        self._waiting: list[tuple[list[bytes], Future[str | None]]] = []
         self._storage_errors: dict[str, str] = {}
 
     def run(self) -> None:
@@ -84,7 +87,7 @@ class Server:
                     if timer.due(now):
                         job()
             systemd.notify("STOPPING=1")
-            self._step_for(_DRAIN_S)
+            self._drain()
             for stream_id, count in backlog.counts().items():
                 log.warning("%s: %d sample(s) were still waiting, and are not answered", stream_id, count)
         finally:
@@ -97,7 +100,7 @@ class Server:
         log.info("stopped")
 
     def _idle_s(self, next_job_s: float) -> float:
-        """For how long to wait for a message."""
+        """Return how long to wait for a message."""
         if self.streams.backlog.has_ready():
             return 0.0
         has_threads = self._waiting or self.streams.backlog.is_compiling()
@@ -115,6 +118,16 @@ class Server:
             if not self.streams.take_from_backlog() and not has_new:
                 break
         self.streams.flush()
+
+    def _drain(self) -> None:
+        """Answer the samples that have arrived, including those whose kernel becomes ready before the deadline."""
+        deadline, backlog = time.monotonic() + _DRAIN_S, self.streams.backlog
+        while (left_s := deadline - time.monotonic()) > 0:
+            self._step_for(left_s)
+            if backlog.counts():
+                time.sleep(_THREAD_S)
+            elif not self.sockets.samples.poll(round(1000 * _IN_TRANSIT_S)):
+                return
 
     def _each_second(self) -> None:
         self.keeper.flush()

@@ -1,0 +1,89 @@
+"""Where a log's data are in its file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain, islice
+
+import numpy as np
+
+from p2d_bms.errors import InputError
+from p2d_bms.logs.columns import values
+from p2d_bms.logs.columns.headings import Heading
+from p2d_bms.logs.formats.table import Row, Table, cell
+
+MAX_IDLE_LINES = 2_000_000  # the most consecutive lines without data; a spreadsheet may save all its 1,048,576 rows
+
+
+@dataclass
+class Layout:
+    parts: list[Table]  # more than one where a workbook continues on further sheets
+    header: Row
+    first_row: int  # the index of the first row that may hold data
+    headings: list[Heading]
+    sample: list[Row]  # the first rows of data
+    decimal: str | None
+    columns: dict[str, int] = field(default_factory=dict)  # the index of each role's column
+    cell_voltages: list[int] = field(default_factory=list)
+    cell_temperatures: list[int] = field(default_factory=list)
+    cell_balancing: list[int] = field(default_factory=list)
+    counters: list[int] = field(default_factory=list)  # columns that may count charge
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def rows(self) -> Iterator[tuple[int, Row]]:
+        """Each row that may hold data, with its line number."""
+        # Neware and others indent the records under rows for the cycle and the step.
+        indent, last = 0, self.first_row
+        while any(self.header) and not self.header[indent].strip() and self._mostly_empty(indent):
+            indent += 1
+        for number, row in chain(*(islice(enumerate(part.rows(), 1), self.first_row, None) for part in self.parts)):
+            if "".join(row).strip() and not (indent and "".join(row[:indent]).strip()) and row != self.header:
+                last = number
+                yield number, row
+            elif number - last > MAX_IDLE_LINES:
+                raise InputError(f"it has over {MAX_IDLE_LINES} lines in a row without data, which is the limit")
+
+    def _mostly_empty(self, column: int) -> bool:
+        return sum(not text.strip() for text in self.texts(column)) > len(self.sample) / 2
+
+    @cached_property
+    def mark(self) -> str:
+        """The decimal mark."""
+        return self.decimal or values.decimal_mark(text for row in self.sample[:300] for text in row[:60])
+
+    def texts(self, column: int) -> list[str]:
+        return [cell(row, column) for row in self.sample]
+
+    def numbers(self, column: int) -> np.ndarray:
+        """Return the column's numbers in the first rows, with NaN where a field holds none."""
+        read = values.numbers(self.texts(column), self.mark, self.headings[column].unit)
+        return np.where(np.isfinite(read), read, np.nan)
+
+    def typical(self, column: int) -> float:
+        read = self.numbers(column)
+        return np.nan if np.isnan(read).all() else float(np.nanmedian(read))
+
+    def with_role(self, role: str) -> list[int]:
+        return [k for k, heading in enumerate(self.headings) if heading.role == role]
+
+    def title(self, column: int) -> str:
+        return " ".join(self.headings[column].text.split())[:80]
+
+    def name(self, role: str) -> str:
+        return self.title(self.columns[role])
+
+    def listed(self, columns: list[int]) -> str:
+        """Return the columns' headings for a message, as in: 'a', 'b' and 'c'."""
+        *first, last = [repr(self.title(k)) for k in columns[:5]] + [f"{len(columns) - 5} more"] * (len(columns) > 5)
+        return f"{', '.join(first)} and {last}" if first else last
+
+
+def given_column(headings: list[Heading], given: str) -> int | None:
+    """Find the column that a user gave by its heading, or by its number counted from 1."""
+    for index, heading in enumerate(headings):
+        if heading.text.casefold().split() == given.casefold().split():
+            return index
+    return int(given) - 1 if given.isdecimal() and 1 <= int(given) <= len(headings) else None

@@ -1,0 +1,149 @@
+"""Writing result files."""
+
+from __future__ import annotations
+
+import csv
+import os
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, TextIO
+
+import orjson
+
+from p2d_bms.errors import InputError
+from p2d_bms.logs.libraries import library
+
+_NOT_COLUMNS = {"version", "id", "seq", "inside", "events", "cells"}
+_WIDE = 100  # a CSV file with more columns than this is written by the faster method
+_GROUP_VALUES = 1 << 20  # values in each row group of a Parquet file
+_OF_EACH_CELL = ("voltage_v", "soc", "soc_std", "temperature_c", "anode_potential_v", "soh", "flags")
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | str] = ()) -> None:
+    """Find out before a long run that its results could not be written, or would overwrite an input."""
+    taken = {Path(path).resolve() for path in inputs if os.path.isfile(path)}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(f"{path} would overwrite another file of this command; choose another name")
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"cannot write {path}: " + ("it is a folder" if path.is_dir() else "no such folder"))
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise InputError(f"cannot write {path}: permission denied")
+        if is_parquet(path):
+            library("pyarrow", "Parquet")
+        taken.add(path.resolve())
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+@contextmanager
+def open_output(path: Path) -> Iterator[TextIO]:
+    with _writing(path), path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        yield file
+
+
+def write_whole(path: Path, text: str) -> None:
+    """Write a file by renaming a draft, so that a failure midway leaves any earlier file as it was."""
+    if path.exists() and not (path.is_file() and os.access(path.resolve().parent, os.W_OK)):
+        draft = target = path
+    else:
+        target = path.resolve()
+        draft = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    try:
+        draft.write_text(text, encoding="utf-8")
+        if draft != target:
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+    except OSError as error:
+        if draft != target:
+            draft.unlink(missing_ok=True)
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def is_parquet(path: Path) -> bool:
+    return path.suffix.lower() in (".parquet", ".pq")
+
+
+def _write(file: TextIO, row: list[Any]) -> None:
+    csv.writer(file, lineterminator="\n").writerow(row)
+
+
+def _write_wide(file: TextIO, row: list[Any]) -> None:
+    """Write a row with orjson, which prints the same digits ten times as fast, unless a field needs quotes."""
+    line = orjson.dumps(row)[1:-1]
+    if line.count(b",") != len(row) - 1 or b"\\" in line:
+        _write(file, row)
+    else:
+        file.write((b"," + line).replace(b",null", b",")[1:].replace(b'"', b"").decode() + "\n")
+
+
+@contextmanager
+def open_table(
+    path: Path, columns: dict[str, type], suffix: str | None = None
+) -> Iterator[Callable[[list[Any]], object]]:
+    """Yield a function that writes a row: as Parquet if the suffix says so, and else as CSV. None is an empty cell."""
+    if not is_parquet(path.with_suffix(suffix) if suffix else path):
+        with open_output(path) as file:
+            csv.writer(file, lineterminator="\n").writerow(columns)
+            yield partial(_write_wide if len(columns) > _WIDE else _write, file)
+        return
+    arrow, parquet = (library(module, "Parquet") for module in ("pyarrow", "pyarrow.parquet"))
+    types = {float: arrow.float64(), int: arrow.int64(), str: arrow.string()}
+    schema = arrow.schema([(name, types[kind]) for name, kind in columns.items()])
+    rows: list[list[Any]] = []
+
+    def flush() -> None:
+        if rows:
+            group.write_table(arrow.table([list(column) for column in zip(*rows, strict=True)], schema=schema))
+            rows.clear()
+
+    def write(row: list[Any]) -> None:
+        rows.append(row)
+        if len(rows) * len(row) >= _GROUP_VALUES:
+            flush()
+
+    with _writing(path), path.open("wb") as binary, parquet.ParquetWriter(binary, schema) as group:
+        try:
+            yield write
+        finally:  # a run that fails keeps its rows
+            flush()
+
+
+class EstimateTable(ExitStack):
+    """Estimates under their field names, at full precision. Lists are separated by spaces."""
+
+    def __init__(self, path: Path, constants: dict[str, str] | None = None, suffix: str | None = None) -> None:
+        """`constants` are extra columns of fixed text. `suffix` chooses the format in place of the path's suffix."""
+        super().__init__()
+        self._path, self._constants, self._suffix = path, constants or {}, suffix
+        self._keys: list[str] = []
+
+    def write(self, estimate: dict[str, Any]) -> None:
+        cells = estimate.get("cells")
+        if not self._keys:
+            self._keys = [key for key in estimate if key not in _NOT_COLUMNS]
+            own = [f"cell_{k}_{key}" for key in _OF_EACH_CELL for k in range(len(cells[key]))] if cells else []
+            self._has_cells = bool(cells)
+            columns = {key: _type_of(key) for key in self._keys + own} | dict.fromkeys(self._constants, str)
+            self._write = self.enter_context(open_table(self._path, columns, self._suffix))
+        row = [" ".join(map(str, x)) if type(x := estimate.get(key)) is list else x for key in self._keys]
+        if self._has_cells and cells:
+            for key in _OF_EACH_CELL:
+                row += map(" ".join, cells[key]) if key == "flags" else cells[key]
+        self._write([*row, *self._constants.values()])
+
+
+def _type_of(field: str) -> type:
+    return str if field.endswith(("flags", "_by", "_cells")) else int if field.endswith("_cell") else float
