@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import jax
 from p2d_bms.backends.program import Program
-from p2d_bms.estimation import stream
-from p2d_bms.estimation.forecast import Measured
+from p2d_bms.estimation import step as stream
+from p2d_bms.estimation.predict import Measured
 from p2d_bms.estimation.state import BLANK_SETTINGS, Design, Settings
-from p2d_bms.estimation.stream import Stream
-from p2d_bms.estimation.track import Sample, track_shapes
+from p2d_bms.estimation.step import Stream
+from p2d_bms.estimation.stream_state import Sample, track_shapes
 from p2d_bms.packing import shapes
 
 

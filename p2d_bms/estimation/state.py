@@ -7,18 +7,21 @@ from functools import cached_property
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp
-from p2d_bms.estimation import accuracy, bank, history, thermal
-from p2d_bms.estimation.ammeter import Hold, Response
-from p2d_bms.estimation.bank import Bank
+from p2d_bms.estimation import thermal
 from p2d_bms.estimation.caution import Caution
-from p2d_bms.estimation.gaussian import Gaussian
 from p2d_bms.estimation.health import Health
-from p2d_bms.estimation.history import History
-from p2d_bms.estimation.process import SOC, STATES, by_state, usual_variances
+from p2d_bms.estimation.integrity import Trust
+from p2d_bms.estimation.kalman import Gaussian
+from p2d_bms.estimation.sensors.held_current import Hold, Response
+from p2d_bms.estimation.sensors.voltage_steps import Voltmeter
+from p2d_bms.estimation.soc import gaussian_sum as bank
+from p2d_bms.estimation.soc import initial_polarisation as history
+from p2d_bms.estimation.soc import model_error as accuracy
+from p2d_bms.estimation.soc.gaussian_sum import Bank
+from p2d_bms.estimation.soc.initial_polarisation import History
+from p2d_bms.estimation.soc.process import SOC, STATES, by_state, usual_variances
 from p2d_bms.estimation.thermal import NEVER_S, Thermal
-from p2d_bms.estimation.trust import Trust
 from p2d_bms.estimation.tuning import Tuning
-from p2d_bms.estimation.voltmeter import Voltmeter
 from p2d_bms.limits.bounds import Bounds
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.equilibrium import typical_resistance

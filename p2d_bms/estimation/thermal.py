@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp, select, vector
 from p2d_bms.constants import TEMPERATURE_RANGE_C
-from p2d_bms.estimation.gaussian import Gaussian, observe, outer, widened
+from p2d_bms.estimation.kalman import Gaussian, observe, outer, widened
 
 TEMPERATURE, COOLING, AMBIENT = range(3)  # the errors of the model's temperature, of ln h, and of the ambient
 

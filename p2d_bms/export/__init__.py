@@ -14,8 +14,8 @@ from p2d_bms.backends.kernel import estimator_program
 from p2d_bms.backends.program import places
 from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.errors import InputError
-from p2d_bms.estimation.clock import Refusal
 from p2d_bms.estimation.state import Design, Settings
+from p2d_bms.estimation.timing import Refusal
 from p2d_bms.flags import UNTRUSTED, Flag, names
 from p2d_bms.limits.bounds import BOUND_NAMES, OPTIONS
 from p2d_bms.live.events import MESSAGES

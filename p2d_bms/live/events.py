@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from p2d_bms.errors import SampleRefused
-from p2d_bms.estimation.clock import CONFIRMATIONS, Refusal, Undo
-from p2d_bms.estimation.outliers import BY_LEAK, BY_RESISTANCE
-from p2d_bms.estimation.stream import MAX_BALANCING, MAX_C_RATE
-from p2d_bms.estimation.summary import Oddity
+from p2d_bms.estimation.pack.outliers import BY_LEAK, BY_RESISTANCE
+from p2d_bms.estimation.pack.summary import Oddity
+from p2d_bms.estimation.step import MAX_BALANCING, MAX_C_RATE
+from p2d_bms.estimation.timing import CONFIRMATIONS, Refusal, Undo
 from p2d_bms.flags import Flag, names
 from p2d_bms.live.records import Event, Sample
 

@@ -14,10 +14,10 @@ import numpy as np
 
 from p2d_bms import flags
 from p2d_bms.backends.program import Layout, places
-from p2d_bms.estimation.clock import epoch_number
-from p2d_bms.estimation.correction import Result
+from p2d_bms.estimation.correct import Result
+from p2d_bms.estimation.pack.summary import Oddity
 from p2d_bms.estimation.state import Settings
-from p2d_bms.estimation.summary import Oddity
+from p2d_bms.estimation.timing import epoch_number
 from p2d_bms.limits.bounds import BOUND_NAMES
 from p2d_bms.limits.outlook import Limits
 from p2d_bms.live import events

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from p2d_bms.estimation.clock import Undo, epoch_number
-from p2d_bms.estimation.notices import QUIET_S
-from p2d_bms.estimation.process import (
+from p2d_bms.estimation.flag_timers import QUIET_S
+from p2d_bms.estimation.sensors.voltage_steps import Voltmeter
+from p2d_bms.estimation.soc.process import (
     CURVE,
     GAIN,
     HIDDEN,
@@ -26,7 +26,7 @@ from p2d_bms.estimation.process import (
 )
 from p2d_bms.estimation.state import Design
 from p2d_bms.estimation.thermal import NEVER_S
-from p2d_bms.estimation.voltmeter import Voltmeter
+from p2d_bms.estimation.timing import Undo, epoch_number
 from p2d_bms.flags import Flag
 from p2d_bms.gaps import INTERVALS
 from p2d_bms.limits.bounds import BOUND_NAMES

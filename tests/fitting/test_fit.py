@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from p2d_bms import Estimator, Stepper, load_cell
-from p2d_bms.estimation.accuracy import error_v
+from p2d_bms.estimation.soc.model_error import error_v
 from tests.estimation.plant import column, drive, follow, play
 from tests.fitting import simulated
 from tests.support import ROOT, bpx_document, cli, cli_json, rms, save

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from p2d_bms import InputError
-from p2d_bms.estimation import clock
+from p2d_bms.estimation import timing as clock
 from p2d_bms.gaps import INTERVALS
 from p2d_bms.logs.columns import spool
 from tests.logs.invented import invent

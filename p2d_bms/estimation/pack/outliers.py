@@ -11,8 +11,8 @@ from typing import NamedTuple
 from p2d_bms.arrays import Array, each, jax, jnp, select, vector
 from p2d_bms.cells.cell import Cell
 from p2d_bms.constants import DAY
-from p2d_bms.estimation.gaussian import Gaussian, dot, observe, widened
-from p2d_bms.estimation.neighbours import WITNESSES, median
+from p2d_bms.estimation.kalman import Gaussian, dot, observe, widened
+from p2d_bms.estimation.sensors.cross_check import WITNESSES, median
 
 STATES = 7
 (

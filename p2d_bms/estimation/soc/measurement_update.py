@@ -5,13 +5,21 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jax, jnp, select
-from p2d_bms.estimation import accuracy, ammeter, bank, caution, explanations, history, measurement, trust, voltmeter
-from p2d_bms.estimation.bank import BELIEVED, Bank, Renewal
-from p2d_bms.estimation.explanations import SMALL_STEP_V, Occasion
-from p2d_bms.estimation.forecast import Forecast, Step
-from p2d_bms.estimation.gaussian import dot, forget, widened
-from p2d_bms.estimation.measurement import Measurement, Terms
-from p2d_bms.estimation.process import CURVE, HISTORY, SOC, TRANSIENT, VOLTMETER, by_state, chosen
+from p2d_bms.estimation import caution
+from p2d_bms.estimation import integrity as trust
+from p2d_bms.estimation.kalman import dot, forget, widened
+from p2d_bms.estimation.predict import Forecast, Step
+from p2d_bms.estimation.sensors import held_current as ammeter
+from p2d_bms.estimation.sensors import voltage_steps as voltmeter
+from p2d_bms.estimation.soc import gaussian_sum as bank
+from p2d_bms.estimation.soc import hypotheses as explanations
+from p2d_bms.estimation.soc import initial_polarisation as history
+from p2d_bms.estimation.soc import measurement
+from p2d_bms.estimation.soc import model_error as accuracy
+from p2d_bms.estimation.soc.gaussian_sum import BELIEVED, Bank, Renewal
+from p2d_bms.estimation.soc.hypotheses import SMALL_STEP_V, Occasion
+from p2d_bms.estimation.soc.measurement import Measurement, Terms
+from p2d_bms.estimation.soc.process import CURVE, HISTORY, SOC, TRANSIENT, VOLTMETER, by_state, chosen
 from p2d_bms.estimation.state import CellState, Design
 from p2d_bms.model.equilibrium import rest_voltage
 

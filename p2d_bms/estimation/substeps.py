@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from p2d_bms.arrays import Array, each, jax, jnp, select
 from p2d_bms.constants import HOUR, ZERO_CELSIUS
-from p2d_bms.estimation import neighbours, thermal, voltmeter
-from p2d_bms.estimation.clock import Stamp, Tick
-from p2d_bms.estimation.correction import Others, Result, correct, has_failed, offset_vote
-from p2d_bms.estimation.forecast import Forecast, Measured, Step, forecast
-from p2d_bms.estimation.outliers import Clue
+from p2d_bms.estimation import thermal
+from p2d_bms.estimation.correct import Others, Result, correct, has_failed, offset_vote
+from p2d_bms.estimation.integrity import DISTRUSTED_SOC_STD
+from p2d_bms.estimation.pack.outliers import Clue
+from p2d_bms.estimation.predict import Forecast, Measured, Step, forecast
+from p2d_bms.estimation.sensors import cross_check as neighbours
+from p2d_bms.estimation.sensors import voltage_steps as voltmeter
 from p2d_bms.estimation.state import CellState, Design, Settings, lose_sight, start
+from p2d_bms.estimation.stream_state import LOAD_S, Common, Sample
 from p2d_bms.estimation.thermal import NEVER_S
-from p2d_bms.estimation.track import LOAD_S, Common, Sample
-from p2d_bms.estimation.trust import DISTRUSTED_SOC_STD
+from p2d_bms.estimation.timing import Stamp, Tick
 from p2d_bms.flags import Flag, any_of
 
 _TRIALS = 3  # of a voltage that may move SOC far, since the polarisation that is taken off it depends on SOC

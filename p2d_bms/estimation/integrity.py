@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp
-from p2d_bms.estimation.measurement import Terms
-from p2d_bms.estimation.process import OFFSET, OHMIC, POLARISATION
+from p2d_bms.estimation.soc.measurement import Terms
+from p2d_bms.estimation.soc.process import OFFSET, OHMIC, POLARISATION
 
 DISTRUSTED_SOC_STD = 0.25
 

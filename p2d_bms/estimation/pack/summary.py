@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp, row, select
 from p2d_bms.constants import HOUR
-from p2d_bms.estimation.correction import Result
-from p2d_bms.estimation.notices import FLAGS
+from p2d_bms.estimation.correct import Result
+from p2d_bms.estimation.flag_timers import FLAGS
 from p2d_bms.limits.outlook import Limits, Outlook
 
 _IDLE_C_RATE = 0.005

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from p2d_bms.arrays import Array, jax, jnp
-from p2d_bms.estimation import bank, thermal
-from p2d_bms.estimation.correction import Result
-from p2d_bms.estimation.forecast import SLOW_S, surroundings
-from p2d_bms.estimation.process import CURVE, OHMIC, POLARISATION, SLOW, SOC, TRANSIENT, VOLTMETER
+from p2d_bms.estimation import thermal
+from p2d_bms.estimation.correct import Result
+from p2d_bms.estimation.predict import SLOW_S, surroundings
+from p2d_bms.estimation.soc import gaussian_sum as bank
+from p2d_bms.estimation.soc.process import CURVE, OHMIC, POLARISATION, SLOW, SOC, TRANSIENT, VOLTMETER
 from p2d_bms.estimation.state import CellState, Design, Settings
-from p2d_bms.estimation.track import Common
+from p2d_bms.estimation.stream_state import Common
 from p2d_bms.flags import UNTRUSTED, Flag, any_of
 from p2d_bms.limits.lookahead import Allowance, look_ahead
 from p2d_bms.limits.outlook import Outlook

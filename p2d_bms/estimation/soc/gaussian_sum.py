@@ -11,11 +11,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, each, jax, jnp, row, select
-from p2d_bms.estimation import measurement
-from p2d_bms.estimation.gaussian import Gaussian, dot, forget, merge
-from p2d_bms.estimation.measurement import Innovation, Measurement
-from p2d_bms.estimation.process import ENTANGLED, SOC, by_state, chosen
-from p2d_bms.estimation.spread import MEMBERS, spread
+from p2d_bms.estimation.kalman import Gaussian, dot, forget, merge
+from p2d_bms.estimation.soc import measurement
+from p2d_bms.estimation.soc.grid_posterior import MEMBERS, spread
+from p2d_bms.estimation.soc.measurement import Innovation, Measurement
+from p2d_bms.estimation.soc.process import ENTANGLED, SOC, by_state, chosen
 from p2d_bms.estimation.tuning import Tuning
 
 BELIEVED, RIVAL = range(2)

@@ -6,18 +6,21 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, each, jax, jnp, select
 from p2d_bms.constants import DAY, HOUR, ZERO_CELSIUS
-from p2d_bms.estimation import clock, notices, outliers, thermal
-from p2d_bms.estimation.clock import Refusal, Stamp, Tick, Undo
-from p2d_bms.estimation.correction import Result, has_failed
-from p2d_bms.estimation.neighbours import WITNESSES
-from p2d_bms.estimation.outliers import Clue, Watch
-from p2d_bms.estimation.refresh import refresh
+from p2d_bms.estimation import flag_timers as notices
+from p2d_bms.estimation import thermal
+from p2d_bms.estimation import timing as clock
+from p2d_bms.estimation.correct import Result, has_failed
+from p2d_bms.estimation.integrity import DISTRUSTED_SOC_STD
+from p2d_bms.estimation.limit_margins import refresh
+from p2d_bms.estimation.pack import outliers
+from p2d_bms.estimation.pack.outliers import Clue, Watch
+from p2d_bms.estimation.pack.summary import CellEstimate, Oddity, Summary, summarise
+from p2d_bms.estimation.sensors.cross_check import WITNESSES
 from p2d_bms.estimation.state import CellState, Design, Settings
-from p2d_bms.estimation.steps import advance_cells, start_cells
-from p2d_bms.estimation.summary import CellEstimate, Oddity, Summary, summarise
+from p2d_bms.estimation.stream_state import LOAD_S, Common, Sample, Track
+from p2d_bms.estimation.substeps import advance_cells, start_cells
 from p2d_bms.estimation.thermal import NEVER_S
-from p2d_bms.estimation.track import LOAD_S, Common, Sample, Track
-from p2d_bms.estimation.trust import DISTRUSTED_SOC_STD
+from p2d_bms.estimation.timing import Refusal, Stamp, Tick, Undo
 from p2d_bms.flags import UNTRUSTED, Flag, any_of, bits
 from p2d_bms.limits.bounds import CURRENTS
 from p2d_bms.limits.outlook import Limits, Outlook

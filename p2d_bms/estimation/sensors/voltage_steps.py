@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp, select
 from p2d_bms.cells.cell import Cell
-from p2d_bms.estimation.measurement import Terms
+from p2d_bms.estimation.soc.measurement import Terms
 
 _COARSEST_V = 0.02  # resolution
 _HELD_V = 0.01  # a reading that repeats is stale once the cell has moved by this, and by half of its swing

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp
-from p2d_bms.estimation.gaussian import Gaussian, dot, observe
-from p2d_bms.estimation.process import (
+from p2d_bms.estimation.kalman import Gaussian, dot, observe
+from p2d_bms.estimation.soc.process import (
     CURVE,
     HIDDEN,
     HISTORY,

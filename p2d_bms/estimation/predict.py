@@ -6,13 +6,20 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jax, jnp, select
 from p2d_bms.constants import HOUR, ZERO_CELSIUS
-from p2d_bms.estimation import accuracy, ammeter, bank, history, measurement, process, thermal, trust, voltmeter
-from p2d_bms.estimation.gaussian import Gaussian, dot
-from p2d_bms.estimation.measurement import Terms
-from p2d_bms.estimation.process import HIDDEN, OFFSET, Interval
+from p2d_bms.estimation import integrity as trust
+from p2d_bms.estimation import thermal
+from p2d_bms.estimation.kalman import Gaussian, dot
+from p2d_bms.estimation.sensors import held_current as ammeter
+from p2d_bms.estimation.sensors import voltage_steps as voltmeter
+from p2d_bms.estimation.sensors.voltage_steps import Judged, Since
+from p2d_bms.estimation.soc import gaussian_sum as bank
+from p2d_bms.estimation.soc import initial_polarisation as history
+from p2d_bms.estimation.soc import measurement, process
+from p2d_bms.estimation.soc import model_error as accuracy
+from p2d_bms.estimation.soc.measurement import Terms
+from p2d_bms.estimation.soc.process import HIDDEN, OFFSET, Interval
 from p2d_bms.estimation.state import CellState, Design, Settings, lose_sight
 from p2d_bms.estimation.thermal import NEVER_S
-from p2d_bms.estimation.voltmeter import Judged, Since
 from p2d_bms.model.equilibrium import relaxed, rest_voltage, steepness
 from p2d_bms.model.state import Drive, Reading
 from p2d_bms.model.step import TOLERANCE, longest_step, shared_advance

@@ -6,14 +6,19 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jax, jnp, select
 from p2d_bms.constants import HOUR
-from p2d_bms.estimation import ammeter, bank, caution, health, history, thermal, trust, voltmeter
-from p2d_bms.estimation.explanations import SMALL_STEP_V
-from p2d_bms.estimation.forecast import Forecast, Measured, Step, predicted
-from p2d_bms.estimation.process import GAIN, HIDDEN, HISTORY, LOST, OFFSET, OHMIC, POLARISATION, SOC, by_state
+from p2d_bms.estimation import caution, health, thermal
+from p2d_bms.estimation import integrity as trust
+from p2d_bms.estimation.integrity import DISTRUSTED_SOC_STD
+from p2d_bms.estimation.predict import Forecast, Measured, Step, predicted
+from p2d_bms.estimation.sensors import held_current as ammeter
+from p2d_bms.estimation.sensors import voltage_steps as voltmeter
+from p2d_bms.estimation.soc import gaussian_sum as bank
+from p2d_bms.estimation.soc import initial_polarisation as history
+from p2d_bms.estimation.soc.hypotheses import SMALL_STEP_V
+from p2d_bms.estimation.soc.measurement_update import Verdict, first_changes, use_voltage
+from p2d_bms.estimation.soc.process import GAIN, HIDDEN, HISTORY, LOST, OFFSET, OHMIC, POLARISATION, SOC, by_state
 from p2d_bms.estimation.state import ANYWHERE_VARIANCE, CellState, Design, Settings, lose_sight
 from p2d_bms.estimation.thermal import NEVER_S
-from p2d_bms.estimation.trust import DISTRUSTED_SOC_STD
-from p2d_bms.estimation.voltage import Verdict, first_changes, use_voltage
 from p2d_bms.flags import Flag, bits
 from p2d_bms.model.equilibrium import shift
 from p2d_bms.model.step import VOLTAGE_SLACK_V

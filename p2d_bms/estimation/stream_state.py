@@ -9,12 +9,13 @@ import numpy as np
 
 from p2d_bms import gaps
 from p2d_bms.arrays import Array, jax, jnp
-from p2d_bms.estimation import notices, outliers
-from p2d_bms.estimation.clock import Clock, Stamp
-from p2d_bms.estimation.correction import Result
-from p2d_bms.estimation.forecast import Measured
-from p2d_bms.estimation.outliers import Watch
+from p2d_bms.estimation import flag_timers as notices
+from p2d_bms.estimation.correct import Result
+from p2d_bms.estimation.pack import outliers
+from p2d_bms.estimation.pack.outliers import Watch
+from p2d_bms.estimation.predict import Measured
 from p2d_bms.estimation.state import BLANK_SETTINGS, CellState, Design, Settings, start
+from p2d_bms.estimation.timing import Clock, Stamp
 from p2d_bms.limits.outlook import Outlook
 
 LOAD_S = 120.0  # over which the recent load is averaged

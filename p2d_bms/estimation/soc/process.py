@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp, vector
 from p2d_bms.constants import HOUR
-from p2d_bms.estimation.gaussian import Gaussian, dot, forget, outer, widened
+from p2d_bms.estimation.kalman import Gaussian, dot, forget, outer, widened
 from p2d_bms.estimation.tuning import Tuning
 
 STATES = 12

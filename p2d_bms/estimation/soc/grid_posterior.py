@@ -9,9 +9,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, each, jnp
-from p2d_bms.estimation.gaussian import Gaussian, dot, observe, outer
-from p2d_bms.estimation.measurement import Measurement, linearise
-from p2d_bms.estimation.process import SOC
+from p2d_bms.estimation.kalman import Gaussian, dot, observe, outer
+from p2d_bms.estimation.soc.measurement import Measurement, linearise
+from p2d_bms.estimation.soc.process import SOC
 
 MEMBERS = 6
 _SOC_RANGE = (-0.02, 1.002)

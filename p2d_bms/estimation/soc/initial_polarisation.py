@@ -12,8 +12,8 @@ import numpy as np
 
 from p2d_bms.arrays import Array, jnp
 from p2d_bms.constants import HOUR
-from p2d_bms.estimation.gaussian import Gaussian, observe
-from p2d_bms.estimation.process import HISTORY
+from p2d_bms.estimation.kalman import Gaussian, observe
+from p2d_bms.estimation.soc.process import HISTORY
 from p2d_bms.estimation.tuning import Tuning
 from p2d_bms.model import particle
 from p2d_bms.model.equations import Equations

@@ -5,10 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp, select
-from p2d_bms.estimation import ammeter, bank
-from p2d_bms.estimation.bank import RIVAL, Challenge
-from p2d_bms.estimation.gaussian import Gaussian, forget, widened
-from p2d_bms.estimation.process import ENTANGLED, HIDDEN, HISTORY, SOC, TRANSIENT, VOLTMETER, by_state, chosen
+from p2d_bms.estimation.kalman import Gaussian, forget, widened
+from p2d_bms.estimation.sensors import held_current as ammeter
+from p2d_bms.estimation.soc import gaussian_sum as bank
+from p2d_bms.estimation.soc.gaussian_sum import RIVAL, Challenge
+from p2d_bms.estimation.soc.process import ENTANGLED, HIDDEN, HISTORY, SOC, TRANSIENT, VOLTMETER, by_state, chosen
 from p2d_bms.estimation.state import CellState, Design
 
 # The probability that SOC is somewhere else,

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from p2d_bms.arrays import Array, jax, jnp
-from p2d_bms.estimation import thermal, voltmeter
-from p2d_bms.estimation.correction import Others
-from p2d_bms.estimation.forecast import Forecast, Measured
+from p2d_bms.estimation import thermal
+from p2d_bms.estimation.correct import Others
+from p2d_bms.estimation.predict import Forecast, Measured
+from p2d_bms.estimation.sensors import voltage_steps as voltmeter
 from p2d_bms.estimation.state import CellState
 
 WITNESSES = 3  # the fewest cells among which one can stand out
