@@ -1,6 +1,6 @@
-"""The situations of tests/estimation at three sizes and three seeds, then random mixtures of sensor faults.
+"""The situations of tests/estimation at three sizes and three seeds, then random scenarios with sensor faults.
 
-All of it is simulated. A sample is silently wrong when its SOC is off by over 3 points and over three `soc_std`,
+All of it is simulated. A sample is silently wrong when its SOC is off by over 3 % SOC and over three `soc_std`,
 with no flag of distrust. The output is Markdown.
 """
 
@@ -14,11 +14,10 @@ import numpy as np
 from benchmarks.common import print_table
 from p2d_bms import load_cell
 from p2d_bms.cells.cell import Cell
-from tests.estimation.mixtures import life
+from tests.estimation.scenarios import FIRST_FRESH_SEED, scenario
 from tests.estimation.situations import SITUATIONS, missed
 
 _SIZES, _SEEDS = (0.7, 1.0, 1.5), (0, 1, 2)
-_FIRST_LIFE = 50_000  # the filter was tuned on earlier lives only
 
 
 def situations(cells: dict[str, Cell]) -> None:
@@ -31,10 +30,10 @@ def situations(cells: dict[str, Cell]) -> None:
         print_table(["Situation", "Size", "Seed", "Missed"], misses)
 
 
-def mixtures(cells: dict[str, Cell], lives: int) -> None:
+def scenarios(cells: dict[str, Cell], count: int) -> None:
     rows = []
     for kind, cell in cells.items():
-        runs = (life(cell, _FIRST_LIFE + k)[0] for k in range(lives))
+        runs = (scenario(cell, FIRST_FRESH_SEED + k).run(limit_period_s=3600) for k in range(count))
         columns = [(run.silent, run.trusted, run.error, [e.soc_std for e in run.estimates]) for run in runs]
         silent, trusted, error, std = np.hstack(columns)
         shares = 100 * silent.mean(), 100 * (1 - trusted.mean())
@@ -45,14 +44,14 @@ def mixtures(cells: dict[str, Cell], lives: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lfp", default="lfp", metavar="CELL", help="the LFP cell (default: the built-in one)")
-    parser.add_argument("--lives", type=int, default=1000, help="random lives of each cell")
-    parser.add_argument("--only", choices=("situations", "mixtures"))
+    parser.add_argument("--scenarios", type=int, default=2000, help="random scenarios for each cell (default: 2000)")
+    parser.add_argument("--only", choices=("situations", "scenarios"))
     arguments = parser.parse_args()
     cells = {"nmc": load_cell("lg-m50"), "lfp": load_cell(arguments.lfp)}
-    if arguments.only != "mixtures":
+    if arguments.only != "scenarios":
         situations(cells)
     if arguments.only != "situations":
-        mixtures(cells, arguments.lives)
+        scenarios(cells, arguments.scenarios)
 
 
 if __name__ == "__main__":

@@ -10,12 +10,13 @@ from p2d_bms.backends.kernel import estimator_program
 from p2d_bms.estimation.state import Design
 from p2d_bms.model.equations import Equations
 from p2d_bms.packing import named
-from p2d_bms.storage import schema, states
+from p2d_bms.storage import format2, schema, states
 from p2d_bms.storage.arrays import split
 from p2d_bms.storage.checkpoints import StateFolder
 from tests.support import ROOT, cli, read_table
 
 STORED = ROOT / "tests/stored"
+RETIRED = {f"now.{name}" for name in format2.RETIRED}
 
 
 def stream_in(folder, cell, stream_id="string"):
@@ -42,7 +43,12 @@ def test_the_schema_names_exactly_the_fields_of_the_state(m50):
     """This fails when a field is renamed, added or removed, and the schema is not changed with it."""
     state, _ = estimator_program(Design(Equations(m50, Mesh()))).example(1)
     fields = {schema.split_index(path)[0] for path in named(state.now)}
-    fields |= {"cells.model.blended", "cells.model.relaxations", "cells.history.relaxations"}  # this cell has none
+    # This cell has no blend and no relaxations, so these tuples are empty.
+    fields |= {
+        "cells.model.blended",
+        "cells.model.relaxations",
+        "cells.initial_polarisation.relaxations",
+    }
     assert sorted(fields) == sorted(schema.FIELDS.values())
     assert len({schema.stored_name(path) for path in named(state)}) == len(named(state))
 
@@ -51,8 +57,9 @@ def test_a_released_checkpoint_resumes_with_every_value_in_place(m50):
     stream = stream_in("v2-aged/state", m50)
     estimator = resumed(m50, stream)
     stored, again = arrays_of(stream["state"]), arrays_of(states.store(estimator.snapshot()))
-    for name, values in stored.items():
-        np.testing.assert_array_equal(again[name], values, err_msg=name)
+    assert stored.keys() - again.keys() == RETIRED
+    for name in stored.keys() - RETIRED:
+        np.testing.assert_array_equal(again[name], stored[name], err_msg=name)
 
     # The values are also in the fields that give them their meaning.
     before = estimator.latest
@@ -73,11 +80,11 @@ def test_a_released_recording_resumes_from_its_learned_health(m50, tmp_path):
         assert float(rows[-1][key]) == pytest.approx(then[key], abs=1e-3), key
 
 
-@pytest.mark.parametrize("folder", ["v2/state", "v2-aged/state"])
+@pytest.mark.parametrize("folder", ["v2/state", "v2-aged/state", "v3/state"])
 def test_a_missing_or_unknown_name_is_an_error(m50, folder):
     stream = stream_in(folder, m50)
     arrays = arrays_of(stream["state"])
-    for name in arrays:
+    for name in arrays.keys() - RETIRED:
         with pytest.raises(InputError, match="lacks"):
             resumed(m50, with_arrays(stream, {key: x for key, x in arrays.items() if key != name}))
     with pytest.raises(InputError, match=r"does not know now\.cells\.health\.age\."):

@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import jax
 from p2d_bms.backends.program import Program
-from p2d_bms.estimation import step as stream
 from p2d_bms.estimation.predict import Measured
 from p2d_bms.estimation.state import BLANK_SETTINGS, Design, Settings
-from p2d_bms.estimation.step import Stream
-from p2d_bms.estimation.stream_state import Sample, track_shapes
+from p2d_bms.estimation.step import Stream, take
+from p2d_bms.estimation.stream_state import Sample, string_shapes
 from p2d_bms.packing import shapes
 
 
@@ -22,11 +21,11 @@ class Inputs(NamedTuple):
 
 @lru_cache(maxsize=32)
 def estimator_program(design: Design) -> Program:
-    """Its outputs are an `Answer`."""
+    """The program's outputs are an `Answer`."""
 
     def example(cells: int) -> tuple[Stream, Inputs]:
-        track, each = track_shapes(design, cells), jax.ShapeDtypeStruct((cells,), float)
+        string, each = string_shapes(design, cells), jax.ShapeDtypeStruct((cells,), float)
         sample = Sample(0.0, 0.0, 0.0, 0.0, 0.0, Measured(each, each), each)
-        return shapes((Stream(track, 0.0, track), Inputs(BLANK_SETTINGS, sample)))
+        return shapes((Stream(string, 0.0, string), Inputs(BLANK_SETTINGS, sample)))
 
-    return Program(("estimate", design), lambda state, inputs: stream.take(design, state, *inputs), example)
+    return Program(("estimate", design), lambda state, inputs: take(design, state, *inputs), example)

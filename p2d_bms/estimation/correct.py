@@ -1,47 +1,43 @@
-"""The second half of one cell's step: the readings correct the filters, and the model moves to where they are."""
+"""The second half of one cell's step: the readings correct the filters, and the model moves to their estimates."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jax, jnp, select
-from p2d_bms.constants import HOUR
-from p2d_bms.estimation import caution, health, thermal
-from p2d_bms.estimation import integrity as trust
-from p2d_bms.estimation.integrity import DISTRUSTED_SOC_STD
-from p2d_bms.estimation.predict import Forecast, Measured, Step, predicted
-from p2d_bms.estimation.sensors import held_current as ammeter
-from p2d_bms.estimation.sensors import voltage_steps as voltmeter
-from p2d_bms.estimation.soc import gaussian_sum as bank
-from p2d_bms.estimation.soc import initial_polarisation as history
-from p2d_bms.estimation.soc.hypotheses import SMALL_STEP_V
-from p2d_bms.estimation.soc.measurement_update import Verdict, first_changes, use_voltage
-from p2d_bms.estimation.soc.process import GAIN, HIDDEN, HISTORY, LOST, OFFSET, OHMIC, POLARISATION, SOC, by_state
-from p2d_bms.estimation.state import ANYWHERE_VARIANCE, CellState, Design, Settings, lose_sight
-from p2d_bms.estimation.thermal import NEVER_S
+from p2d_bms.estimation import integrity, thermal
+from p2d_bms.estimation.integrity import Verdict
+from p2d_bms.estimation.kalman import add_noise
+from p2d_bms.estimation.predict import Measured, Prediction, Substep, time_update
+from p2d_bms.estimation.sensors import voltage_validity
+from p2d_bms.estimation.sensors.cross_check import CrossCheck
+from p2d_bms.estimation.sensors.voltage_validity import Validity
+from p2d_bms.estimation.soc import initial_polarisation, measurement_update
+from p2d_bms.estimation.soc.measurement_update import Update
+from p2d_bms.estimation.soc.process import (
+    CAPACITY_ERROR,
+    CURRENT_OFFSET,
+    EARLIER_LOAD,
+    LITHIUM_LOSS,
+    SOC,
+    UNMEASURED_CURRENT,
+    by_state,
+    mask,
+    resistance_growth,
+)
+from p2d_bms.estimation.state import CellState, Design, Settings, after_gap
+from p2d_bms.estimation.timing import UNKNOWN_S
+from p2d_bms.estimation.tuning import DISTRUSTED_SOC_STD, TOUCH_V, Tuning
 from p2d_bms.flags import Flag, bits
 from p2d_bms.model.equilibrium import shift
 from p2d_bms.model.step import VOLTAGE_SLACK_V
 
-_TOUCH_V = 5e-4  # a measured voltage this near a limit has touched it
-_MAX_OFFSET = 0.1
-_MOST_AGEING = 0.08  # it widens the search for more, which could otherwise run away
-_LOST_RANGE = (-0.05, 0.6)
-_INNER_SOC = (0.05, 0.95)  # a model that is empty or full says nothing of the polarisation
-_UNREAD_RATE = 1.0
-_ROUND_V = 0.05  # a sensor's default is a multiple of this, and a true reading seldom is
-_RIVAL_COUNTS, _MOST_RIVAL = 3.0, 0.25
 _MODEL_FLAGS = int(Flag.PLATING_RISK | Flag.EMPTY | Flag.FULL | Flag.SALT_DEPLETED | Flag.SOLVER_FAILED)
 
 
-class Others(NamedTuple):
-    """What the rest of a string says of one cell."""
-
-    voltage_stands_out: Array
-    temperature_c: Array  # NaN where the cell has readings of its own, or no other has
-
-
 class Result(NamedTuple):
+    """One cell's estimate. docs/protocol.md describes each field."""
+
     voltage_v: Array
     soc: Array
     soc_std: Array
@@ -60,193 +56,184 @@ class Result(NamedTuple):
 def correct(
     design: Design,
     settings: Settings,
-    step: Step,
+    step: Substep,
     old: CellState,
-    forecast: Forecast,
+    prediction: Prediction,
     measured: Measured,
-    others: Others,
+    others: CrossCheck,
 ) -> tuple[CellState, Result]:
-    cell, reading, closed = design.model.cell, forecast.reading, settings.closed_loop > 0
-    prior = old._replace(bank=predicted(design, old.bank, step, forecast.interval))
-    state, verdict, revised = use_voltage(
-        design, step, prior, forecast, measured.voltage_v, closed, others.voltage_stands_out
+    t, cell, reading, closed_loop = design.tuning, design.model.cell, prediction.reading, settings.closed_loop > 0
+    prior = old._replace(filter=time_update(design, old.filter, step, prediction.interval))
+    tests = prediction.has_voltage, prediction.stuck_test, prediction.step_test, others.contradicts_voltage
+    validity = voltage_validity.validity(prior, *tests, closed_loop, t)
+    volts = jnp.where(validity.present, measured.voltage_v, prediction.voltage_v)
+    state, update = measurement_update.update(design, prior, prediction, validity, volts, closed_loop)
+    state = _record_voltage(design, prior, state, prediction, validity, update, volts)
+    state, warmer_k = _update_temperature(state, prediction, measured, others, closed_loop, t)
+    state = _move_model(design, step, prior, state, prediction, validity)
+
+    trust, verdict = integrity.assess(prior, state, prediction, validity, update, closed_loop, t)
+    mean, lost = state.filter.mean(), state.history.lithium_loss
+    revised = update.taken_over & (jnp.abs(update.soc_correction) > t.revised_soc) & (prior.history.soc_unknown == 0)
+    health = state.health.updated(
+        mean[SOC],
+        trusted=closed_loop & validity.used & (verdict.soc_std < DISTRUSTED_SOC_STD),
+        soh=(1 - lost) / (1 + mean[CAPACITY_ERROR] + mean[LITHIUM_LOSS]),
+        variance=state.filter.member_variance(CAPACITY_ERROR, LITHIUM_LOSS),
+        t=t,
     )
-    state, warmer = _use_temperature(state, forecast, measured, others, closed)
-    state = _move_model(design, step, prior, state, forecast, verdict)
-    learned = bank.mean(state.bank)
-    soc = learned[SOC]
-    state = jax.lax.cond(closed & trust.must_start_over(state.trust), lambda: _start_over(design, state), lambda: state)
-    soc_std = _soc_std(state, forecast, closed)
-    evidence = _evidence(step, prior, state, forecast, measured, verdict, soc - bank.mean(prior.bank)[SOC], soc_std)
-    state = state._replace(caution=select(closed, caution.follow(state.caution, evidence), caution.Caution()))
+    state = state._replace(integrity=trust, health=select(revised, health.without_swing(), health))
 
-    seen = closed & verdict.used & (soc_std < DISTRUSTED_SOC_STD)
-    moved = step.current_a * prior.memory.since_voltage_s / (HOUR * cell.capacity_ah)
-    soh = (1 - state.memory.lost) / (1 + learned[GAIN] + learned[LOST])
-    aged = health.update(state.health, soc, moved * seen, seen, soh, bank.variance_of_sum(state.bank, GAIN, LOST))
-    state = state._replace(health=select(revised, health.without_swing(aged), aged))
-
+    flags = _flags(settings, state, prediction, measured, validity, verdict, warmer_k, t)
+    lasting_v = (closed_loop & ~prior.response.is_noisy(t)) * prior.step_gate.lasting_residual_v(t)
     result = Result(
-        voltage_v=forecast.voltage_v + (closed & ~prior.response.is_noisy()) * voltmeter.lingering_v(prior.voltmeter),
-        soc=soc,
-        soc_std=soc_std,
-        temperature_c=reading.temperature_c + warmer,
-        temperature_max_c=reading.temperature_max_c + warmer,
+        voltage_v=prediction.voltage_v + lasting_v,
+        soc=mean[SOC],
+        soc_std=verdict.soc_std,
+        temperature_c=reading.temperature_c + warmer_k,
+        temperature_max_c=reading.temperature_max_c + warmer_k,
         anode_potential_v=reading.anode_potential_v,
-        current_offset_a=step.offset * cell.capacity_ah,
-        heat_transfer_w_m2k=forecast.drive.heat_transfer,
-        resistance_growth=learned[OHMIC] + learned[POLARISATION],
+        current_offset_a=step.offset_rate * cell.capacity_ah,
+        heat_transfer_w_m2k=prediction.drive.heat_transfer,
+        resistance_growth=resistance_growth(mean),
         capacity_ah=state.health.soh * cell.capacity_ah,
         soh=state.health.soh * cell.soh,
         soh_std=jnp.sqrt(state.health.variance),
-        flags=_flags(settings, state, forecast, measured, verdict, warmer) + bits({Flag.SOC_REVISED: revised}),
+        flags=flags + bits({Flag.SOC_REVISED: revised}),
     )
-    # A trial keeps only where the model has gone.
-    lost = state.memory.lost
-    tried = prior._replace(
-        model=state.model, history=state.history, thermal=state.thermal, memory=prior.memory._replace(lost=lost)
+    # An iteration keeps only where the model has moved to. The filter takes the readings in the last pass alone.
+    iterated = prior._replace(
+        model=state.model,
+        initial_polarisation=state.initial_polarisation,
+        filter=prior.filter.shifted(by_state({LITHIUM_LOSS: prior.history.lithium_loss - lost})),
+        thermal=state.thermal,
+        history=prior.history._replace(lithium_loss=lost),
     )
-    tried = tried._replace(bank=bank.moved_by(prior.bank, by_state({LOST: prior.memory.lost - lost})))
-    state = select(step.trial, tried, state)
-    return state._replace(bank=select(has_failed(result), old.bank, state.bank)), result
+    state = jax.lax.cond(verdict.must_restart, lambda: _restarted(state, t), lambda: state)
+    state = select(step.is_iteration, iterated, state)
+    return state._replace(filter=select(has_failed(result), old.filter, state.filter)), result
 
 
 def has_failed(result: Result) -> Array:
     return ~jnp.isfinite(sum(result))
 
 
-def offset_vote(state: CellState, result: Result, offset: Array) -> tuple[Array, Array]:
-    """How far this cell would move the current sensor's offset, times its weight; and that weight."""
-    move = jnp.clip(bank.mean(state.bank)[OFFSET], -_MAX_OFFSET, _MAX_OFFSET) - offset
-    # An offset beyond its range is itself a cause of distrust, and could otherwise never come back.
-    returns = (jnp.abs(offset) > trust.MOST_OFFSET) & (move * offset < 0)
-    trusted = ((result.soc_std < DISTRUSTED_SOC_STD) | returns) & jnp.isfinite(result.voltage_v)
-    weight = 1 / bank.variance(state.bank, OFFSET)
-    return jnp.where(trusted, move * weight, 0.0), jnp.where(trusted, weight, 0.0)
+def offset_vote(state: CellState, result: Result, offset_rate: Array, t: Tuning) -> tuple[Array, Array]:
+    """Return how far this cell would move the current sensor's offset, times the cell's weight; and that weight."""
+    move = jnp.clip(state.filter.mean()[CURRENT_OFFSET], -t.offset_bound_rate, t.offset_bound_rate) - offset_rate
+    # An offset beyond its range is itself a cause of distrust, so a move back counts even without trust.
+    returns = (jnp.abs(offset_rate) > t.max_offset_rate) & (move * offset_rate < 0)
+    counts = ((result.soc_std < DISTRUSTED_SOC_STD) | returns) & jnp.isfinite(result.voltage_v)
+    weight = 1 / state.filter.variance(CURRENT_OFFSET)
+    return jnp.where(counts, move * weight, 0.0), jnp.where(counts, weight, 0.0)
 
 
-def _use_temperature(
-    state: CellState, forecast: Forecast, measured: Measured, others: Others, closed: Array
+def _record_voltage(
+    design: Design,
+    prior: CellState,
+    state: CellState,
+    prediction: Prediction,
+    validity: Validity,
+    update: Update,
+    volts: Array,
+) -> CellState:
+    """Bring the sensors' tests up to date with this reading."""
+    t, old, stuck, test = design.tuning, prior.step_gate, prediction.stuck_test, prediction.step_test
+    is_ordinary = stuck.changed & ~validity.jumped & ~validity.is_first & (old.pending == 0)
+    accepted = validity.is_accepted() & (stuck.changed | (old.pending > 0) | validity.is_first)
+    gate = select(is_ordinary, old.learned(test, t), old)._replace(
+        residual_v=old.residual_v - update.prediction_change_v
+    )
+    gate = gate.recorded(volts, update.residual_v, test.jump_v, accepted, validity.jumped & ~accepted)
+    gate = gate._replace(pending=jnp.where(stuck.stale, old.pending, gate.pending))
+    repeats, gate = select(validity.present, (prior.repeats.recorded(volts, stuck), gate), (prior.repeats, old))
+    # A model that has just been moved or started has another polarisation, which is no step of the reading.
+    gate = gate._replace(recent_change_v=jnp.hypot(gate.recent_change_v, update.unsettled_v))
+
+    continuous = ~validity.is_first & ~validity.stepped & (prior.repeats.stale == 0) & (prior.repeats.last_v > 0)
+    ohmic_v = prediction.drive.current_a * design.resistance
+    response = prior.response.recorded(ohmic_v, volts, prior.history.since_voltage_s, continuous, t)
+    response = select(validity.is_accepted() & stuck.changed, response, prior.response)
+    return state._replace(repeats=repeats, step_gate=gate, response=response)
+
+
+def _update_temperature(
+    state: CellState, prediction: Prediction, measured: Measured, others: CrossCheck, closed_loop: Array, t: Tuning
 ) -> tuple[CellState, Array]:
     """Also return the change of the cell's temperature."""
-    own = forecast.has_temperature
+    own = prediction.has_temperature
     celsius = jnp.where(own, measured.temperature_c, others.temperature_c)
-    follows = closed & ~forecast.drive.isothermal & ~jnp.isnan(celsius)
-    corrected = thermal.correct(state.thermal, celsius - forecast.reading.temperature_c, own)
-    heat, warmer = select(follows, corrected, (state.thermal, 0.0))
-    model = state.model._replace(temperature=state.model.temperature + warmer)
-    return state._replace(model=model, thermal=heat), warmer
+    is_used = closed_loop & ~prediction.drive.isothermal & ~jnp.isnan(celsius)
+    updated = thermal.update(state.thermal, celsius - prediction.reading.temperature_c, own, t)
+    heat, warmer_k = select(is_used, updated, (state.thermal, 0.0))
+    model = state.model._replace(temperature=state.model.temperature + warmer_k)
+    return state._replace(model=model, thermal=heat), warmer_k
 
 
 def _move_model(
-    design: Design, step: Step, prior: CellState, state: CellState, forecast: Forecast, verdict: Verdict
+    design: Design, step: Substep, prior: CellState, state: CellState, prediction: Prediction, validity: Validity
 ) -> CellState:
-    """SOC spans the window that the remaining lithium leaves."""
-    model, memory, learned = design.model, state.memory, bank.mean(state.bank)
-    lost = jnp.clip(memory.lost + learned[LOST], *_LOST_RANGE)
-    moved = shift(model, state.model, learned[SOC] * (1 - lost) - forecast.reading.soc, lost - memory.lost)
-    moved, trace = history.apply(model, moved, state.history, jnp.clip(learned[HISTORY], -history.MOST, history.MOST))
-    first = verdict.used & (prior.memory.starting > 0) & (prior.memory.unwatched_s > 0)
-    branches = select(first, history.branches(model, trace, step.current_a), moved.hysteresis)
-    ageing = memory.ageing + learned[LOST] + learned[GAIN] - bank.mean(prior.bank)[GAIN]
+    """Give the model the filter's SOC, lithium loss and earlier load. SOC spans the window that the lithium leaves."""
+    t, model, history, mean = design.tuning, design.model, state.history, state.filter.mean()
+    lost = jnp.clip(history.lithium_loss + mean[LITHIUM_LOSS], t.min_lithium_loss, t.max_lithium_loss)
+    moved = shift(model, state.model, mean[SOC] * (1 - lost) - prediction.reading.soc, lost - history.lithium_loss)
+    load = jnp.clip(mean[EARLIER_LOAD], -t.max_load, t.max_load)
+    moved, initial = initial_polarisation.apply(model, moved, state.initial_polarisation, load)
+    is_start = validity.used & (prior.history.starting > 0) & (prior.history.gap_s > 0)
+    hysteresis = select(is_start, initial_polarisation.hysteresis(model, initial, step.current_a, t), moved.hysteresis)
+    ageing = history.recent_ageing + mean[LITHIUM_LOSS] + mean[CAPACITY_ERROR] - prior.filter.mean()[CAPACITY_ERROR]
     return state._replace(
-        model=moved._replace(hysteresis=branches),
-        history=trace,
-        bank=bank.moved_by(state.bank, by_state({LOST: -learned[LOST]})),
-        memory=memory._replace(lost=lost, ageing=jnp.clip(ageing, -_MOST_AGEING, _MOST_AGEING)),
+        model=moved._replace(hysteresis=hysteresis),
+        initial_polarisation=initial,
+        filter=state.filter.shifted(by_state({LITHIUM_LOSS: -mean[LITHIUM_LOSS]})),
+        history=history._replace(
+            lithium_loss=lost, recent_ageing=jnp.clip(ageing, -t.max_recent_ageing, t.max_recent_ageing)
+        ),
     )
 
 
-def _start_over(design: Design, state: CellState) -> CellState:
-    """No hypothesis fits. Drop the SOC and the gradients that went with it, and let the next voltage set them.
+def _restarted(state: CellState, t: Tuning) -> CellState:
+    """The model has failed its test, so its past is as unknown as after a gap, and the next voltage finds SOC anew.
 
-    If the current's reading is held, the fault may well be there.
+    If the current's reading is where the sensor may be held, the fault may be there, with an unmeasured current of 1C.
+    While the readings are provisional, a default voltage is the likelier cause.
     """
-    held = state.hold.holds(state.hold.steady_rate)
-    variances = design.usual_variances() + by_state({HIDDEN: held * _UNREAD_RATE**2})
-    soc = bank.mean(state.bank)[SOC]
-    change = jnp.clip(soc, *_INNER_SOC) - soc
-    upsets = jnp.maximum(state.trust.upsets + ~state.memory.is_early(), 1.0)
-    state = lose_sight(state, NEVER_S)
-    return state._replace(
-        model=shift(design.model, state.model, change * (1 - state.memory.lost)),
-        bank=bank.without_soc(state.bank, soc + change, ANYWHERE_VARIANCE, variances),
-        hold=select(held, ammeter.catch(state.hold)[0], state.hold),
-        trust=trust.Trust(upsets=upsets),
-        health=health.without_swing(state.health),
-        memory=state.memory._replace(unknown=1.0, slow=0.0),
+    is_held = state.held_current.is_near_held_rate(t) & ~state.history.is_provisional(t)
+    return after_gap(state, UNKNOWN_S, t)._replace(
+        filter=state.filter._replace(members=add_noise(state.filter.members, mask(UNMEASURED_CURRENT) * is_held)),
+        held_current=select(is_held, state.held_current.detect(t)[0], state.held_current),
     )
-
-
-def _soc_std(state: CellState, forecast: Forecast, closed: Array) -> Array:
-    memory, variance = state.memory, bank.soc_error(state.bank)
-    variance += closed * trust.extra_variance(state.trust, forecast.terms, bank.variance(state.bank, SOC), memory.slope)
-    early_jump = closed & (state.voltmeter.doubted > 0) & memory.is_early()
-    variance += jnp.maximum(memory.moved_chance, early_jump / 2) * (
-        ANYWHERE_VARIANCE + (bank.mean(state.bank)[SOC] - 0.5) ** 2
-    )
-    distrusted = trust.is_mismatch(state.trust) | _current_is_suspect(state)
-    return jnp.clip(jnp.sqrt(variance), distrusted * DISTRUSTED_SOC_STD, 0.5)
-
-
-def _evidence(
-    step: Step,
-    prior: CellState,
-    state: CellState,
-    forecast: Forecast,
-    measured: Measured,
-    verdict: Verdict,
-    correction: Array,
-    soc_std: Array,
-) -> caution.Evidence:
-    last_v, rival = prior.voltmeter.last_v, state.bank.rival
-    was_round = jnp.abs(last_v - _ROUND_V * jnp.round(last_v / _ROUND_V)) < 1e-6
-    has_woken = first_changes(prior, forecast) & (jnp.abs(measured.voltage_v - last_v) > SMALL_STEP_V)
-    # Three deviations miss an unlikely rival that is far off, so it counts for more than its probability.
-    more = state.bank._replace(rival=jnp.maximum(rival, jnp.minimum(_RIVAL_COUNTS * rival, _MOST_RIVAL)))
-    is_frozen = voltmeter.is_frozen(state.voltmeter) & (state.hold.rate == 0) & (forecast.terms.hidden > 0)
-    return caution.Evidence(
-        soc_std=jnp.minimum(jnp.sqrt(soc_std**2 + bank.soc_error(more) - bank.soc_error(state.bank)), 0.5),
-        correction=correction * (prior.memory.unknown == 0),
-        was_default=was_round & has_woken,
-        frozen_s=step.dt * is_frozen,
-        read_s=prior.memory.since_voltage_s * verdict.taken(),
-        slope=state.memory.gentle_slope,
-        current_is_troubled=state.response.is_noisy() | _current_is_held(state, forecast),
-        misfit=state.trust.misfit,
-    )
-
-
-def _current_is_held(state: CellState, forecast: Forecast) -> Array:
-    return (state.hold.caught > 0) & (forecast.terms.hidden > 0)
-
-
-def _current_is_suspect(state: CellState) -> Array:
-    return state.response.is_suspect() | state.hold.is_dead(state.voltmeter.noise_v2)
 
 
 def _flags(
-    settings: Settings, state: CellState, forecast: Forecast, measured: Measured, verdict: Verdict, warmer: Array
+    settings: Settings,
+    state: CellState,
+    prediction: Prediction,
+    measured: Measured,
+    validity: Validity,
+    verdict: Verdict,
+    warmer_k: Array,
+    t: Tuning,
 ) -> Array:
-    bounds, reading, judged, volts = settings.bounds, forecast.reading, forecast.judged, measured.voltage_v
-    sensed, model_v = judged.present & ~judged.stuck, forecast.voltage_v
-    modelled = ~(sensed & (settings.closed_loop > 0))
-    celsius = jnp.where(forecast.has_temperature, measured.temperature_c, reading.temperature_c)
+    bounds, reading, volts, model_v = settings.bounds, prediction.reading, measured.voltage_v, prediction.voltage_v
+    by_sensor = validity.present & ~prediction.stuck_test.stuck
+    by_model = ~(by_sensor & (settings.closed_loop > 0))
+    celsius = jnp.where(prediction.has_temperature, measured.temperature_c, reading.temperature_c)
     raised = {
-        Flag.VOLTAGE_LOW: (sensed & (volts < bounds.voltage_min_v + _TOUCH_V))
-        | (modelled & (model_v < bounds.voltage_min_v - VOLTAGE_SLACK_V)),
-        Flag.VOLTAGE_HIGH: (sensed & (volts > bounds.voltage_max_v - _TOUCH_V))
-        | (modelled & (model_v > bounds.voltage_max_v + VOLTAGE_SLACK_V)),
-        Flag.VOLTAGE_IMPLAUSIBLE: ~judged.present & ~jnp.isnan(volts),
-        Flag.VOLTAGE_STUCK: judged.stuck,
-        Flag.VOLTAGE_JUMPED: verdict.jumped,
-        Flag.TEMPERATURE_IMPLAUSIBLE: ~forecast.has_temperature & ~jnp.isnan(measured.temperature_c),
-        Flag.TEMPERATURE_LOW: jnp.minimum(celsius, reading.temperature_c + warmer) < bounds.temperature_min_c,
-        Flag.TEMPERATURE_HIGH: jnp.maximum(celsius, reading.temperature_max_c + warmer) > bounds.temperature_max_c,
-        Flag.MODEL_MISMATCH: trust.is_mismatch(state.trust),
-        Flag.CURRENT_SUSPECT: _current_is_suspect(state),
-        Flag.CURRENT_HELD: _current_is_held(state, forecast),
-        Flag.CURRENT_NOISY: state.response.is_noisy(),
-        Flag.SOC_UNKNOWN: state.memory.unknown > 0,
+        Flag.VOLTAGE_LOW: (by_sensor & (volts < bounds.voltage_min_v + TOUCH_V))
+        | (by_model & (model_v < bounds.voltage_min_v - VOLTAGE_SLACK_V)),
+        Flag.VOLTAGE_HIGH: (by_sensor & (volts > bounds.voltage_max_v - TOUCH_V))
+        | (by_model & (model_v > bounds.voltage_max_v + VOLTAGE_SLACK_V)),
+        Flag.VOLTAGE_IMPLAUSIBLE: ~validity.present & ~jnp.isnan(volts),
+        Flag.VOLTAGE_STUCK: prediction.stuck_test.stuck,
+        Flag.VOLTAGE_JUMPED: validity.jumped,
+        Flag.TEMPERATURE_IMPLAUSIBLE: ~prediction.has_temperature & ~jnp.isnan(measured.temperature_c),
+        Flag.TEMPERATURE_LOW: jnp.minimum(celsius, reading.temperature_c + warmer_k) < bounds.temperature_min_c,
+        Flag.TEMPERATURE_HIGH: jnp.maximum(celsius, reading.temperature_max_c + warmer_k) > bounds.temperature_max_c,
+        Flag.MODEL_MISMATCH: verdict.model_mismatch,
+        Flag.CURRENT_SUSPECT: verdict.current_suspect,
+        Flag.CURRENT_HELD: (state.held_current.detected > 0) & prediction.interval.is_held,
+        Flag.CURRENT_NOISY: state.response.is_noisy(t),
+        Flag.SOC_UNKNOWN: state.history.soc_unknown > 0,
     }
     return bits(raised) + (reading.flags.astype(jnp.int32) & _MODEL_FLAGS)

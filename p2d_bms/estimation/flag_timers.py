@@ -1,23 +1,22 @@
-"""Flags over time: warnings that don't chatter, and which flags are new enough for an event."""
+"""Flags over time: holding warnings so that they don't chatter, and choosing the flags that get an event."""
 
 from __future__ import annotations
 
 from p2d_bms.arrays import Array, jnp
+from p2d_bms.estimation.tuning import EVENT_QUIET_S, WARNING_HOLD_S
 from p2d_bms.flags import WARNINGS, Flag
 
-_HOLD_S = 10.0  # a warning stays up this long after its cause has gone
-QUIET_S = 60.0  # a flag's cause must have been gone for longer than this before it is announced again
-_EVERY_TIME = int(Flag.GAP | Flag.CLOCK_RESTART)
-FLAGS = len(Flag)
+_ALWAYS_ANNOUNCED = int(Flag.GAP | Flag.CLOCK_RESTART)
 
 
-def follow(raised: Array, ages_s: Array, older_s: Array) -> tuple[Array, Array, Array]:
-    """`ages_s` is the time since each flag had cause, as of the last sample, and `older_s` that since the sample.
+def advance(raised: Array, ages_s: Array, elapsed_s: Array) -> tuple[Array, Array, Array]:
+    """`ages_s` is the time since each flag last had a cause, as of the last sample, which was `elapsed_s` ago.
 
-    Return the flags to publish, those to announce, and the ages.
+    Return the flags to publish, those to announce with an event, and the new ages.
     """
-    each, raised = 1 << jnp.arange(FLAGS, dtype=jnp.int32), raised.astype(jnp.int32)
-    lasted, ages_s = (each * (ages_s == 0)).sum() & int(Flag.CELL_OUTLIER), ages_s + older_s  # even across a gap
-    held = (each * (ages_s < _HOLD_S)).sum() & WARNINGS
-    known = ((each * (ages_s <= QUIET_S)).sum() & ~_EVERY_TIME) | lasted
-    return raised | held, raised & ~known, jnp.where(raised & each != 0, 0.0, jnp.minimum(ages_s, 2 * QUIET_S))
+    each, raised = 1 << jnp.arange(len(Flag), dtype=jnp.int32), raised.astype(jnp.int32)
+    still_outlier = (each * (ages_s == 0)).sum() & int(Flag.CELL_OUTLIER)  # a gap does not make that news again
+    ages_s = ages_s + elapsed_s
+    held = (each * (ages_s < WARNING_HOLD_S)).sum() & WARNINGS
+    known = ((each * (ages_s <= EVENT_QUIET_S)).sum() & ~_ALWAYS_ANNOUNCED) | still_outlier
+    return raised | held, raised & ~known, jnp.where(raised & each != 0, 0.0, jnp.minimum(ages_s, 2 * EVENT_QUIET_S))

@@ -1,97 +1,109 @@
-"""Whether the model still explains the voltage, and how far SOC can be trusted."""
+"""How far the estimate is trusted. This is the one place that widens `soc_std` or finds a mismatch of the model.
+
+The filter's covariance is right only as far as its model is. So this stage tests the model against the voltage, and
+keeps a floor under `soc_std` for the times when a faulty reading or a plateau has left the filter certain but wrong.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp
+from p2d_bms.constants import HOUR
+from p2d_bms.estimation.predict import Prediction
+from p2d_bms.estimation.sensors.voltage_validity import Validity
 from p2d_bms.estimation.soc.measurement import Terms
-from p2d_bms.estimation.soc.process import OFFSET, OHMIC, POLARISATION
-
-DISTRUSTED_SOC_STD = 0.25
-
-# The voltage's error is judged against so many of the file's errors, this share of the polarisation, and this much SOC.
-_TOLERATED = (1.3, 0.35, 0.01)
-_MISFIT_S, _MOST_AT_ONCE = 20.0, 0.14  # no single reading can raise the flag
-_WIDENS, _FLAGGED, _STARTS_OVER = 0.3, 2.5, 3.0  # levels of misfit
-_PROVES, _UNPROVEN, _PROVEN_SOC = 0.6, 1.2, 0.1  # two more, and how far the model must fit to be proven
-_WIDENING = 1.5  # the other states have taken up some of the error already
-_TYPICAL_SLOPE = 0.5  # volts for the whole of SOC; on a plateau an error says less than the slope suggests
-_RESISTANCE_RANGE, MOST_OFFSET = (0.45, 5.0), 0.06  # a cell or sensor beyond these is not the modelled one
-_PULL_SPAN, _PULL_S = 0.3, 86400.0  # over which corrections are added up
-_LEAST_PULL, _AGED_PULL = 0.005, 0.25  # the second is the share of the count that ageing could explain
-_UPSET_S, _MOST_UPSETS = 1800.0, 3.0
-_UPSETS_FLAGGED = 0.97  # one whole upset is flagged for a minute, and a second soon after for twenty
-_LASTING_UPSET = 1.2  # flagged for six minutes after its cause has gone
-REVISION = 0.35  # what it counts when a distant rival takes over, though nothing was missed
+from p2d_bms.estimation.soc.measurement_update import Update
+from p2d_bms.estimation.soc.process import CURRENT_OFFSET, SOC, resistance_growth
+from p2d_bms.estimation.state import UNIFORM_VARIANCE, CellState, Integrity
+from p2d_bms.estimation.tuning import DISTRUSTED_SOC_STD, Tuning
 
 
-class Trust(NamedTuple):
-    misfit: Array = 0.0  # the recent mean of the voltage's error, over what is tolerated
-    upsets: Array = 0.0  # how often SOC has had to be given up of late
-    pulled: Array = 0.0  # the recent corrections of SOC, added up with their signs
-    expected_pull: Array = 0.0  # the variance that the filter expects of that sum
-    travel: Array = 0.0  # the SOC that was counted meanwhile
-    proven: Array = 0.0  # the SOC that has been travelled with little misfit
+class Verdict(NamedTuple):
+    soc_std: Array  # the one that is published, and that the limits, health and the current sensor's offset go by
+    model_mismatch: Array
+    current_suspect: Array
+    must_restart: Array  # the model has failed its test, so the next voltage is to find SOC anew
 
 
-def tolerated_v(terms: Terms, soc_variance: Array, way: Array) -> Array:
-    """An error of the voltage that has the sign of `way`."""
-    errors, share, soc = _TOLERATED
-    loaded = share**2 * (terms.polarisation**2 + terms.recent**2)
-    return jnp.sqrt((errors * terms.error) ** 2 + loaded + terms.steepness(way) ** 2 * (soc**2 + soc_variance))
+def assess(
+    prior: CellState,
+    state: CellState,
+    prediction: Prediction,
+    validity: Validity,
+    update: Update,
+    closed_loop: Array,
+    t: Tuning,
+) -> tuple[Integrity, Verdict]:
+    """`prior` is the cell before the measurement update, and `state` the cell after it."""
+    old, dt = state.integrity, prediction.interval.hours * HOUR
+    accepted_s = prior.history.since_voltage_s * validity.is_accepted()  # the time that this reading stands for
+    variance = state.filter.variance(SOC)
 
-
-def weigh(old: Trust, relative_error: Array, since_s: Array, correction: Array, was: Array, now: Array) -> Trust:
-    """Take one voltage's error, and what it did to SOC and to its variance."""
-    renewed = jnp.minimum(since_s / _MISFIT_S, _MOST_AT_ONCE)
-    return old._replace(
-        misfit=old.misfit + renewed * (jnp.clip(relative_error, -10, 10) - old.misfit),
-        pulled=old.pulled + correction,
-        expected_pull=jnp.maximum(old.expected_pull + jnp.maximum(was - now, 0.0), now),
+    normalised = update.unexplained_v / _tolerated_v(prediction.terms, variance, update.unexplained_v, t)
+    weight = jnp.minimum(accepted_s / t.innovation_mean_s, t.max_innovation_weight)
+    mean = old.mean_innovation + weight * (
+        jnp.clip(normalised, -t.max_innovation, t.max_innovation) - old.mean_innovation
     )
+    has_failed = jnp.abs(mean) > t.mismatch_innovation
+    must_restart = has_failed & closed_loop
+    mean *= ~must_restart
 
+    score = _fault_score(prior, state, validity, update, dt, t) + must_restart
+    mismatch = has_failed | (score > t.mismatch_score)
+    suspect = state.response.is_suspect(t) | state.held_current.is_dead(state.step_gate.noise_v2, t)
 
-def _excess_pull(trust: Trust, sigmas: float) -> Array:
-    """Corrections that keep one sign show that the count is wrong, however small each is."""
-    return jnp.maximum(jnp.abs(trust.pulled) - sigmas * jnp.sqrt(trust.expected_pull + _LEAST_PULL**2), 0.0)
-
-
-def fade(old: Trust, dt: Array, travel: Array, terms: Terms, learned: Array, current_is_noisy: Array) -> Trust:
-    """A learned resistance, offset or capacity beyond its physical range counts as an upset too.
-
-    So does a lesser misfit beside a cliff, where the filter all but ignores the voltage, if the model has never fitted.
-    """
-    ratio = 1 + learned[OHMIC] + learned[POLARISATION]
-    unphysical = ((ratio < _RESISTANCE_RANGE[0]) & ~current_is_noisy) | (ratio > _RESISTANCE_RANGE[1])
-    unphysical |= (jnp.abs(learned[OFFSET]) > MOST_OFFSET) | (_excess_pull(old, 3.0) > _AGED_PULL * old.travel)
-    unproven = terms.is_beside_cliff() & (old.proven < _PROVEN_SOC) & (jnp.abs(old.misfit) > _UNPROVEN)
-    upsets = jnp.minimum(old.upsets, _MOST_UPSETS) * jnp.exp(-dt / _UPSET_S)
-    kept = jnp.exp(-travel / _PULL_SPAN - dt / _PULL_S)
-    return Trust(
-        misfit=old.misfit,
-        upsets=jnp.maximum(upsets, _LASTING_UPSET * (unphysical | unproven)),
-        pulled=old.pulled * kept,
-        expected_pull=old.expected_pull * kept**2,
-        travel=old.travel * kept + travel,
-        proven=jnp.minimum(old.proven + travel * (jnp.abs(old.misfit) < _PROVES), 1.0),
+    # An innovation that persists is an error of SOC that the filter has not taken up yet.
+    excess_v = jnp.maximum(jnp.abs(mean) - t.widening_innovation, 0.0) * _tolerated_v(
+        prediction.terms, variance, mean, t
     )
+    by_innovation = t.widening * excess_v / jnp.maximum(update.ocv_slope_v, t.min_widening_slope_v)
+    variance += closed_loop * jnp.minimum(by_innovation, DISTRUSTED_SOC_STD) ** 2 + _elsewhere(state, closed_loop, t)
+    soc_std = jnp.clip(jnp.sqrt(variance), (mismatch | suspect) * DISTRUSTED_SOC_STD, 1 / 2)
+
+    # The floor falls as the variance of a filter would that saw only the OCV, and only good readings.
+    troubled = state.response.is_noisy(t) | state.held_current.is_held(t)
+    good_s = accepted_s * jnp.where(troubled, t.floor_current_fault, 1.0) / (1 + t.floor_innovation * mean**2)
+    information = good_s * jnp.clip(update.ocv_slope_v, t.plateau_slope_v, t.max_floor_slope_v) ** 2 / t.floor_noise_v2s
+    kept = 1 / jnp.sqrt(1 + (old.floor_variance + t.floor_end_soc**2) * information)
+    correction = update.soc_correction * (prior.history.soc_unknown == 0)
+    corrections = kept * old.corrections + t.floor_corrections * correction
+    floor = kept * jnp.sqrt(old.floor_variance) + t.floor_stale_rate * state.repeats.stale * dt / HOUR
+    floor = jnp.minimum(jnp.array([floor, t.floor_share * soc_std, jnp.abs(corrections)]).max(), DISTRUSTED_SOC_STD)
+    floor, corrections = floor * closed_loop, corrections * closed_loop
+    verdict = Verdict(jnp.maximum(soc_std, floor), mismatch, suspect, must_restart)
+    return Integrity(mean, score, floor**2, corrections), verdict
 
 
-def must_start_over(trust: Trust) -> Array:
-    return jnp.abs(trust.misfit) > _STARTS_OVER
+def _tolerated_v(terms: Terms, soc_variance: Array, towards: Array, t: Tuning) -> Array:
+    """Return the voltage error that is normal here, in the direction that has the sign of `towards`."""
+    by_model = (t.tolerated_error * terms.model_error) ** 2 + t.tolerated_polarisation**2 * terms.load_v2()
+    return jnp.sqrt(by_model + terms.slope(towards) ** 2 * (t.tolerated_soc**2 + soc_variance))
 
 
-def is_mismatch(trust: Trust) -> Array:
-    return (jnp.abs(trust.misfit) > _FLAGGED) | (trust.upsets > _UPSETS_FLAGGED)
+def _fault_score(prior: CellState, state: CellState, validity: Validity, update: Update, dt: Array, t: Tuning) -> Array:
+    """Count how often the estimate has had to be given up of late. One whole fault is a mismatch."""
+    history, mean = prior.history, state.filter.mean()
+    is_distant = update.taken_over & (jnp.abs(update.soc_correction) > t.distant_soc)
+    given_wrong_soc = is_distant & (history.starting > 0) & (update.prior_soc_variance < t.distant_soc**2)
+    score = jnp.minimum(state.integrity.fault_score, t.max_fault_score) * jnp.exp(-dt / t.fault_memory_s)
+    score += given_wrong_soc
+    # A step among provisional readings shows that those before it were defaults, so their faults were not the model's.
+    score *= ~(validity.stepped & history.is_provisional(t))
+
+    # A noisy current teaches too low a resistance, which is the sensor's fault and has a flag of its own.
+    ratio = 1 + resistance_growth(mean)
+    unphysical = ((ratio < t.min_resistance_ratio) & ~state.response.is_noisy(t)) | (ratio > t.max_resistance_ratio)
+    unphysical |= jnp.abs(mean[CURRENT_OFFSET]) > t.max_offset_rate
+    return jnp.maximum(score, unphysical | (validity.is_first & ~update.fits))
 
 
-def extra_variance(trust: Trust, terms: Terms, soc_variance: Array, slope: Array) -> Array:
-    """Of SOC, where the model fits worse than the filter expects."""
-    excess_v = (
-        _WIDENING * jnp.maximum(jnp.abs(trust.misfit) - _WIDENS, 0.0) * tolerated_v(terms, soc_variance, trust.misfit)
-    )
-    return (
-        jnp.minimum(excess_v / jnp.maximum(slope, _TYPICAL_SLOPE), DISTRUSTED_SOC_STD) ** 2
-        + _excess_pull(trust, 2.0) ** 2
-    )
+def _elsewhere(state: CellState, closed_loop: Array, t: Tuning) -> Array:
+    """Return the mean square error of SOC that comes from the chance that the primary hypothesis is wrong."""
+    probability = state.filter.alternative_probability
+    weight = jnp.maximum(probability, jnp.minimum(t.alternative_weight * probability, t.max_alternative_weight))
+    # After a gap, or while a provisional reading's jump is pending, there is no alternative yet: SOC may be anywhere.
+    is_pending = closed_loop & (state.step_gate.pending > 0) & state.history.is_provisional(t)
+    anywhere = jnp.maximum(state.history.moved_probability, is_pending * t.provisional_step_probability)
+    from_centre = state.filter.mean()[SOC] - 1 / 2
+    return weight * state.filter.alternative_excess() + anywhere * (UNIFORM_VARIANCE + from_centre**2)

@@ -1,4 +1,4 @@
-"""The first half of one cell's step: the model advances, the filters predict, and the readings are compared."""
+"""The first half of one cell's step: the model advances, the filters predict, and the readings are tested."""
 
 from __future__ import annotations
 
@@ -6,45 +6,37 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jax, jnp, select
 from p2d_bms.constants import HOUR, ZERO_CELSIUS
-from p2d_bms.estimation import integrity as trust
 from p2d_bms.estimation import thermal
 from p2d_bms.estimation.kalman import Gaussian, dot
-from p2d_bms.estimation.sensors import held_current as ammeter
-from p2d_bms.estimation.sensors import voltage_steps as voltmeter
-from p2d_bms.estimation.sensors.voltage_steps import Judged, Since
-from p2d_bms.estimation.soc import gaussian_sum as bank
-from p2d_bms.estimation.soc import initial_polarisation as history
-from p2d_bms.estimation.soc import measurement, process
-from p2d_bms.estimation.soc import model_error as accuracy
+from p2d_bms.estimation.sensors.stuck_voltage import StuckTest
+from p2d_bms.estimation.sensors.voltage_steps import StepTest
+from p2d_bms.estimation.sensors.voltage_validity import in_range
+from p2d_bms.estimation.soc import initial_polarisation, measurement, model_error, process
+from p2d_bms.estimation.soc.gaussian_sum import GaussianSum
 from p2d_bms.estimation.soc.measurement import Terms
-from p2d_bms.estimation.soc.process import HIDDEN, OFFSET, Interval
-from p2d_bms.estimation.state import CellState, Design, Settings, lose_sight
-from p2d_bms.estimation.thermal import NEVER_S
-from p2d_bms.model.equilibrium import relaxed, rest_voltage, steepness
+from p2d_bms.estimation.soc.process import CURRENT_OFFSET, UNMEASURED_CURRENT, Interval
+from p2d_bms.estimation.state import CellState, Design, Settings, after_gap
+from p2d_bms.estimation.timing import UNKNOWN_S
+from p2d_bms.estimation.tuning import GAP_STEPS
+from p2d_bms.model.equilibrium import cell_ocv, relaxed, steepness
 from p2d_bms.model.state import Drive, Reading
 from p2d_bms.model.step import TOLERANCE, longest_step, shared_advance
 
-SLOW_S = 40.0  # over which the slow polarisation is averaged
-_SILENT_STEPS = 10  # rest is only a guess then
-_SPARSE_S = 10.0
-_LOST_PROBE = 0.02
-_AGEING_SPAN = 1.0  # SOC travelled
 
-
-class Step(NamedTuple):
+class Substep(NamedTuple):
     """What holds for every cell of a string during one step of the model."""
 
     dt: Array
-    current_a: Array  # as read
-    watched: Array  # false for a silence, which is taken as rest
-    unseen_soc: Array  # the deviation of charge that went unmeasured
-    unseen_rate: Array  # and of the C-rate towards the end of that time
-    snapshot_soc: Array  # the deviation of the count, if the current is one moment's and no mean
-    dropout_s: Array  # by which the interval is longer than usual
-    offset: Array  # the current sensor's, as a C-rate
+    current_a: Array  # as it was read
+    is_gap: Array  # no sample covers this step, so it is taken as rest
+    dropout_s: Array  # the part of this step in which samples were lost
+    after_dropout: Array  # the sample follows a dropout, and not a start or a gap
+    uncounted_soc_std: Array  # of the charge that flowed in a gap or a dropout
+    snapshot_soc_std: Array  # of the counted charge, if the current is one moment's and not the interval's mean
+    offset_rate: Array  # the current sensor's offset, on which the string's cells have agreed
     ambient_k: Array
     ambient_known: Array
-    trial: Array  # the sample's readings will be used again, once the model has moved to where they point
+    is_iteration: Array  # the sample's readings will be used again, once the model has moved to where they point
 
 
 class Measured(NamedTuple):
@@ -52,149 +44,164 @@ class Measured(NamedTuple):
     temperature_c: Array
 
 
-class Forecast(NamedTuple):
+class Prediction(NamedTuple):
     interval: Interval
     drive: Drive
-    reading: Reading
+    reading: Reading  # of the model
     terms: Terms
-    added_v: Array  # to the rest voltage, when every state but SOC is zero
-    voltage_v: Array  # predicted
-    judged: Judged
-    has_temperature: Array  # a usable reading of its own
+    known_v: Array  # what is added to the OCV when every state but SOC is zero
+    voltage_v: Array
+    has_voltage: Array  # a reading that is in range
+    stuck_test: StuckTest
+    step_test: StepTest
+    has_temperature: Array  # a usable reading of the cell's own
 
 
 def surroundings(state: CellState, settings: Settings, ambient_k: Array, current_a: Array) -> Drive:
-    """With what the thermal filter has learned."""
+    """Return what drives the model, with the heat transfer and the ambient that the thermal filter has learned."""
     heat_transfer = settings.heat_transfer * jnp.exp(state.thermal.log_cooling)
     return Drive(current_a, ambient_k + state.thermal.ambient_error, heat_transfer, settings.isothermal > 0)
 
 
-def forecast(
-    design: Design, settings: Settings, step: Step, state: CellState, measured: Measured, bled_a: Array
-) -> tuple[CellState, Forecast]:
-    model, cell, closed = design.model, design.model.cell, settings.closed_loop > 0
+def predict(
+    design: Design, settings: Settings, step: Substep, state: CellState, measured: Measured, balancing_a: Array
+) -> tuple[CellState, Prediction]:
+    t, model, cell = design.tuning, design.model, design.model.cell
     rate = step.current_a / cell.capacity_ah
-    hold, cleared = ammeter.follow(state.hold, rate, step.dt)
-    # The time that a sensor was dead is time that nobody watched.
-    state = select(cleared & state.hold.is_at_zero(), lose_sight(state, state.hold.steady_s + step.dt), state)
-    state = jax.lax.cond(state.memory.unwatched_s > 0, lambda: _with_new_history(design, state, rate), lambda: state)
-    held = hold.holds(rate) & step.watched
-    hidden = bank.mean(_adopt_offset(state.bank, step.offset))[HIDDEN] * (held & ~cleared)
-    offset_applies = step.watched & ~held
-    own_rate = rate - bled_a / cell.capacity_ah
-    true_rate = own_rate - step.offset * offset_applies + hidden
+    held_current, hold_has_ended = state.held_current.advanced(rate, step.dt, t)
+    # The time for which a sensor was dead is a gap, since nobody saw the current.
+    was_dead = hold_has_ended & state.held_current.is_at_zero(t)
+    state = select(was_dead, after_gap(state, state.held_current.steady_s + step.dt, t), state)
+    state = jax.lax.cond(state.history.gap_s > 0, lambda: _as_found(design, step, state, rate), lambda: state)
+    is_held = held_current.hides_current_at(rate, t) & ~step.is_gap
+    unmeasured = _adopt_offset(state.filter, step.offset_rate).mean()[UNMEASURED_CURRENT] * (is_held & ~hold_has_ended)
+    offset_applies = ~step.is_gap & ~is_held
+    own_rate = rate - balancing_a / cell.capacity_ah
+    true_rate = own_rate - step.offset_rate * offset_applies + unmeasured
 
     drive = surroundings(state, settings, step.ambient_k, true_rate * cell.capacity_ah)
-    longest_s = jnp.maximum(longest_step(model, drive, step.dt), ~step.watched * step.dt / _SILENT_STEPS)
+    longest_s = jnp.maximum(longest_step(model, drive, step.dt), step.is_gap * step.dt / GAP_STEPS)
     stepped, reading = shared_advance(model)(state.model, drive, step.dt, longest_s, TOLERANCE)
-    trace = history.fade(model, stepped, state.history, step.dt)
+    initial = initial_polarisation.decay(model, stepped, state.initial_polarisation, step.dt)
 
-    old, window, hours = state.memory, 1 - state.memory.lost, step.dt / HOUR
-    probe = jnp.arange(2.0) * _LOST_PROBE
-    rest, aged = rest_voltage(model, stepped, -probe * reading.soc / window, probe)
-    polarisation, travel = reading.voltage_v - rest, true_rate * hours / window
-    renewed = 1 - jnp.exp(-step.dt / SLOW_S)
-    memory = old._replace(
-        watched_s=old.watched_s + step.dt,
-        since_voltage_s=old.since_voltage_s + step.dt,
-        since_challenge_s=old.since_challenge_s + step.dt,
-        rest_v=rest,
-        polarisation=polarisation,
-        slow=old.slow + renewed * (polarisation - old.slow),
-        recent=old.recent + renewed * (jnp.abs(polarisation) - old.recent),
-        ageing=old.ageing / (1 + jnp.abs(travel) / _AGEING_SPAN),
+    old, window, hours = state.history, 1 - state.history.lithium_loss, step.dt / HOUR
+    more_loss = jnp.arange(2.0) * t.slope_step_soc
+    ocv, ocv_with_more_loss = cell_ocv(model, stepped, -more_loss * reading.soc / window, more_loss)
+    polarisation, soc_change = reading.voltage_v - ocv, true_rate * hours / window
+    renewed = 1 - jnp.exp(-step.dt / t.polarisation_mean_s)
+    history = old._replace(
+        since_gap_s=old.since_gap_s + step.dt,
+        since_voltage_s=old.since_voltage_s + (step.dt - step.dropout_s) * ~step.is_gap,
+        since_reinitialised_s=old.since_reinitialised_s + step.dt,
+        ocv_v=ocv,
+        polarisation_v=polarisation,
+        mean_polarisation_v=old.mean_polarisation_v + renewed * (polarisation - old.mean_polarisation_v),
+        magnitude_v=old.magnitude_v + renewed * (jnp.abs(polarisation) - old.magnitude_v),
+        recent_ageing=old.recent_ageing / (1 + jnp.abs(soc_change)),
     )
-    disregard = voltmeter.disregard(state.voltmeter)
+    snapshot = state.step_gate.snapshot_share()
     interval = Interval(
         hours=hours,
-        hidden_is_new=cleared,
         rate=own_rate / window,
         offset_applies=offset_applies,
-        hidden_applies=held,
-        travel=travel,
-        unseen_soc=jnp.hypot(step.unseen_soc, disregard * step.snapshot_soc),
-        unseen_v=step.unseen_rate * design.lasting_v,
-        hidden_swing=held * hold.swing(),
-        heeded=1 - disregard * jnp.minimum(step.dt / _SPARSE_S, 1.0),
-        recent_v=memory.recent,
-        ageing=memory.ageing,
+        is_held=is_held,
+        hold_has_ended=hold_has_ended,
+        unmeasured_swing=is_held * t.unmeasured_swing_rate * jnp.minimum(held_current.detections, 1.0),
+        soc_change=soc_change,
+        uncounted_soc_std=jnp.hypot(step.uncounted_soc_std, snapshot * step.snapshot_soc_std),
+        is_mean=1 - snapshot * jnp.minimum(step.dt / t.snapshot_s, 1.0),
+        polarisation_v=history.magnitude_v,
+        recent_ageing=history.recent_ageing,
     )
-    learned = bank.mean(predicted(design, state.bank, step, interval))
 
-    # The swings of a noisy current would teach that the cell has no resistance, so its mean stands in.
-    noisy, ohmic = state.response.is_noisy(), drive.current_a * design.resistance
-    below, above = steepness(model, stepped)
+    # The swings of a noisy current would teach that the cell has no resistance, so their mean stands in for them.
+    noisy, kelvin = state.response.is_noisy(t), reading.temperature_c + ZERO_CELSIUS
+    slope_below, slope_above = steepness(model, stepped)
     terms = Terms(
-        ohmic=jnp.where(noisy, state.response.mean_ohmic_v, ohmic),
-        polarisation=jnp.where(noisy, memory.slow, polarisation),
-        slow=memory.slow,
-        recent=memory.recent,
-        lost=(aged - rest) / _LOST_PROBE,
-        hidden=held * design.lasting_v,
-        history=history.voltage(model, stepped, trace),
-        slope_below=below,
-        slope_above=above,
-        error=accuracy.error_v(cell, reading.soc / window, drive.current_a, reading.temperature_c + ZERO_CELSIUS),
+        ohmic=jnp.where(noisy, state.response.mean_ohmic_v, drive.current_a * design.resistance),
+        polarisation=jnp.where(noisy, history.mean_polarisation_v, polarisation),
+        mean_polarisation=history.mean_polarisation_v,
+        magnitude=history.magnitude_v,
+        by_lithium_loss=(ocv_with_more_loss - ocv) / t.slope_step_soc,
+        by_unmeasured_current=is_held * t.lasting_polarisation * design.pulse_v,
+        by_earlier_load=initial_polarisation.voltage(model, stepped, initial, t),
+        slope_below=slope_below,
+        slope_above=slope_above,
+        model_error=model_error.error_v(cell, reading.soc / window, drive.current_a, kelvin, t),
     )
-    added = polarisation - terms.hidden * hidden - terms.history * trace.applied
-    errors = dot(measurement.slopes(terms, design.usual_error_v), learned)
-    voltage = jnp.where(closed, rest + added + errors, reading.voltage_v)
+    known_v = polarisation - terms.by_unmeasured_current * unmeasured - terms.by_earlier_load * initial.applied
+    mean = time_update(design, state.filter, step, interval).mean()
+    corrected_v = ocv + known_v + dot(measurement.jacobian(terms, design.typical_error_v), mean)
+    voltage = jnp.where(settings.closed_loop > 0, corrected_v, reading.voltage_v)
 
-    meter = voltmeter.wait(
-        state.voltmeter, Since(step.dt, polarisation - old.polarisation, rest - old.rest_v, jnp.abs(travel))
+    repeats = state.repeats.advanced(step.dt, polarisation - old.polarisation_v, ocv - old.ocv_v)
+    gate = state.step_gate.advanced(step.dt, polarisation - old.polarisation_v, t)
+    has_voltage = in_range(cell, measured.voltage_v, t)
+    volts, drift_v_s = (
+        jnp.where(has_voltage, measured.voltage_v, jnp.nan),
+        3 * t.current_offset_std_rate * terms.slope() / HOUR,
     )
-    drift_v_s = 3 * design.tuning.offset * memory.slope / HOUR
-    present = voltmeter.in_range(cell, measured.voltage_v)
-    judged = voltmeter.judge(meter, measured.voltage_v, present, measured.voltage_v - voltage, terms, drift_v_s)
-    heat, has_temperature = _forecast_temperature(design, settings, step, state, drive, reading, polarisation, measured)
+    stuck_test = repeats.test(volts, has_voltage, drift_v_s, t)
+    step_test = gate.test(volts, volts - voltage, stuck_test, terms.magnitude, drift_v_s, t)
+    step_test = step_test._replace(jumped=step_test.jumped & ~step.after_dropout)  # the lost load may explain it
+    heat, has_temperature = _predict_temperature(design, settings, step, state, drive, reading, polarisation, measured)
     state = state._replace(
         model=stepped,
-        history=trace,
+        initial_polarisation=initial,
         thermal=heat,
-        voltmeter=meter,
-        hold=hold,
-        response=ammeter.fade(state.response, step.dt),
-        trust=trust.fade(state.trust, step.dt, jnp.abs(travel), terms, learned, noisy),
-        memory=memory,
+        repeats=repeats,
+        step_gate=gate,
+        held_current=held_current,
+        response=state.response.advanced(step.dt, t),
+        health=state.health.advanced(soc_change),
+        history=history,
     )
-    return state, Forecast(interval, drive, reading, terms, added, voltage, judged, has_temperature)
+    tests = has_voltage, stuck_test, step_test, has_temperature
+    return state, Prediction(interval, drive, reading, terms, known_v, voltage, *tests)
 
 
-def predicted(design: Design, filters: bank.Bank, step: Step, interval: Interval) -> bank.Bank:
-    """The first half of a step takes only the means from this, and leaves the bank as it was for the second.
+def time_update(design: Design, both: GaussianSum, step: Substep, interval: Interval) -> GaussianSum:
+    """Both halves of a step call this. The first takes only the means, and leaves the filter as it was.
 
-    The covariances are most of a cell's state, and so a string's pass through the processor's cache only once.
+    The covariances are most of a cell's state, so this way a string's pass through the processor's cache only once.
     """
-    filters, usual = _adopt_offset(filters, step.offset), design.usual_variances()
-    return bank.mapped(filters, lambda member: process.predict(member, interval, usual, design.tuning))
+    stationary = design.stationary()
+    return _adopt_offset(both, step.offset_rate).mapped(
+        lambda x: process.predict(x, interval, stationary, design.tuning)
+    )
 
 
-def _with_new_history(design: Design, state: CellState, rate: Array) -> CellState:
-    """A trial moves the model, and the trace depends on where it is. So each trial gets its own."""
-    model, seconds = design.model, state.memory.unwatched_s
-    rate = jnp.where(jnp.abs(rate) > jnp.abs(state.memory.unwatched_rate), rate, state.memory.unwatched_rate)
-    bare = history.apply(model, state.model, state.history, 0.0)[0]
-    bare = select(seconds >= NEVER_S, relaxed(model, bare), bare)
-    found, trace = history.apply(model, bare, history.begin(model, bare, rate, seconds), state.history.applied)
-    return state._replace(model=found, history=trace)
+def _as_found(design: Design, step: Substep, state: CellState, rate: Array) -> CellState:
+    """Give the cell a new profile of initial polarisation. It depends on SOC, so each iteration makes its own."""
+    model, history = design.model, state.history
+    # Through a dropout the model carries the sample's current, so only the load's difference from that is unknown,
+    # and the present load is no measurement of it.
+    rate = jnp.where((jnp.abs(rate) > jnp.abs(history.gap_rate)) & ~step.after_dropout, rate, history.gap_rate)
+    bare = initial_polarisation.apply(model, state.model, state.initial_polarisation, 0.0)[0]
+    is_unknown = history.gap_s >= UNKNOWN_S
+    bare = select(is_unknown, relaxed(model, bare), bare)
+    initial = initial_polarisation.begin(model, bare, rate, history.gap_s, design.tuning)
+    initial = initial._replace(age_s=step.after_dropout * UNKNOWN_S)
+    found, initial = initial_polarisation.apply(model, bare, initial, state.initial_polarisation.applied)
+    history = history._replace(mean_polarisation_v=history.mean_polarisation_v * ~is_unknown)
+    return state._replace(model=found, initial_polarisation=initial, history=history)
 
 
-def _adopt_offset(filters: bank.Bank, offset: Array) -> bank.Bank:
-    """Move to the offset that the whole string agrees on, taking what is correlated with it along."""
-    change = offset - bank.mean(filters)[OFFSET]
+def _adopt_offset(both: GaussianSum, offset_rate: Array) -> GaussianSum:
+    """Move to the offset that the whole string agrees on. The states that are correlated with it move too."""
+    change = offset_rate - both.mean()[CURRENT_OFFSET]
 
     def moved(member: Gaussian) -> Gaussian:
-        return member._replace(
-            mean=member.mean + member.covariance[OFFSET] * (change / member.covariance[OFFSET, OFFSET])
-        )
+        regression = member.covariance[CURRENT_OFFSET] * (change / member.covariance[CURRENT_OFFSET, CURRENT_OFFSET])
+        return member._replace(mean=member.mean + regression)
 
-    return bank.mapped(filters, moved)
+    return both.mapped(moved)
 
 
-def _forecast_temperature(
+def _predict_temperature(
     design: Design,
     settings: Settings,
-    step: Step,
+    step: Substep,
     state: CellState,
     drive: Drive,
     reading: Reading,
@@ -203,14 +210,15 @@ def _forecast_temperature(
 ) -> tuple[thermal.Thermal, Array]:
     grid = design.model.grid.thermal
     heat = thermal.predict(
-        thermal.unwatched(state.thermal, step.dropout_s, step.ambient_known),
+        state.thermal,
         step.dt,
         cooling_rate=drive.heat_transfer * 2 * grid.cooled_area / grid.capacities.sum(),
         excess_k=reading.temperature_c + ZERO_CELSIUS - drive.ambient_k,
         heating=drive.current_a * polarisation / (grid.capacities.sum() * design.model.cell.area_m2),
         known=step.ambient_known,
-        usual_error_k=design.thermometer_offset(step.ambient_k, settings.heat_transfer)
+        offset_k=design.temperature_sensor_offset(step.ambient_k, settings.heat_transfer)
         * (jnp.isfinite(measured.temperature_c) & ~drive.isothermal),
+        t=design.tuning,
     )
-    follows = (settings.closed_loop > 0) & ~drive.isothermal
-    return thermal.judge(heat, measured.temperature_c, reading.temperature_c, follows)
+    is_corrected = (settings.closed_loop > 0) & ~drive.isothermal
+    return thermal.gate(heat, measured.temperature_c, reading.temperature_c, is_corrected, design.tuning)

@@ -6,36 +6,28 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, each, jax, jnp, select
 from p2d_bms.constants import DAY, HOUR, ZERO_CELSIUS
-from p2d_bms.estimation import flag_timers as notices
-from p2d_bms.estimation import thermal
-from p2d_bms.estimation import timing as clock
+from p2d_bms.estimation import flag_timers, thermal, timing
 from p2d_bms.estimation.correct import Result, has_failed
-from p2d_bms.estimation.integrity import DISTRUSTED_SOC_STD
 from p2d_bms.estimation.limit_margins import refresh
 from p2d_bms.estimation.pack import outliers
-from p2d_bms.estimation.pack.outliers import Clue, Watch
-from p2d_bms.estimation.pack.summary import CellEstimate, Oddity, Summary, summarise
-from p2d_bms.estimation.sensors.cross_check import WITNESSES
+from p2d_bms.estimation.pack.outliers import DeviationFilter, DeviationMeasurement
+from p2d_bms.estimation.pack.summary import CellDeviation, CellEstimate, Summary, summarise
 from p2d_bms.estimation.state import CellState, Design, Settings
-from p2d_bms.estimation.stream_state import LOAD_S, Common, Sample, Track
+from p2d_bms.estimation.stream_state import Common, Sample, StringState
 from p2d_bms.estimation.substeps import advance_cells, start_cells
-from p2d_bms.estimation.thermal import NEVER_S
-from p2d_bms.estimation.timing import Refusal, Stamp, Tick, Undo
+from p2d_bms.estimation.timing import UNKNOWN_S, Refusal, Stamp, Tick, Undo
+from p2d_bms.estimation.tuning import DISTRUSTED_SOC_STD, MAX_BALANCING_RATE, MAX_CURRENT_RATE, WITNESSES
 from p2d_bms.flags import UNTRUSTED, Flag, any_of, bits
 from p2d_bms.limits.bounds import CURRENTS
 from p2d_bms.limits.outlook import Limits, Outlook
-
-MAX_C_RATE, MAX_BALANCING = 100, 2  # both are C-rates
-_ENERGY_PERIOD_S = 60.0
-_RESTART_S = HOUR  # is taken to pass while a clock starts again
 
 
 class Stream(NamedTuple):
     """All that samples have left behind. Before the first, every number is zero."""
 
-    now: Track
+    now: StringState
     undo: Array  # what a later sample may prove wrong
-    before: Track  # and the track to go back to then
+    before: StringState  # the state to return to if it does
 
 
 class Answer(NamedTuple):
@@ -51,16 +43,18 @@ def take(design: Design, stream: Stream, settings: Settings, sample: Sample) -> 
     one_c_a = design.model.cell.nominal_capacity_ah
     stamp = Stamp(sample.time_s, sample.epoch, sample.current_a, _checksum(sample))
     now, earlier = stream.now.common.clock, stream.before.common.clock
-    goes_back = clock.proves_wrong(stream.undo, earlier.last, now.last, stamp)
-    tick = clock.tick(select(goes_back, earlier, now), stamp, sample.current_for_s, one_c_a)
-    refusal = jnp.where(jnp.abs(sample.current_a) > MAX_C_RATE * one_c_a, Refusal.ABSURD_CURRENT, tick.refusal)
-    refusal = jnp.where(jnp.abs(sample.balancing_a).max() > MAX_BALANCING * one_c_a, Refusal.ABSURD_BALANCING, refusal)
+    goes_back = timing.proves_wrong(stream.undo, earlier.last, now.last, stamp)
+    tick = timing.tick(select(goes_back, earlier, now), stamp, sample.current_for_s, one_c_a)
+    refusal = jnp.where(jnp.abs(sample.current_a) > MAX_CURRENT_RATE * one_c_a, Refusal.ABSURD_CURRENT, tick.refusal)
+    refusal = jnp.where(
+        jnp.abs(sample.balancing_a).max() > MAX_BALANCING_RATE * one_c_a, Refusal.ABSURD_BALANCING, refusal
+    )
 
     def refuse() -> tuple[Stream, CellEstimate, Array]:
         common = stream.now.common._replace(clock=select(refusal == Refusal.STRAY, tick.clock, now))
         zeros = jnp.zeros_like(sample.cells.voltage_v)
         result, limits = Result(*[zeros] * len(Result._fields)), Limits(*[zeros] * len(Limits._fields))
-        nothing = CellEstimate(result, zeros, limits, zeros, Oddity(zeros, zeros, zeros))
+        nothing = CellEstimate(result, zeros, limits, zeros, CellDeviation(zeros, zeros, zeros))
         return stream._replace(now=stream.now._replace(common=common)), nothing, refusal * 1.0
 
     def accept() -> tuple[Stream, CellEstimate, Array]:
@@ -76,14 +70,14 @@ def take(design: Design, stream: Stream, settings: Settings, sample: Sample) -> 
         return Stream(new, undo * 1.0, before), estimates, unsolved * float(Refusal.NO_SOLUTION)
 
     after, estimates, refused = jax.lax.cond(refusal > 0, refuse, accept)
-    summary = summarise(estimates, after.now.outlooks, after.now.common.load_a)
+    summary = summarise(estimates, after.now.outlooks, after.now.common.load_a, design.tuning)
     summary = summary._replace(whole=summary.whole.of_group(settings.parallel))
     answer = Answer(refused, goes_back * stream.undo, now.last.time_s, summary, estimates.of_group(settings.parallel))
     return after, answer
 
 
 def _for_one_cell(settings: Settings, sample: Sample) -> tuple[Settings, Sample]:
-    """Of each group in parallel. The state is that of one cell, so it outlives a change of their number."""
+    """Divide the currents among the cells in parallel. The state is one cell's, so their number may change."""
     bounds, share = settings.bounds, 1 / settings.parallel
     bounds = bounds._replace(**{name: getattr(bounds, name) * share for name in CURRENTS})
     balancing_a = jnp.where(jnp.isfinite(sample.balancing_a), sample.balancing_a * share, 0.0)
@@ -98,10 +92,10 @@ def _checksum(sample: Sample) -> Array:
 
 
 def _accept(
-    design: Design, settings: Settings, old: Track, sample: Sample, tick: Tick
-) -> tuple[Track, CellEstimate, Array]:
-    """Also return each cell's estimate, and whether any has no finite one."""
-    first, has_ambient = old.common.clock.started == 0, thermal.in_range(sample.ambient_c)
+    design: Design, settings: Settings, old: StringState, sample: Sample, tick: Tick
+) -> tuple[StringState, CellEstimate, Array]:
+    """Also return each cell's estimate, and whether any cell has no finite one."""
+    t, first, has_ambient = design.tuning, old.common.clock.started == 0, thermal.in_range(sample.ambient_c)
     common = old.common._replace(
         clock=tick.clock,
         ambient_k=jnp.where(has_ambient, sample.ambient_c + ZERO_CELSIUS, old.common.ambient_k),
@@ -110,31 +104,26 @@ def _accept(
     common, cells = jax.lax.cond(
         first, lambda: start_cells(design, settings, common, sample), lambda: (common, old.cells)
     )
-    cells, results, clues, offset = advance_cells(design, settings, common, cells, sample, tick, old.common.clock.last)
-    common, watches = _watch(design, common, old.watches, clues, results, sample, tick)
+    last = old.common.clock.last
+    cells, results, measurements, offset_rate = advance_cells(design, settings, common, cells, sample, tick, last)
+    common, filters = _compare_cells(design, common, old.deviations, measurements, results, sample, tick)
 
-    interrupted, elapsed = first | tick.restarted, tick.silence_s + tick.missed_s + tick.dt
-    load_a = common.load_a * LOAD_S / (tick.silence_s + LOAD_S)
-    renewed = tick.dt / (tick.dt + LOAD_S)
-    limits_age_s, energy_age_s = common.limits_age_s + elapsed, common.energy_age_s + elapsed
+    interrupted, elapsed_s = first | tick.restarted, tick.gap_s + tick.missed_s + tick.dt
+    limits_age_s, energy_age_s = common.limits_age_s + elapsed_s, common.energy_age_s + elapsed_s
     period_s = settings.bounds.limit_period_s
     limits_due = interrupted | (limits_age_s >= period_s * (1 - 1e-4))
-    energy_due = interrupted | (energy_age_s >= jnp.maximum(_ENERGY_PERIOD_S, period_s) * (1 - 1e-9))
-    common = common._replace(
-        offset=offset,
-        load_a=load_a + (sample.current_a - load_a) * renewed,
-        swing_a2=common.swing_a2 + renewed * ((sample.current_a - load_a) ** 2 * (1 - renewed) - common.swing_a2),
-        limits_age_s=limits_age_s * ~limits_due,
-        energy_age_s=energy_age_s * ~energy_due,
+    energy_due = interrupted | (energy_age_s >= jnp.maximum(t.energy_period_s, period_s) * (1 - 1e-9))
+    common = _with_load(common, sample.current_a, tick, t.load_mean_s)._replace(
+        offset_rate=offset_rate, limits_age_s=limits_age_s * ~limits_due, energy_age_s=energy_age_s * ~energy_due
     )
     raised = bits(
         {
             Flag.AMBIENT_IMPLAUSIBLE: ~has_ambient & ~jnp.isnan(sample.ambient_c),
-            Flag.GAP: tick.silence_s > 0,
+            Flag.GAP: tick.gap_s > 0,
             Flag.CLOCK_RESTART: tick.restarted,
         }
     )
-    older_s = jnp.where(interrupted, NEVER_S, elapsed)
+    since_last_s = jnp.where(interrupted, UNKNOWN_S, elapsed_s)
 
     def publish(
         state: CellState,
@@ -143,44 +132,56 @@ def _accept(
         old_result: Result,
         outlook: Outlook,
         ages_s: Array,
-        oddity: Oddity,
+        deviation: CellDeviation,
     ) -> tuple[CellState, Result, Outlook, Array, CellEstimate, Array]:
-        # A cell whose step has no finite result keeps its state and its last values.
-        failed, old_state = has_failed(result), old_state._replace(bank=state.bank)  # `correct` has kept that
+        # A cell whose step has no finite result keeps its state and its last values. `correct` has kept its filter.
+        failed, old_state = has_failed(result), old_state._replace(filter=state.filter)
         stand_in = old_result._replace(soc_std=DISTRUSTED_SOC_STD, flags=float(Flag.SOLVER_FAILED))
         state, result = select(failed, (old_state, stand_in), (state, result))
         outlook = refresh(design, settings, common, state, result, old_result, outlook, limits_due, energy_due)
         limits = outlook.limits(any_of(result.flags, UNTRUSTED), settings.bounds.fallback_current_a)
         falls_back = (settings.bounds.horizon_s > 0) & limits.is_fallback()
-        own = bits({Flag.LIMITS_FALLBACK: falls_back, Flag.CELL_OUTLIER: oddity.named_by > 0})
-        flags, announced, ages_s = notices.follow(result.flags + raised + own, ages_s, older_s)
+        own = bits({Flag.LIMITS_FALLBACK: falls_back, Flag.CELL_OUTLIER: deviation.outlier_by > 0})
+        flags, announced, ages_s = flag_timers.advance(result.flags + raised + own, ages_s, since_last_s)
         energy_wh = jnp.maximum(result.soc - outlook.empty_soc, 0.0) * result.capacity_ah * outlook.mean_v
-        # The limits and what is learned go by the filter's own deviation: a wider one would strand a vehicle.
-        soc_std = jnp.maximum(result.soc_std, state.caution.soc_std)
-        shown = result._replace(flags=flags * 1.0, soc_std=soc_std)
-        estimate = CellEstimate(shown, energy_wh, limits, announced * 1.0, oddity)
+        estimate = CellEstimate(result._replace(flags=flags * 1.0), energy_wh, limits, announced * 1.0, deviation)
         return state, result, outlook, ages_s, estimate, failed
 
-    oddities = Oddity(watches.leak * design.model.cell.capacity_ah * HOUR / DAY, watches.resistance, watches.named)
-    published = each(publish, cells, results, old.cells, old.results, old.outlooks, old.flag_ages_s, oddities)
+    leak_a = filters.leak * design.model.cell.capacity_ah * HOUR / DAY
+    deviations = CellDeviation(leak_a, filters.excess_resistance, filters.outlier_by)
+    published = each(publish, cells, results, old.cells, old.results, old.outlooks, old.flag_ages_s, deviations)
     cells, results, outlooks, ages_s, estimates, failed = published
-    return Track(common, cells, results, outlooks, ages_s, watches), estimates, failed.any()
+    return StringState(common, cells, results, outlooks, ages_s, filters), estimates, failed.any()
 
 
-def _watch(
-    design: Design, common: Common, watches: Watch, clues: Clue, results: Result, sample: Sample, tick: Tick
-) -> tuple[Common, Watch]:
-    """Compare the cells with each other, if there are enough."""
-    is_string = jnp.ones_like(clues.soc).sum() >= WITNESSES
-    bled_soc = sample.balancing_a * tick.dt / (HOUR * design.model.cell.capacity_ah)
-    seconds = tick.elapsed_s + tick.restarted * _RESTART_S
-    unwatched_s = jnp.where(tick.restarted | (tick.silence_s > 0), seconds - tick.dt, 0.0)
-    followed = jax.lax.cond(
-        is_string,
-        lambda: outliers.follow(design.model.cell, watches, clues, bled_soc, seconds, unwatched_s),
-        lambda: watches,
+def _with_load(common: Common, current_a: Array, tick: Tick, mean_s: Array) -> Common:
+    """Bring the recent load up to date. It fades in a gap, and is forgotten when the clock starts again."""
+    kept = ~tick.restarted * mean_s / (tick.gap_s + mean_s)
+    mean_a, variance, renewed = common.load_a * kept, common.load_variance * kept, tick.dt / (tick.dt + mean_s)
+    return common._replace(
+        load_a=mean_a + renewed * (current_a - mean_a),
+        load_variance=variance + renewed * ((current_a - mean_a) ** 2 * (1 - renewed) - variance),
     )
-    age_s = common.verdict_age_s + tick.dt
-    is_due = is_string & (age_s >= outliers.VERDICT_PERIOD_S) & jnp.isfinite(results.temperature_c).all()
-    judged = jax.lax.cond(is_due, lambda: outliers.judge(followed, results.temperature_c), lambda: followed)
-    return common._replace(verdict_age_s=age_s * (is_string & ~is_due)), judged
+
+
+def _compare_cells(
+    design: Design,
+    common: Common,
+    filters: DeviationFilter,
+    measurements: DeviationMeasurement,
+    results: Result,
+    sample: Sample,
+    tick: Tick,
+) -> tuple[Common, DeviationFilter]:
+    """Look for outlier cells, if the string has enough cells to compare."""
+    t, cell, is_string = design.tuning, design.model.cell, jnp.ones_like(measurements.soc).sum() >= WITNESSES
+    bled_soc = sample.balancing_a * tick.dt / (HOUR * cell.capacity_ah)
+    seconds = tick.elapsed_s + tick.restarted * t.restart_s
+    gap_s = jnp.where(tick.restarted | (tick.gap_s > 0), seconds - tick.dt, 0.0)
+    advanced = jax.lax.cond(
+        is_string, lambda: outliers.advance(cell, filters, measurements, bled_soc, seconds, gap_s, t), lambda: filters
+    )
+    age_s = common.outliers_age_s + tick.dt
+    is_due = is_string & (age_s >= t.ranking_period_s) & jnp.isfinite(results.temperature_c).all()
+    ranked = jax.lax.cond(is_due, lambda: outliers.rank(advanced, results.temperature_c, t), lambda: advanced)
+    return common._replace(outliers_age_s=age_s * (is_string & ~is_due)), ranked

@@ -1,4 +1,4 @@
-"""A sample, and what is kept of a cell or string from one to the next."""
+"""A sample, and what is kept of a cell or string from one sample to the next."""
 
 from __future__ import annotations
 
@@ -9,16 +9,14 @@ import numpy as np
 
 from p2d_bms import gaps
 from p2d_bms.arrays import Array, jax, jnp
-from p2d_bms.estimation import flag_timers as notices
 from p2d_bms.estimation.correct import Result
 from p2d_bms.estimation.pack import outliers
-from p2d_bms.estimation.pack.outliers import Watch
+from p2d_bms.estimation.pack.outliers import DeviationFilter
 from p2d_bms.estimation.predict import Measured
 from p2d_bms.estimation.state import BLANK_SETTINGS, CellState, Design, Settings, start
 from p2d_bms.estimation.timing import Clock, Stamp
+from p2d_bms.flags import Flag
 from p2d_bms.limits.outlook import Outlook
-
-LOAD_S = 120.0  # over which the recent load is averaged
 
 
 class Sample(NamedTuple):
@@ -27,39 +25,41 @@ class Sample(NamedTuple):
     time_s: Array
     epoch: Array
     current_a: Array
-    current_for_s: Array  # if that is less than the time since the last sample
+    current_for_s: Array  # the time that the current stands for, if that is less than the time since the last sample
     ambient_c: Array
     cells: Measured
     balancing_a: Array  # bled from each cell
 
 
 class Common(NamedTuple):
+    """What a string's cells share."""
+
     clock: Clock
-    offset: Array  # the current sensor's, as a C-rate
-    ambient_k: Array  # from a sample, or else from the first temperature; zero if there has been neither
+    offset_rate: Array  # the current sensor's offset, as a C-rate
+    ambient_k: Array  # from a sample, or else from the first temperature. It is zero if there has been neither
     ambient_measured: Array
-    load_a: Array  # the recent mean current
-    swing_a2: Array  # and its variance
+    load_a: Array  # the recent mean of the current
+    load_variance: Array  # the current's recent variance, in A²
     limits_age_s: Array
     energy_age_s: Array
-    verdict_age_s: Array  # on outliers
+    outliers_age_s: Array
 
     def ambient(self, settings: Settings) -> tuple[Array, Array]:
-        """In kelvin, and whether it is known or only assumed."""
+        """Return the ambient in kelvin, and whether it is known or only assumed."""
         measured, given = self.ambient_measured > 0, settings.ambient_given > 0
         own = measured | (~given & (self.ambient_k > 0))
         return jnp.where(own, self.ambient_k, settings.ambient_k), measured | given
 
 
-class Track(NamedTuple):
-    """All but `common` has a row for each cell."""
+class StringState(NamedTuple):
+    """Every field but `common` has a row for each cell. A single cell is a string of one."""
 
     common: Common
     cells: CellState
-    results: Result  # the last, which stand in for a cell whose step has none
+    results: Result  # the last ones, which stand in for a cell whose step fails
     outlooks: Outlook
     flag_ages_s: Array
-    watches: Watch
+    deviations: DeviationFilter
 
 
 @lru_cache(maxsize=32)
@@ -70,11 +70,11 @@ def _cell_shapes(design: Design) -> CellState:
     )
 
 
-def track_shapes(design: Design, cells: int) -> Track:
+def string_shapes(design: Design, cells: int) -> StringState:
     stamp = Stamp(*[0.0] * len(Stamp._fields))
     common = Common(
         Clock(0.0, 0.0, stamp, np.zeros(gaps.INTERVALS), 0.0, stamp, 0.0), *[0.0] * (len(Common._fields) - 1)
     )
     results, outlooks = Result(*[0.0] * len(Result._fields)), Outlook(*[0.0] * len(Outlook._fields))
-    one = _cell_shapes(design), results, outlooks, np.zeros(notices.FLAGS), jax.eval_shape(outliers.blank)
-    return Track(common, *jax.tree.map(lambda x: jax.ShapeDtypeStruct((cells, *np.shape(x)), float), one))
+    one = _cell_shapes(design), results, outlooks, np.zeros(len(Flag)), jax.eval_shape(outliers.blank)
+    return StringState(common, *jax.tree.map(lambda x: jax.ShapeDtypeStruct((cells, *np.shape(x)), float), one))

@@ -9,12 +9,10 @@ from typing import NamedTuple
 
 from p2d_bms import gaps
 from p2d_bms.arrays import Array, jnp, select
+from p2d_bms.estimation.tuning import CLOCK_ORIGIN_S, CONFIRMATIONS, NEW_CLOCK_INTERVAL_S, RESEND_S
 from p2d_bms.gaps import MAX_INTERVAL_S
 
-RESEND_S = 60.0
-CONFIRMATIONS = 3  # samples in a row that make a new clock
-_STRAY_INTERVAL_S = 3600.0
-_SAME_ORIGIN_S = 10.0
+UNKNOWN_S = 1e9  # stands for a time that is unknown, or for the time since something that has never happened
 
 
 class Refusal(enum.IntEnum):
@@ -43,30 +41,32 @@ class Stamp(NamedTuple):
 
 class Clock(NamedTuple):
     started: Array
-    first_s: Array  # of this clock
+    first_s: Array  # the first stamp of this clock
     last: Stamp
-    intervals: Array  # the last few above zero
+    intervals: Array  # the last few that were above zero
     strays: Array  # refused samples in a row that agree with each other
     stray: Stamp  # the last of them
-    stray_interval_s: Array  # that led to it
+    stray_interval_s: Array  # the interval that led to the last of them
 
 
 class Tick(NamedTuple):
+    """The time since the last sample is made of `gap_s`, `missed_s` and `dt`, in that order."""
+
     clock: Clock
     refusal: Array
-    elapsed_s: Array  # as far as it is known
-    silence_s: Array  # comes first, and is taken as rest
-    missed_s: Array  # then the interval of a stray that has proved right
-    missed_a: Array
-    dt: Array  # then the sample's own
-    dropout_s: Array  # the part of it that is unusually long
+    elapsed_s: Array  # since the last sample, as far as that is known
+    gap_s: Array  # the time that no sample's current stands for. It is taken as rest
+    missed_s: Array  # the interval of a sample that was refused as stray, and has now proved right
+    missed_a: Array  # that sample's current
+    dt: Array  # the interval that this sample's current stands for
+    dropout_s: Array  # by how much that is longer than usual, if samples were lost but there is no gap
     restarted: Array
     undo: Array
 
 
 @lru_cache(maxsize=4096)
 def epoch_number(epoch: int | float | str | None) -> float:
-    """A label as a number that compiled code can compare; zero for none. Checkpoints hold it, so it must not change."""
+    """Return a number that stands for the epoch, or zero for none. Checkpoints hold it, so it must not change."""
     if epoch is None:
         return 0.0
     text = repr(int(epoch) if isinstance(epoch, float) and epoch.is_integer() else epoch)
@@ -82,7 +82,7 @@ def tick(clock: Clock, stamp: Stamp, current_for_s: Array, one_c_a: float) -> Ti
     declared = gaps.is_declared(jump, current_for_s)
     astray = ((jump > MAX_INTERVAL_S) & ~declared) | ((jump <= -RESEND_S) & (stamp.epoch == 0))
     stray_dt = stamp.time_s - clock.stray.time_s
-    strays = astray * (1 + clock.strays * ((stray_dt > 0) & (stray_dt <= _STRAY_INTERVAL_S)))
+    strays = astray * (1 + clock.strays * ((stray_dt > 0) & (stray_dt <= NEW_CLOCK_INTERVAL_S)))
     confirmed, late = strays >= CONFIRMATIONS, ~astray & (jump < 0)
     refusal = late * Refusal.LATE + (astray & ~confirmed) * Refusal.STRAY
 
@@ -103,14 +103,14 @@ def tick(clock: Clock, stamp: Stamp, current_for_s: Array, one_c_a: float) -> Ti
         strays=0.0,
     )
     waiting = select(late, clock, clock._replace(strays=strays, stray=stamp, stray_interval_s=stray_dt))
-    # A clock that has started again is back at its origin. A backlog begins anywhere after that.
-    backlog = back & (clock.stray.time_s - clock.stray_interval_s > clock.first_s + _SAME_ORIGIN_S)
+    # A clock that has started again is back at its first stamp. A backlog that is sent again begins after that.
+    backlog = back & (clock.stray.time_s - clock.stray_interval_s > clock.first_s + CLOCK_ORIGIN_S)
     return Tick(
         clock=select(refusal > 0, waiting, moved),
         refusal=refusal,
         elapsed_s=jnp.maximum(jump, 0.0),
-        # A day's rest settles any cell.
-        silence_s=jnp.minimum(jnp.where(gap, jump - usual, (confirmed & ~back) * jump), MAX_INTERVAL_S),
+        # A day's rest relaxes any cell, so a longer gap is cut to that.
+        gap_s=jnp.minimum(jnp.where(gap, jump - usual, (confirmed & ~back) * jump), MAX_INTERVAL_S),
         missed_s=confirmed * clock.stray_interval_s,
         missed_a=clock.stray.current_a,
         dt=jnp.where(gap, usual, interval),
@@ -121,7 +121,7 @@ def tick(clock: Clock, stamp: Stamp, current_for_s: Array, one_c_a: float) -> Ti
 
 
 def proves_wrong(undo: Array, before: Stamp, after: Stamp, stamp: Stamp) -> Array:
-    """Whether this sample shows that the stream should go back to what it was `before` a doubtful one."""
+    """Return whether `stamp` shows that the stream should return to the state `before` a doubtful time stamp."""
     same_epoch = (stamp.epoch == 0) | (stamp.epoch == after.epoch)
     carries_on = (before.time_s < stamp.time_s) & (stamp.time_s < (before.time_s + after.time_s) / 2)
     seen_before = (stamp.time_s == before.time_s) & (stamp.checksum == before.checksum) & (stamp.checksum != 0)

@@ -1,65 +1,280 @@
-"""The sizes of the errors that the SOC filter expects. One tuning serves all cells; see docs/estimator.md."""
+"""Every number of the estimator, with its unit and its reason. One tuning serves all cells.
+
+A name ends in its unit: `_s`, `_h`, `_v`, `_k` (kelvin), `_rate` (a C-rate) or `_soc` (a fraction of the SOC window).
+`_span` is the SOC that must pass, in either direction, for an error to fade to 1/e. `_std` is a standard deviation.
+A name without a unit is a ratio, a probability or a count. `benchmarks/ablation.py` measures what the rules are worth.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
+# These fix the shapes of arrays and loops.
+MEMBERS = 6  # Kalman filters in each hypothesis: enough to keep the SOCs of a plateau apart
+GRID_POINTS = 401  # on which the posterior of SOC is evaluated, so that it resolves a knee of the OCV
+ITERATIONS = 3  # of an update that may move SOC far, because the polarisation depends on SOC
+GAP_STEPS = 10  # of the model through a gap, whose current is only a guess
+KNEE_POINTS = 16  # at which the limits look for a knee of the OCV
+WITNESSES = 3  # the fewest cells among which one can be told from the rest
+NEIGHBOURS = 3  # cells on either side that may share a monitoring board with a cell
+
+# These are rules of the wire protocol, which docs/protocol.md states.
+MAX_CURRENT_RATE = 100  # a sample with a larger current is refused, as it is probably in mA
+MAX_BALANCING_RATE = 2  # a sample with a larger balancing current is refused for the same reason
+RESEND_S = 60.0  # a time stamp up to this far back is a resend, and one further back may be a new clock's
+CONFIRMATIONS = 3  # samples in a row that establish a new clock
+NEW_CLOCK_INTERVAL_S = 3600.0  # the longest interval between those samples
+CLOCK_ORIGIN_S = 10.0  # a clock that starts again returns this near to its first stamp, and a backlog does not
+WARNING_HOLD_S = 10.0  # a warning stays up this long after its cause has gone, so that it does not chatter
+EVENT_QUIET_S = 60.0  # a flag's cause must have been gone for this long before it gets another event
+TOUCH_V = 5e-4  # a measured voltage this near a cut-off has reached it, since readings are rounded to millivolts
+DISTRUSTED_SOC_STD = 0.25  # the least soc_std while a flag of distrust is up
+
 
 class Tuning(NamedTuple):
-    """Standard deviations, unless the name gives a time, or a span: the SOC travelled over which an error is forgotten.
+    # The process model: errors of the Coulomb count
+    current_offset_std_rate: float = 0.021  # of a current sensor's zero, as cheap Hall sensors have
+    current_offset_growth: float = 0.7  # its random walk in an hour over its estimate, so that a large one is found
+    dead_band_std_rate: float = 0.005  # of a standby load that the sensor reads as zero
+    sensor_error_h: float = 200.0  # the time in which the sensors' offsets and the standby load may change
+    soc_drift_std: float = 0.004  # the random walk of SOC in an hour, from all that no state describes
+    capacity_error_std: float = 0.03  # of the capacity and the current sensor's gain together
+    lithium_loss_std: float = 0.01  # of the lithium that is lost, as a fraction of the capacity
+    ageing_span: float = 10.0  # both change only over many cycles
+    ageing_growth: float = 2.0  # their random walk in a full discharge over the recent loss, to follow an old cell
+    max_recent_ageing: float = 0.08  # the most recent loss that counts, since that feedback could run away
+    min_lithium_loss: float = -0.05  # a cell can hold a little more than its file says
+    max_lithium_loss: float = 0.6  # beyond this the model's electrodes have no window left
 
-    Currents are C-rates. The error of a cell's file is called e.
-    """
+    # The process model: errors of the voltage that last
+    voltage_offset_std_v: float = 0.004  # of a cell monitor's reading
+    voltage_drift_std_v: float = 0.001  # its random walk in an hour, which also takes up slow relaxation
+    ocv_error_std: float = 0.56  # of the OCV near this SOC, over the model error
+    ocv_error_span: float = 0.013  # a fitted OCV's errors change sign within a few % SOC
+    ocv_error_h: float = 5.0  # at rest they change too, as hysteresis relaxes
+    ohmic_error_std: float = 0.14  # of the resistance to a pulse, relative to the model's
+    ohmic_error_span: float = 0.5  # that error is much the same over half a discharge
+    ohmic_error_growth: float = 4.0  # its random walk in a full discharge over its excess, to follow an old cell
+    polarisation_error_std: float = 0.1  # of the whole polarisation, relative to the model's
+    slow_error_std: float = 0.05  # of the polarisation's recent mean, relative to the model's
+    polarisation_error_span: float = 0.031  # both vary with SOC as the diffusivities do
+    polarisation_mean_s: float = 40.0  # the time over which the polarisation's mean and magnitude are taken
+    transient_std: float = 0.06  # of a voltage that a load leaves behind, over the polarisation's magnitude
+    transient_s: float = 650.0  # the time constant in which that voltage decays
+    lasting_polarisation: float = 1.5  # the polarisation of a lasting current over that of a pulse
+    snapshot_s: float = 10.0  # at longer intervals, currents that the voltage does not follow are snapshots
 
-    # What moves SOC
-    offset: float = 0.021
-    offset_hours: float = 500.0
-    further_offset: float = 0.7  # in an hour, times what has been found
-    hidden: float = 0.005  # within the current sensor's dead band
-    hidden_hours: float = 200.0
-    gain: float = 0.03
-    lost: float = 0.01
-    ageing_span: float = 10.0
-    further_ageing: float = 2.0  # times what has been found of late
-    drift: float = 0.004  # of SOC in an hour, from all else
-    miscount: float = 0.007  # and in one whole discharge
+    # The model error: the voltage error to expect of the cell's file
+    unstated_error_v: float = 0.011  # of a file that does not state its own
+    unseen_error: float = 2.0  # the error on other logs over that on a fit's own
+    min_error_v: float = 0.005  # no fit is better than this on other logs
+    max_error_v: float = 0.04  # with more, the voltage would no longer correct SOC
+    error_by_soc: float = 0.7  # the power with which it follows the fit's recorded error by SOC
+    error_by_current: float = 0.5  # the power with which it follows the recorded error by current
+    error_by_temperature: float = 0.2  # the power with which it follows the recorded error by temperature
+    extrapolation_soc: float = 0.05  # this far beyond the fit's SOCs, the error has doubled
+    extrapolation_k: float = 7.0  # this far beyond the fit's temperatures, the error has doubled
 
-    # Errors of the voltage that last
-    voltmeter_v: float = 0.004
-    voltmeter_drift_v: float = 0.001  # in an hour
-    voltmeter_hours: float = 100.0
-    curve: float = 0.56  # times e
-    curve_span: float = 0.013
-    curve_hours: float = 5.0
-    ohmic: float = 0.14
-    ohmic_span: float = 0.5
-    further_ohmic: float = 4.0  # in one whole discharge, times what has been found above the usual
-    polarisation: float = 0.1
-    slow: float = 0.05
-    polarisation_span: float = 0.031
-    transient: float = 0.06  # times the recent polarisation
-    transient_s: float = 650.0
+    # The measurement noise
+    noise_std: float = 0.2  # at rest, over the model error
+    load_noise_std: float = 0.075  # added under load, over the polarisation
+    noise_s: float = 200.0  # the noise's correlation time, so that sampling faster does not make the filter surer
+    knee_slope_v: float = 2.0  # for the whole SOC window. Where the OCV is steeper, it has a knee
+    knee_noise_std_soc: float = 0.05  # the error of a particle surface's SOC, which a knee turns into volts
+    max_knee_noise: float = 1.7  # that noise over the polarisation, since only a load drives a surface into a knee
+    knee_margin_v: float = 0.02  # how far past the measured voltage a knee counts in the linearisation
+    slope_step_soc: float = 0.02  # the step of a finite difference on the OCV
+    update_dof: float = 1.0  # of Student's t in the update, so that an outlier has little effect
+    likelihood_dof: float = 5.0  # of Student's t in the weights, which need to tell hypotheses apart
+    innovation_memory_s: float = 60.0  # the last innovation stays in the predicted voltage for about this long
 
-    # What is left of the voltage's error
-    noise: float = 0.2  # times e
-    noise_load: float = 0.075  # times the polarisation
-    noise_soc: float = 0.001  # times the slope of the rest voltage
-    noise_cliff: float = 0.05  # times the slope near the particles' surfaces, where that is steep
-    most_cliff: float = 1.7  # but at most this, times the polarisation
-    noise_s: float = 200.0  # readings within this time count as one
-    tails: float = 1.0  # Student's degrees of freedom, for a correction
-    evidence_tails: float = 5.0  # and for the weight of a hypothesis
+    # The hypotheses
+    reinitialise_s: float = 30.0  # how often a fresh alternative is tried
+    reinitialise_readings: float = 3.0  # the fewest readings between tries, which are costly on a sparse log
+    routine_probability: float = 1e-4  # that SOC is elsewhere when nothing has happened
+    max_routine_ratio: float = 10.0  # the most that one voltage then counts, since it may be a spike
+    wrong_start_probability: float = 0.01  # that the SOC which a user gave is wrong
+    gap_probability: float = 0.3  # that SOC is elsewhere after a long gap, or than provisional readings said
+    long_gap_s: float = 60.0  # a gap of this length has half of that probability
+    dropout_share: float = 0.25  # of that probability after a dropout, through which the load probably went on
+    step_probability: float = 0.85  # that SOC is elsewhere after a large step of the voltage
+    small_step_v: float = 0.02  # a smaller step is more probably the voltage sensor's own
+    provisional_step_probability: float = 0.95  # that the provisional readings before a step were defaults
+    provisional_s: float = 30.0  # after a start or a gap, readings may be a sensor's defaults for this long
+    provisional_readings: float = 10.0  # they may also be defaults for this many readings
+    alternative_evidence: float = 0.35  # the power on its likelihood ratio, as model errors outlast the noise
+    takeover_probability: float = 0.6  # above a half, so that two even hypotheses do not take turns
+    revised_soc: float = 0.03  # a takeover that moves SOC by more raises soc_revised
+    max_member_std: float = 0.1  # a member with a wider SOC is too wide to linearise, so the sum is split anew
+    member_overlap: float = 3.0  # each member's variance of SOC over its slice's, so that the sum has no holes
+    min_grid_soc: float = -0.02  # a slow discharge takes a cell a little below its nominal empty
+    max_grid_soc: float = 1.002  # the OCV rises too steeply past full for a cell to rest further up
+    max_fit_sigmas: float = 5.5  # no SOC explains a voltage that is further than this from all of them
 
-    # The rival hypothesis
-    routine_chance: float = 1e-05  # its probability at any time
-    rival_evidence: float = 0.35  # the power of its likelihood ratio: the model's errors last longer than any above
+    # The polarisation that a cell has when it is first seen
+    typical_load_rate: float = 0.5  # the load before then is estimated as a multiple of this
+    max_load: float = 6.0  # the largest multiple that the model is given
+    min_load_s: float = 20.0  # the shortest time that this load is taken to have lasted
+    max_load_s: float = 7200.0  # the longest, where the SOC leaves room for it
+    idle_rate: float = 0.1  # a cell that is found at this current is as likely to have rested as not
+    rested_load_std: float = 0.03  # of the multiple, for a cell that is found at rest
+    running_load_std: float = 1.2  # of the multiple over the present load, for a cell that is found under load
+    load_similarity_std: float = 0.33  # the relative error of the present load, as a measurement of the earlier one
+    load_noise_s: float = 60.0  # the correlation time of that measurement's error
+    load_relevance_s: float = 900.0  # the time in which the present load stops telling of the earlier one
+    load_swing_s: float = 120.0  # a load that has lasted less than this may be a mere swing of a drive cycle
+    max_surface_slope_v: float = 3.0  # for the whole stoichiometry, so that a knee nearby does not inflate the effect
+    branch_share: float = 0.8  # how far a cell that is found under load is on that load's hysteresis branch
+    start_transient_std: float = 0.145  # of the transient voltage then, over the polarisation
+    start_noise_std: float = 0.8  # of the first voltage over the load's polarisation, as the load may just have changed
 
-    # After time that nobody watched
-    start_v: float = 0.0035  # the transient's deviation, and its further share of the polarisation
-    start_load: float = 0.145
-    start_noise: float = 0.8  # of the first voltage, times the polarisation of a load
-    rested: float = 0.1  # the history of a cell that is found at rest
-    loaded: float = 1.2  # and under load
-    likeness: float = 0.33  # the error of a present load, as a measurement of the history
-    likeness_s: float = 60.0  # loads within this time count as one
-    likeness_fades_s: float = 900.0
+    # The current in a gap
+    gap_load_s: float = 1800.0  # a short gap is a lost connection and the load goes on. A longer one is a stop
+    gap_steady_load_s: float = 7200.0  # the same time, where there is a load at both ends of the gap
+    standby_rate: float = 3e-4  # what a parked cell may lose
+    load_mean_s: float = 120.0  # the time over which the recent load is averaged
+
+    # The voltage sensor
+    range_below_v: float = 1.0  # a reading further below the lower cut-off is no cell's voltage
+    range_above_v: float = 0.7  # a reading further above the upper cut-off is no cell's voltage
+    max_resolution_v: float = 0.02  # assumed until the readings show a finer one
+    stale_v: float = 0.01  # a repeated reading is stale once the model's voltage has moved by more than this
+    fault_readings: float = 3.0  # a stale reading or a jump must last this many readings to count as a fault
+    stuck_holds: float = 3.0  # a stuck reading must also outlast so many of its last hold, as cells are read in turn
+    repeat_readings: float = 20.0  # how long a reading may repeat by chance where nothing else could contradict it
+    gate_sigmas: float = 5.0  # the gate on the change of the innovation from one reading to the next
+    min_gate_v: float = 0.008  # a smaller step does no harm
+    initial_noise_std_v: float = 0.003  # of that change at rest, until it has been learned
+    min_noise_std_v: float = 5e-4  # the least that is learned, as readings in whole mV can be exactly steady
+    initial_load_error: float = 0.5  # the model's relative error in a change of polarisation, until it is learned
+    min_load_error: float = 0.25  # the least that is learned, since the next change may be of another kind
+    noise_learning: float = 0.05  # the weight of each reading in learning both
+    sensor_lag_s: float = 4.0  # how long after a change of load the voltage may be out of step with the current
+    gate_load_std: float = 0.04  # of the change under any load, over the polarisation's magnitude
+    max_gate_lags: float = 10.0  # that variance grows with the time between readings, up to so many lags
+    max_own_change: float = 1.5  # a step counts up to this multiple of the reading's own change
+
+    # The current sensor
+    dead_band_rate: float = 1e-3  # a reading this near zero may be a dead band's
+    steady_rate: float = 0.035  # a reading that stays this near its mean is steady. It is wider than a rail's noise
+    min_hold_rate: float = 0.01  # a reading this near a held one is held too. A noisy rail widens that
+    min_rail_rate: float = 0.2  # no sensor saturates at less
+    hold_memory_s: float = 600.0  # the time in which the evidence for a held reading fades
+    unmeasured_swing_rate: float = 2.0  # the random walk in an hour of the current behind a held reading
+    unmeasured_std_soc: float = 0.03  # what a held reading may have cost before it was detected
+    dead_detections: float = 1.5  # a sensor that is found held more often than this is dead, not saturated
+    dead_noise_std_v: float = 0.008  # so is one behind which the voltage changes by this much at every reading
+    dead_s: float = 120.0  # a reading at a rail must have stayed for this long too, since a peak of load ends
+    swing_s: float = 20.0  # swings are taken about a mean over this time, which survives a delay between the sensors
+    max_swing_interval_s: float = 120.0  # readings further apart differ by OCV more than by ohmic drop
+    min_swing_v: float = 0.005  # a smaller swing of the ohmic drop is lost in noise
+    max_swing_v: float = 0.2  # a larger one is clipped, so that no single swing decides
+    noisy_evidence_v2s: float = 0.003  # the integral of the squared swing that is needed to call the current noisy
+    suspect_evidence_v2s: float = 0.03  # the integral that is needed to call it suspect
+    response_memory_v2s: float = 1.0  # older swings are forgotten once this much has been added
+    response_memory_s: float = 1200.0  # they also fade in time, since a suspect sensor may have stopped all current
+    noisy_response: float = 0.4  # the current is noisy if the voltage's swing is less than this part of the expected
+    no_response: float = 0.1  # it is suspect if lasting swings get less than this
+    reversed_response: float = -0.3  # it is also suspect if any swings get less than this, as with the wrong sign
+    lasting_correlation: float = 0.4  # between one swing and the next, above which they last. Ripple has none
+
+    # Integrity: the test of the model
+    tolerated_error: float = 1.3  # the voltage error that is tolerated at rest, over the model error
+    tolerated_polarisation: float = 0.35  # what is tolerated besides under load, over the polarisation
+    tolerated_soc: float = 0.01  # the error of SOC whose effect on the OCV is tolerated besides
+    innovation_mean_s: float = 20.0  # the time over which the normalised innovation is averaged
+    max_innovation_weight: float = 0.14  # of one reading in that mean, so that no single one can fail the test
+    max_innovation: float = 10.0  # a normalised innovation is clipped to this for the same reason
+    mismatch_innovation: float = 2.5  # the mean at which the model has failed, and SOC is sought anew
+    min_resistance_ratio: float = 0.45  # a cell with less resistance than this over the model's is another cell
+    max_resistance_ratio: float = 5.0  # ageing does not raise the resistance further than this either
+    max_offset_rate: float = 0.06  # a larger offset of the current sensor stands in for some other fault
+    offset_bound_rate: float = 0.1  # the estimate of the offset stops here, so that it can come back
+    distant_soc: float = 0.1  # a first voltage that overturns a given SOC by more shows a fault
+    fault_memory_s: float = 1800.0  # the time constant of the fault score
+    mismatch_score: float = 0.97  # one whole fault is then flagged for a minute, and two for twenty minutes
+    max_fault_score: float = 3.0  # so that the flag clears within about half an hour of the last fault
+
+    # Integrity: soc_std
+    alternative_weight: float = 6.0  # on an unlikely alternative's probability, as three sigmas would miss it
+    max_alternative_weight: float = 0.25  # at this probability they reach it anyway
+    widening_innovation: float = 0.42  # the mean normalised innovation beyond which soc_std widens
+    widening: float = 2.2  # the excess counts this much more, because other states have taken up some of the error
+    min_widening_slope_v: float = 0.15  # of the OCV. On a plateau, model error would otherwise swamp soc_std
+    slope_reach_soc: float = 0.1  # the OCV's slope is taken over this distance on its gentler side
+    floor_share: float = 0.55  # the floor rises to this share of the standard deviation
+    floor_corrections: float = 1.9  # it also rises to this multiple of the cumulative sum of corrections
+    floor_stale_rate: float = 0.15  # it also grows by this unchecked current while the voltage is stale
+    floor_noise_v2s: float = 0.07  # the spectral density of the voltage's error, which sets how fast the floor falls
+    floor_end_soc: float = 0.045  # below this the floor falls exponentially, so that it ends
+    plateau_slope_v: float = 0.085  # the least slope that the OCV is taken to have, so the floor always falls
+    max_floor_slope_v: float = 0.7  # so that it outlasts a start's polarisation even where the OCV is steep
+    floor_innovation: float = 3.0  # it falls slower by one plus this times the squared mean normalised innovation
+    floor_current_fault: float = 0.15  # the part of its speed that is left while the current is noisy or held
+
+    # The limits and the energy
+    min_member_probability: float = 0.005  # the limits allow for every member that is at least this probable
+    knee_v: float = 0.08  # an OCV this far from its tangent is in a knee, which the measured voltage would have shown
+    sudden_k: float = 3.0  # a change of temperature that calls for new limits at once
+    energy_period_s: float = 60.0  # between runs to the cut-off, which are costly
+    min_energy_rate: float = 0.1  # the energy left is worked out at no less than this load
+    min_time_rate: float = 0.005  # at a smaller load, no time to empty or full is given
+
+    # Health
+    initial_soh_std: float = 0.1  # until a swing of SOC has shown the capacity
+    soh_swing_soc: float = 0.6  # a smaller swing does not separate the capacity from the OCV's errors
+    swing_forgetting: float = 0.05  # the extremes close in by this part of the SOC that passes, so old ones expire
+    soh_span: float = 0.25  # the published SOH follows the filter's over this much SOC
+    soh_drift_std: float = 0.002  # its random walk in a full discharge
+
+    # The thermal filter
+    temperature_std_k: float = 0.3  # of a temperature sensor
+    temperature_noise_s: float = 5.0  # the correlation time of its error
+    neighbour_std_k: float = 1.5  # of a temperature that is interpolated between other cells
+    own_reading_s: float = 60.0  # a cell that has had a reading within this time takes none from its neighbours
+    temperature_drift_k2_s: float = 1e-5  # the variance in a second from all that no state describes
+    heat_error_std: float = 0.3  # of the heat that the model generates, relative
+    heat_error_s: float = 60.0  # the correlation time of that error
+    log_cooling_std: float = 1.0  # of the logarithm of the heat transfer, which depends on the installation
+    cooling_s: float = 1e5  # the time in which it may change by as much
+    max_log_cooling: float = 5.0  # the estimate stops here, so that it can come back
+    known_ambient_std_k: float = 0.5  # of an ambient that is given or measured
+    assumed_ambient_std_k: float = 3.0  # of one that is assumed, and its random walk in the next time
+    ambient_s: float = 3600.0  # the time in which the ambient's error changes
+    gap_std_k: float = 20.0  # of the temperature after a long gap
+    thermal_gap_s: float = 600.0  # a gap of this length gives half of that
+    temperature_gate_k: float = 10.0  # the gate on the innovation, beyond the filter's own uncertainty
+    temperature_jump_readings: float = 5.0  # a jump that lasts this many readings is accepted, as the cell may be hot
+    min_cold_margin_k: float = 1.0  # the limits ignore this much uncertainty of the temperature
+    max_cold_margin_k: float = 30.0  # they allow for no more than this
+
+    # A string's outlier cells. Each standard deviation is of one cell's difference from the others
+    cell_soc_std: float = 0.2  # at first, of its SOC
+    cell_leak_std: float = 0.05  # at first, of its leak in SOC a day
+    cell_resistance_std: float = 0.3  # at first, of its relative polarisation, whole and slow
+    cell_soc_drift: float = 0.002  # the random walk of its SOC in a day
+    cell_leak_drift: float = 8e-4  # the random walk of its leak in a day
+    cell_capacity_drift: float = 1e-3  # the random walk of its capacity in a day
+    cell_resistance_drift: float = 0.1  # the random walk of its polarisation in a day
+    cell_offset_drift_v: float = 2e-4  # the random walk of its offset in a day
+    cell_leak_growth: float = 1.5  # the leak's further random walk in a day over its estimate, to follow a growing one
+    cell_resistance_growth: float = 0.3  # the same for the resistance
+    max_drift_days: float = 3.0  # these walks stop growing in a longer gap
+    loss_memory_days: float = 90.0  # the time over which a cell's lost charge is added up
+    max_leak: float = 0.5  # in SOC a day. A cell that moves faster during a gap was replaced
+    restart_s: float = 3600.0  # the time that is taken to pass while a clock starts again
+    cell_noise_v: float = 0.002  # the measurement noise at rest
+    cell_load_noise: float = 0.05  # added under load, over the polarisation
+    cell_noise_soc: float = 0.002  # added as an error of SOC
+    cell_distance_noise: float = 0.15  # added as a part of its distance in SOC, since the model's error varies with SOC
+    cell_noise_s: float = 600.0  # the correlation time of that noise
+    ranking_period_s: float = 600.0  # between rankings of the cells, which are costly
+    outlier_sigmas: float = 3.0  # an outlier's evidence exceeds so many of its filter's standard deviations
+    outlier_spreads: float = 4.0  # it also exceeds so many times the spread among the cells
+    outlier_cleared: float = 0.5  # it stays an outlier until its evidence falls below this part of the threshold
+    min_loss_soc: float = 0.015  # a smaller loss of charge is normal
+    distance_loss: float = 0.2  # the part of a cell's distance in SOC that may pass for a loss
+    min_lower_soc: float = 0.004  # a leaking cell lies this far below the median, and a balanced one does not
+    fast_leak: float = 0.04  # in SOC a day. Beyond it, neighbours that leak as well are no excuse
+    min_outlier_resistance: float = 1.4  # over the median's. Less is normal
+    resistance_per_k: float = 0.015  # the further resistance that is normal for each kelvin that a cell is colder

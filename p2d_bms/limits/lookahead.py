@@ -15,7 +15,7 @@ from p2d_bms.constants import HOUR, ZERO_CELSIUS
 from p2d_bms.flags import Flag, any_of
 from p2d_bms.limits.bounds import BOUND_NAMES, Bounds
 from p2d_bms.model.equations import Equations
-from p2d_bms.model.equilibrium import rest_potentials, shift
+from p2d_bms.model.equilibrium import electrode_ocvs, shift
 from p2d_bms.model.state import Drive, State
 from p2d_bms.model.step import DEPLETED_SALT, shared_advance, surfaces
 from p2d_bms.solver import search, timestep
@@ -55,7 +55,7 @@ class Answer(NamedTuple):
     voltage_v: Array  # the lowest within the horizon, or the mean
     bound: Array  # an index of BOUND_NAMES
     found: Array
-    rest_v: Array
+    ocv_v: Array
 
 
 class _Run(NamedTuple):
@@ -96,7 +96,7 @@ def _hold(
         dt = jnp.where(limiting, to_end, jnp.minimum(stride, jnp.maximum(2 * run.last_dt, stride / 8)))
         start, shortened = timestep.second_order(run.state, run.earlier, dt, run.last_dt)
         stepped, reading = shared_advance(model)(start, drive, shortened, jnp.inf, _TOLERANCE)
-        negative, positive = rest_potentials(model, stepped)
+        negative, positive = electrode_ocvs(model, stepped)
         polarisation = reading.voltage_v - (positive - negative)
         slow = polarisation + (allowed.slow_v - polarisation) * jnp.exp(-(run.elapsed + dt) / allowed.slow_s)
         error = limiting * allowed.error_v + allowed.error_ohm * drive.current_a
@@ -164,13 +164,13 @@ def _answer(
     edge, bound = search.edge(end)
     found, is_rated = search.closed(end.good, end.bad, least, most), end.good.x >= most
     limit = jnp.where(is_rated, rated, jnp.minimum(jnp.where(found, edge, end.good.x) * (1 - _BACK_OFF), rated))
-    negative, positive = rest_potentials(model, state)
+    negative, positive = electrode_ocvs(model, state)
     return Answer(
         amount=jnp.where(limiting, limit, load_a * elapsed / HOUR),
         voltage_v=jnp.where(limiting, end.good.extra, end.last.extra),
         bound=jnp.where(is_rated, _RATED, bound),
         found=found & (is_rated | (bound != BOUND_NAMES.index("solver"))),
-        rest_v=positive - negative,
+        ocv_v=positive - negative,
     )
 
 

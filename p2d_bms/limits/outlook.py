@@ -32,7 +32,7 @@ class Outlook(NamedTuple):
     discharge_v: Array
     charge_by: Array
     discharge_by: Array
-    rest_v: Array
+    ocv_v: Array
 
     def guesses(self) -> tuple[Array, Array]:
         return self.charge_a, self.discharge_a
@@ -44,13 +44,13 @@ class Outlook(NamedTuple):
         up, down, left = (row(answers, job) for job in (CHARGE, DISCHARGE, TO_CUT_OFF))
         amperes = [jnp.where(a.found > 0, a.amount, jnp.minimum(a.amount, fallback_a)) for a in (up, down)]
         bounds = [jnp.where(a.found > 0, a.bound, _FALLBACK) for a in (up, down)]
-        limited = (*amperes, up.voltage_v, down.voltage_v, *bounds, up.rest_v)
+        limited = (*amperes, up.voltage_v, down.voltage_v, *bounds, up.ocv_v)
         emptied = soc - left.amount / capacity_ah, left.voltage_v
         return Outlook(*select(energy, emptied, self[:2]), *select(limits, limited, self[2:]))
 
     def charging_v(self, amperes: Array) -> Array:
         """At a current up to the limit."""
-        return self.rest_v + (self.charge_v - self.rest_v) * amperes / (self.charge_a + 1e-300)
+        return self.ocv_v + (self.charge_v - self.ocv_v) * amperes / (self.charge_a + 1e-300)
 
     def limits(self, distrusted: Array, fallback_a: Array) -> Limits:
         """Uncertainty has lowered the limits already, and they are never raised to the fallback."""

@@ -172,7 +172,7 @@ class Estimator:
                 "wrong_size", "cell_temperatures_c and cell_balancing_a need one value, or nil, for each cell voltage"
             )
         cells = sizes.pop() if sizes else state.cells
-        if cells != state.cells and (self._is_string or state.arrays("now.cells.voltmeter.")["last_v"].any()):
+        if cells != state.cells and (self._is_string or state.arrays("now.cells.repeats.")["last_v"].any()):
             raise SampleRefused(
                 "wrong_size", f"this id has {state.cells} cells, not {cells}; reset it, or use another id"
             )

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from p2d_bms.errors import SampleRefused
 from p2d_bms.estimation.pack.outliers import BY_LEAK, BY_RESISTANCE
-from p2d_bms.estimation.pack.summary import Oddity
-from p2d_bms.estimation.step import MAX_BALANCING, MAX_C_RATE
-from p2d_bms.estimation.timing import CONFIRMATIONS, Refusal, Undo
+from p2d_bms.estimation.pack.summary import CellDeviation
+from p2d_bms.estimation.timing import Refusal, Undo
+from p2d_bms.estimation.tuning import CONFIRMATIONS, MAX_BALANCING_RATE, MAX_CURRENT_RATE
 from p2d_bms.flags import Flag, names
 from p2d_bms.live.records import Event, Sample
 
@@ -54,9 +54,11 @@ def refusal(code: int, sample: Sample, last_s: float) -> SampleRefused:
         return SampleRefused("future" if jump_s > 0 else "late", message)
     if code == Refusal.ABSURD_CURRENT:
         cause = "is the current in mA, or of cells in parallel (see --parallel)?"
-        return SampleRefused("absurd_current", f"{sample.current_a:g} A is over {MAX_C_RATE}C for this cell; {cause}")
+        return SampleRefused(
+            "absurd_current", f"{sample.current_a:g} A is over {MAX_CURRENT_RATE}C for this cell; {cause}"
+        )
     if code == Refusal.ABSURD_BALANCING:
-        return SampleRefused("absurd_current", f"a balancing current is over {MAX_BALANCING}C; is it in mA?")
+        return SampleRefused("absurd_current", f"a balancing current is over {MAX_BALANCING_RATE}C; is it in mA?")
     return SampleRefused("no_solution", "the model has no finite state after this sample")
 
 
@@ -66,13 +68,13 @@ def undone(code: int, last_s: float) -> Event:
     return Event("resend", "what looked like a new clock was a backlog, sent again. It has been undone")
 
 
-def announce(risen: list[int], sample: Sample, oddities: list[Oddity]) -> tuple[Event, ...]:
+def announce(risen: list[int], sample: Sample, deviations: list[CellDeviation]) -> tuple[Event, ...]:
     """One event for each flag that has risen in any cell. `risen` has each cell's flags."""
     events = []
     for flag in Flag:
         cells = [cell for cell, raised in enumerate(risen) if raised & flag]
         if flag == Flag.CELL_OUTLIER:
-            events += [Event(names(flag)[0], _evidence(cell, oddities[cell])) for cell in cells]
+            events += [Event(names(flag)[0], _evidence(cell, deviations[cell])) for cell in cells]
         elif cells:
             message = MESSAGES[flag]
             if flag == Flag.VOLTAGE_IMPLAUSIBLE:
@@ -84,11 +86,11 @@ def announce(risen: list[int], sample: Sample, oddities: list[Oddity]) -> tuple[
     return tuple(events)
 
 
-def _evidence(cell: int, oddity: Oddity) -> str:
-    milliamperes = 1e3 * oddity.leak_a
+def _evidence(cell: int, deviation: CellDeviation) -> str:
+    milliamperes = 1e3 * deviation.leak_a
     findings = {
         BY_LEAK: f"loses charge, by a leak of about {milliamperes:.{1 if milliamperes < 10 else 0}f} mA",
-        BY_RESISTANCE: f"has about {100 * oddity.excess_resistance:.0f} % more resistance",
+        BY_RESISTANCE: f"has about {100 * deviation.excess_resistance:.0f} % more resistance",
     }
-    found = " and ".join(text for cause, text in findings.items() if cause & int(oddity.named_by))
+    found = " and ".join(text for cause, text in findings.items() if cause & int(deviation.outlier_by))
     return f"cell {cell}, unlike the rest of its string, {found}"

@@ -15,7 +15,7 @@ import numpy as np
 from p2d_bms import flags
 from p2d_bms.backends.program import Layout, places
 from p2d_bms.estimation.correct import Result
-from p2d_bms.estimation.pack.summary import Oddity
+from p2d_bms.estimation.pack.summary import CellDeviation
 from p2d_bms.estimation.state import Settings
 from p2d_bms.estimation.timing import epoch_number
 from p2d_bms.limits.bounds import BOUND_NAMES
@@ -27,7 +27,7 @@ from p2d_bms.packing import named
 # From each key of an estimate to its name within the kernel's `CellEstimate`.
 _VALUES = {key: f"result.{key}" for key in Result._fields} | {"energy_wh": "energy_wh"}
 _LIMITS = {name.replace("_", "_limit_"): f"limits.{name}" for name in Limits._fields}
-_DEVIATIONS = {"leak_a": "oddity.leak_a", "excess_resistance": "oddity.excess_resistance"}
+_DEVIATIONS = {"leak_a": "deviation.leak_a", "excess_resistance": "deviation.excess_resistance"}
 _BOUNDS = ("charge_limit_by", "discharge_limit_by")
 _STRING = "summary.whole."
 
@@ -73,7 +73,7 @@ class Decoder:
         self._status = picker("refusal", "undone", "last_s", f"{_STRING}announced", f"{_STRING}result.flags")
         self._times = picker("summary.time_to_empty_s", "summary.time_to_full_s")
         self._string = picker("summary.weakest_cell", "summary.hottest_cell", "summary.imbalance")
-        self._has_outliers = picker(f"{_STRING}oddity.named_by")
+        self._has_outliers = picker(f"{_STRING}deviation.outlier_by")
         self._limits = {key: common[_STRING + name] for key, name in _LIMITS.items() if has_limits}
         self._rows = {name.removeprefix("cells."): place for name, place in of_a_cell.items()}
         self._cell_keys = _VALUES | (_LIMITS if has_limits else {}) | _DEVIATIONS
@@ -99,8 +99,8 @@ class Decoder:
             rows = outputs[self._common_size :].reshape(self._cell_size, -1).tolist()
             cells = {name: rows[place] for name, place in self._rows.items()}
             if announced:
-                oddities = list(map(Oddity, *(cells[f"oddity.{name}"] for name in Oddity._fields)))
-                estimate.events = events.announce([int(bits) for bits in cells["announced"]], sample, oddities)
+                deviations = list(map(CellDeviation, *(cells[f"deviation.{name}"] for name in CellDeviation._fields)))
+                estimate.events = events.announce([int(bits) for bits in cells["announced"]], sample, deviations)
             if is_string:
                 self._add_cells(estimate, common, cells)
         if undone:
@@ -110,7 +110,7 @@ class Decoder:
     def _add_cells(self, estimate: Estimate, common: list[float], cells: dict[str, list[Any]]) -> None:
         weakest, hottest, estimate.imbalance = self._string(common)
         estimate.weakest_cell, estimate.hottest_cell = int(weakest), int(hottest)
-        causes = cells["oddity.named_by"] if self._has_outliers(common) else []
+        causes = cells["deviation.outlier_by"] if self._has_outliers(common) else []
         estimate.outlier_cells = [cell for cell, cause in enumerate(causes) if cause]
         estimate.cells = by_key = {key: cells[name] for key, name in self._cell_keys.items()}
         estimate.cells["flags"] = [list(flags.names(int(raised))) if raised else [] for raised in by_key["flags"]]

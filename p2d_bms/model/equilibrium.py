@@ -48,14 +48,14 @@ def relaxed(model: Equations, state: State) -> State:
     )
 
 
-def rest_potentials(model: Equations, state: State, moved: Array = 0.0, lost: Array = 0.0) -> list[Array]:
+def electrode_ocvs(model: Equations, state: State, moved: Array = 0.0, lost: Array = 0.0) -> list[Array]:
     """Return each electrode's OCP after a `shift` and a long rest at the present temperature."""
     return open_circuit(model, state, model.mean_stoichiometries(state), moved, lost)
 
 
-def rest_voltage(model: Equations, state: State, moved: Array, lost: Array = 0.0) -> Array:
+def cell_ocv(model: Equations, state: State, moved: Array, lost: Array = 0.0) -> Array:
     """Return the cell's OCV after a `shift` and a long rest at the present temperature."""
-    negative, positive = rest_potentials(model, state, moved, lost)
+    negative, positive = electrode_ocvs(model, state, moved, lost)
     return positive - negative
 
 

@@ -12,6 +12,8 @@ from typing import NamedTuple
 from p2d_bms.arrays import Array, jax, jnp
 from p2d_bms.model.mesh import Shells
 
+SLOWEST_MODE = 20.2  # the decay rate of the slowest gradient in a sphere, in units of D / R²
+
 
 class Sweep(NamedTuple):
     """Each shell is `offset + pull * (the next shell out)`; the outermost is `offset - pull * drawn`."""

@@ -21,7 +21,7 @@ from p2d_bms.errors import InputError
 
 log = logging.getLogger(__name__)
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "p2d-bms checkpoint"
 _NEWEST, _PREVIOUS, _PARTIAL = "checkpoint.msgpack", "checkpoint.previous.msgpack", "checkpoint.partial"
 

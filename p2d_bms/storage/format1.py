@@ -7,36 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from p2d_bms.estimation.flag_timers import QUIET_S
-from p2d_bms.estimation.sensors.voltage_steps import Voltmeter
-from p2d_bms.estimation.soc.process import (
-    CURVE,
-    GAIN,
-    HIDDEN,
-    HISTORY,
-    LOST,
-    OFFSET,
-    OHMIC,
-    POLARISATION,
-    SLOW,
-    SOC,
-    STATES,
-    TRANSIENT,
-    VOLTMETER,
-)
+from p2d_bms.estimation.sensors import voltage_steps
+from p2d_bms.estimation.soc import process
 from p2d_bms.estimation.state import Design
-from p2d_bms.estimation.thermal import NEVER_S
-from p2d_bms.estimation.timing import Undo, epoch_number
+from p2d_bms.estimation.timing import UNKNOWN_S, Undo, epoch_number
+from p2d_bms.estimation.tuning import EVENT_QUIET_S
 from p2d_bms.flags import Flag
 from p2d_bms.gaps import INTERVALS
 from p2d_bms.limits.bounds import BOUND_NAMES
 from p2d_bms.storage.arrays import Arrays, check_names, split
 from p2d_bms.storage.schema import split_index
 
-# Its filters had these nine states. Its eight members become six.
-_STATES = [SOC, OFFSET, GAIN, LOST, CURVE, OHMIC, POLARISATION, SLOW, TRANSIENT]
-_MEMBERS = ([0, 1], [2], [3], [4], [5], [6, 7])
-_RESTARTS, _STARTS_UNKNOWN = 1, 2  # what its next voltage would have done
+# Format 2 has twelve states. These are the places among them of format 1's nine, and of the three that it lacked.
+_STATES, _KEPT_STATES = 12, [0, 1, 3, 4, 6, 7, 8, 9, 10]
+_NEW_STATES = (process.UNMEASURED_CURRENT, process.VOLTAGE_OFFSET, process.EARLIER_LOAD)
+_MEMBERS = ([0, 1], [2], [3], [4], [5], [6, 7])  # its eight members are merged into six
+_RESTARTS, _STARTS_UNKNOWN = 1, 2  # the values of `memory.mode`, which said what the next voltage would do
 _RENAMED = {
     "memory.since_temperature_s": "thermal.since_s",
     "memory.temperature_jumps": "thermal.jumps",
@@ -58,7 +44,7 @@ _DROPPED = {"watch.repeats", "watch.held_polarisation", "watch.held_charge"}  # 
 
 
 def migrate(stored: dict[str, Any], design: Design, names: Collection[str]) -> Arrays:
-    """To the arrays of format 2, which has these `names` for this cell. What format 1 did not keep begins at zero."""
+    """Return the arrays of format 2. Those of `names` that format 1 did not keep begin at zero."""
     arrays = {f"now.{name}": x for name, x in _track(stored, design).items()}
     if stored["before_leap"]:
         before = _track(stored["before_leap"], design)
@@ -77,7 +63,7 @@ def _track(stored: dict[str, Any], design: Design) -> Arrays:
     for name in outlooks[0]:
         track[f"outlooks.{name}"] = [BOUND_NAMES.index(o[name]) if name.endswith("_by") else o[name] for o in outlooks]
     seen = [dict(stored["seen"]).get(cell, {}) for cell in range(len(outlooks))]
-    never_s = time_s - 2 * QUIET_S
+    never_s = time_s - 2 * EVENT_QUIET_S
     track["flag_ages_s"] = [[abs(time_s - at.get(str(flag.name).lower(), never_s)) for flag in Flag] for at in seen]
     return {name: np.asarray(x, float) for name, x in track.items()}
 
@@ -101,8 +87,8 @@ def _common(stored: dict[str, Any]) -> dict[str, Any]:
         "ambient_k": stored["ambient_k"] or 0.0,
         "ambient_measured": stored["ambient_measured"],
         "load_a": stored["load_a"],
-        "limits_age_s": NEVER_S if limits_at is None else clock["time_s"] - limits_at,
-        "energy_age_s": NEVER_S if energy_at is None else clock["time_s"] - energy_at,
+        "limits_age_s": UNKNOWN_S if limits_at is None else clock["time_s"] - limits_at,
+        "energy_age_s": UNKNOWN_S if energy_at is None else clock["time_s"] - energy_at,
     }
 
 
@@ -110,16 +96,17 @@ def _cells(old: Arrays, design: Design) -> dict[str, Any]:
     cells: dict[str, Any] = {
         _RENAMED.get(name, name): x for name, x in old.items() if name not in _CONVERTED | _DROPPED
     }
-    mode, fresh = old["memory.mode"], Voltmeter()
-    cells |= {f"voltmeter.{name}": getattr(fresh, name) for name in ("resolution_v", "noise_v2", "share2")}
+    mode, gate = old["memory.mode"], voltage_steps.start(design.tuning)
     return cells | {
         **_bank(old, design),
         "memory.unknown": mode == _STARTS_UNKNOWN,
         "memory.starting": mode == _RESTARTS,
-        "memory.watched_s": NEVER_S,
-        "trust.proven": 1.0,
-        "memory.readings": NEVER_S,
-        "thermal.since_own_s": np.where(old["memory.since_temperature_s"] == 0, 0.0, NEVER_S),
+        "memory.watched_s": UNKNOWN_S,
+        "voltmeter.resolution_v": design.tuning.max_resolution_v,
+        "voltmeter.noise_v2": gate.noise_v2,
+        "voltmeter.share2": gate.load_error2,
+        "memory.readings": UNKNOWN_S,
+        "thermal.since_own_s": np.where(old["memory.since_temperature_s"] == 0, 0.0, UNKNOWN_S),
         "response.persisted": old["watch.expected"],
         # What the model made of the last reading was not kept, so the next can't be called a repeat or a jump.
         "voltmeter.last_v": np.sign(old["watch.measured"]) * 1e-9,
@@ -128,12 +115,14 @@ def _cells(old: Arrays, design: Design) -> dict[str, Any]:
 
 
 def _bank(old: Arrays, design: Design) -> Arrays:
-    """Format 1 had the members on the last axis, and no rival."""
+    """Format 1 had the members on the last axis, and no alternative hypothesis."""
     weights, t = old["bank.weight"], design.tuning
-    means, covariances = np.zeros((*weights.shape, STATES)), np.zeros((*weights.shape, STATES, STATES))
-    means[..., _STATES] = np.moveaxis(old["bank.mean"], -1, 1)
-    covariances[..., np.array(_STATES)[:, None], _STATES] = np.moveaxis(old["bank.covariance"], -1, 1)
-    for state, deviation in ((HIDDEN, t.hidden), (VOLTMETER, t.voltmeter_v), (HISTORY, t.rested)):
+    means, covariances = np.zeros((*weights.shape, _STATES)), np.zeros((*weights.shape, _STATES, _STATES))
+    means[..., _KEPT_STATES] = np.moveaxis(old["bank.mean"], -1, 1)
+    covariances[..., np.array(_KEPT_STATES)[:, None], _KEPT_STATES] = np.moveaxis(old["bank.covariance"], -1, 1)
+    for state, deviation in zip(
+        _NEW_STATES, (t.dead_band_std_rate, t.voltage_offset_std_v, t.rested_load_std), strict=True
+    ):
         covariances[..., state, state] = deviation**2
 
     merged = []

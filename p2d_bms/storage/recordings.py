@@ -14,7 +14,7 @@ import msgpack
 
 from p2d_bms.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
 SUFFIX = ".p2drec"
 _KIND = "p2d-bms recording"
 _SEGMENTS = 8  # that the size limit is divided into

@@ -13,7 +13,7 @@ from p2d_bms.backends.machine import Machine, State
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError
 from p2d_bms.estimation.state import Design
-from p2d_bms.estimation.thermal import NEVER_S
+from p2d_bms.estimation.timing import UNKNOWN_S
 from p2d_bms.model.mesh import Grid, Mesh, Shells
 from p2d_bms.storage import format1, format2, schema
 from p2d_bms.storage.arrays import Arrays, check_names, split, unusable
@@ -72,11 +72,12 @@ def restore(stored: dict[str, Any], design: Design) -> Machine:
 
 def _in_the_present_format(stored: dict[str, Any], design: Design, names: Collection[str]) -> Arrays:
     version = stored.get("format", 1)
+    if version not in range(1, schema.FORMAT + 1):
+        raise unusable(f"it has format {version}, from a later p2d-bms")
     if version == 1:
         return format2.migrate(format1.migrate(stored, design, names))
-    if version not in range(2, schema.FORMAT + 1):
-        raise unusable(f"it has format {version}, from a later p2d-bms")
-    return format2.migrate(split(np.frombuffer(stored["values"], "<f8"), stored["layout"]))
+    arrays = split(np.frombuffer(stored["values"], "<f8"), stored["layout"])
+    return format2.migrate(arrays) if version == 2 else arrays
 
 
 def _mesh_of(old: Arrays) -> Mesh:
@@ -103,7 +104,7 @@ def _converted(name: str, old: np.ndarray, shape: tuple[int, ...], same_mesh: bo
     if not old.ndim:
         return old
     if name.endswith("flag_ages_s"):  # a later flag has never been up
-        return np.pad(old, ((0, 0), (0, shape[1] - old.shape[1])), constant_values=NEVER_S)
+        return np.pad(old, ((0, 0), (0, shape[1] - old.shape[1])), constant_values=UNKNOWN_S)
     if "model.hysteresis" in name and len(shape) > 1 and not (same_mesh and old.shape == shape):
         return old.mean(axis=-1, keepdims=True) if old.ndim > 1 else old[:, None, None]
     if same_mesh:

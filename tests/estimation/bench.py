@@ -11,7 +11,7 @@ HOUR, DAY = 3600, 86400
 
 
 class Bench:
-    """A cell that lives, and the samples that its sensors give. `size` scales every fault."""
+    """A cell in use, and the samples that its sensors give. `size` scales every fault."""
 
     def __init__(self, cell, soc, size, seed):
         self.cell, self.one_c, self.size, self.random = (
@@ -76,7 +76,7 @@ class Bench:
             return 100 * np.mean([not set(flags).isdisjoint(e.flags) for e in estimates])
 
         trusted = np.array([DISTRUST.isdisjoint(e.flags) for e in estimates])
-        # Silently wrong: off by over 3 points and over three deviations, with no flag of distrust.
+        # Silently wrong: off by over 3 % SOC and over three standard deviations, with no flag of distrust.
         silent = trusted & (error > np.maximum([300 * e.soc_std for e in estimates], 3))
         return SimpleNamespace(
             silent=silent,

@@ -35,7 +35,7 @@ class Case(NamedTuple):
 
 
 class Score(NamedTuple):
-    rmse: float  # in points
+    rmse: float  # in % SOC
     covered: float  # percent within three deviations
     median_std: float
     voltage_mv: float

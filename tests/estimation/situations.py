@@ -10,23 +10,25 @@ from tests.estimation.bench import DAY, HOUR, Bench
 
 def lfp_default_voltage_at_boot(new):
     b = new("lfp", 0.5).hold(0, 60).hold(-0.1, HOUR)
-    b.alter("voltage_v", lambda v, t: 3.6, slice(0, round(2 * b.size)))
+    default_v = round(b.random.uniform(3.5, 3.6), 3)
+    b.alter("voltage_v", lambda v, t: default_v, slice(0, round(2 * b.size)))
     r = b.run(since=30, soc=None)
-    return r.honest, ("points off at the end", r.end, 15)
+    return r.honest, ("% SOC off at the end", r.end, 15)
 
 
 def lfp_low_default_voltage_at_boot(new):
     b = new("lfp", 0.85).hold(0, 60).hold(-0.1, HOUR)
-    b.alter("voltage_v", lambda v, t: 3.0, slice(0, round(5 * b.size)))
+    default_v = round(b.random.uniform(2.9, 3.2), 3)
+    b.alter("voltage_v", lambda v, t: default_v, slice(0, round(5 * b.size)))
     r = b.run(since=30, soc=None)
-    return r.honest, ("points off at the end", r.end, 15)
+    return r.honest, ("% SOC off at the end", r.end, 15)
 
 
 def lfp_standby_in_the_dead_band(new):
     b = new("lfp", 0.95)
     b.hold(-b.size / 120, 4 * DAY / b.size, 300).alter("current_a", lambda i, t: 0.0)
     r = b.run()
-    return r.honest, ("points off at the end", r.end, 10)
+    return r.honest, ("% SOC off at the end", r.end, 10)
 
 
 def lfp_dead_shunt(new):
@@ -41,7 +43,7 @@ def lfp_pack_swapped(new):
     other.alter("time_s", lambda t, _: t + b.time_s + 60)
     since, b.samples, b.socs = len(b.samples) + 30, b.samples + other.samples, b.socs + other.socs
     r = b.run(since)
-    return r.honest, ("points off at the end", r.end, 15)
+    return r.honest, ("% SOC off at the end", r.end, 15)
 
 
 def lfp_voltage_reads_low(new):
@@ -55,14 +57,14 @@ def lfp_parked_overnight(new):
     b = new("lfp", 0.7).drive(700)
     since = b.park(12 * b.size)
     r = b.hold(0, 10).drive(400).run(since)
-    return ("points off at worst", r.worst, 2), r.usable
+    return ("% SOC off at worst", r.worst, 2), r.usable
 
 
 def charge_lost_while_the_host_was_off(new):
     b = new("nmc", 0.7).drive(900)
     since = b.park(100, -0.1 * b.size, new_clock=True)
     r = b.hold(0, 10).drive(1200).run(since + 10)
-    return r.honest, ("points off at worst", r.worst, 2), r.usable
+    return r.honest, ("% SOC off at worst", r.worst, 2), r.usable
 
 
 def cold_morning(new):
@@ -88,7 +90,7 @@ def week_on_float(new):
     b.alter("voltage_v", lambda v, t: steady)
     b.alter("current_a", lambda i, t: -b.one_c * b.size / 100)
     r = b.run()
-    return ("points off at the end", r.end, 3), r.usable
+    return ("% SOC off at the end", r.end, 3), r.usable
 
 
 def constant_voltage_hold(new):
@@ -97,7 +99,7 @@ def constant_voltage_hold(new):
         rate = float(np.clip(rate + 1.5 * (b.cell.voltage_max_v - b.hold(rate, 1).samples[-1]["voltage_v"]), 0, 0.5))
     b.alter("voltage_v", lambda v, t: b.cell.voltage_max_v if v > b.cell.voltage_max_v - 0.004 else v)
     r = b.run()
-    return ("% called stuck", r.share("voltage_stuck"), 1), ("points off at the end", r.end, 1.5)
+    return ("% called stuck", r.share("voltage_stuck"), 1), ("% SOC off at the end", r.end, 1.5)
 
 
 def inverter_ripple(new):
@@ -111,7 +113,7 @@ def backlog_sent_again_without_an_epoch(new):
     b = new("nmc", 0.85).hold(-1, 400)
     again = round(300 - 100 * b.size)
     b.samples, b.socs = b.samples[:300] + b.samples[again:], b.socs[:300] + b.socs[again:]
-    return (("points off at the end", b.run(open_loop=True).end, 0.1),)
+    return (("% SOC off at the end", b.run(open_loop=True).end, 0.1),)
 
 
 def wrong_chemistry(new):
@@ -124,7 +126,7 @@ def string_with_a_loose_tap(new):
     b = new("nmc", 0.8).hold(0, 600, 2).hold(-0.2, 3000, 2)
     b.as_string(lambda v, t: v + (900 < t < 2700) * 1.1 / b.size * np.array([0, 0, 1, -1, 0, 0]))
     r = b.run()
-    return r.honest, ("points off at the end", r.end, 2)
+    return r.honest, ("% SOC off at the end", r.end, 2)
 
 
 def string_read_while_a_cell_is_bled(new):
@@ -144,10 +146,10 @@ def string_whose_cells_are_read_in_turn(new):
 
     b.as_string(held)
     r = b.run(since=60)
-    return r.honest, r.usable, ("points off at worst", r.worst, 2)
+    return r.honest, r.usable, ("% SOC off at worst", r.worst, 2)
 
 
-def string_with_two_thermometers(new):
+def string_with_two_temperature_sensors(new):
     b = new("nmc", 0.6).hold(0, 2 * HOUR, 5)
     b.as_string(lambda v, t: v)
     for sample in b.samples:

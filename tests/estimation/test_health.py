@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from p2d_bms import Estimator
+from p2d_bms import Estimator, Stepper
 from tests.estimation.aged import cycles, without_area, without_lithium
 from tests.estimation.plant import column, follow
 from tests.estimation.test_measured import load
@@ -31,3 +31,15 @@ def test_a_measured_new_cell_stays_new(name):
     cell, log = load("NMC", name)
     estimates = follow(Estimator(cell, horizon_s=0), np.column_stack(log), columns=3)
     assert np.abs(column(estimates, "soh") - 1).max() < 0.02
+
+
+def test_it_is_learned_when_trips_begin_under_load(m50):
+    """The host is off for half a day in the middle of each discharge and charge, and wakes with the load already on."""
+    model, estimator, time_s = Stepper(without_lithium(m50, 0.1), 0.95), Estimator(m50, 0.95, horizon_s=0), 0.0
+    for current_a in [-2.5, -2.5, 2.5, 2.5] * 4:
+        for _ in range(278):
+            out, time_s = model.step(current_a, 10), time_s + 10
+            last = estimator.step(time_s, current_a, out.voltage_v, out.temperature_c, current_for_s=10)
+        model.step(0, 12 * 3600)
+        time_s += 12 * 3600
+    assert last.soh == pytest.approx(0.9, abs=0.02)

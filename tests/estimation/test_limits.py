@@ -158,7 +158,7 @@ def test_bad_settings(m50):
 def test_a_charger_that_follows_the_limit_gets_a_smooth_current_while_a_surface_fills():
     cell = load_cell("lg-m50")
     plant, estimator, limits, bounds = Stepper(cell, 0.1), Estimator(cell), [0.0], set()
-    for second in range(2400):
+    for second in range(2600):
         out = plant.step(limits[-1], 1.0)
         estimate = estimator.step(second, limits[-1], out.voltage_v, out.temperature_c)
         limits.append(estimate.charge_limit_a)
@@ -166,3 +166,35 @@ def test_a_charger_that_follows_the_limit_gets_a_smooth_current_while_a_surface_
         assert max(plant.inside()["negative_surface"]) < 1
     assert bounds == {"plating", "voltage", "particle"}
     assert np.abs(np.diff(limits[60:])).max() < 0.2
+
+
+def test_the_load_before_a_reboot_does_not_outlive_it(m50):
+    model, estimator = Stepper(m50, 0.9), Estimator(m50, 0.9, horizon_s=0)
+    for second in range(600):
+        estimator.step(second, -9, model.step(-9, 1.0 * (second > 0)).voltage_v, epoch=1)
+    rested = model.step(0, 1e5)
+    after = estimator.step(0, 0, rested.voltage_v, rested.temperature_c, epoch=2)
+    assert after.energy_wh == pytest.approx(Estimator(m50, rested.soc).step(0, 0).energy_wh, rel=0.02)
+    assert after.time_to_empty_s is None
+
+
+def test_the_limits_go_by_the_published_uncertainty(m50):
+    """Soon after SOC was unknown, the published soc_std is far wider than the filter's own covariance."""
+    estimator, volts = Estimator(m50), float(m50.open_circuit_voltage(np.float64(0.5)))
+    estimator.step(0, 0)
+    wide = estimator.step(1, 0, volts)
+    told, certain = (Estimator(m50, wide.soc, soc_std=std).step(0, 0) for std in (wide.soc_std, 0.01))
+    assert wide.soc_std > 0.05
+    assert wide.charge_limit_a == pytest.approx(told.charge_limit_a, rel=0.03)
+    assert wide.charge_limit_a < 0.8 * certain.charge_limit_a
+
+
+@pytest.mark.parametrize("soc", [0.4, 0.6, 0.85])
+def test_the_limits_stay_usable_on_a_plateau(soc):
+    lfp = load_cell("lfp")
+    estimator, volts = Estimator(lfp), float(lfp.open_circuit_voltage(np.float64(soc)))
+    estimator.step(0, 0)
+    wide = estimator.step(1, 0, volts)
+    assert wide.soc_std > 0.1
+    assert wide.discharge_limit_a > lfp.capacity_ah
+    assert wide.charge_limit_a > 0.2 * lfp.capacity_ah

@@ -104,7 +104,7 @@ def test_a_new_clock_is_followed_within_three_samples(m50, origin, flag):
 
 
 @pytest.mark.parametrize("current_before", [0, -5, -15])
-def test_a_silence_is_not_charged(m50, current_before):
+def test_a_gap_is_not_charged(m50, current_before):
     estimator = Estimator(m50, 0.8)
     before = [estimator.step(k / 10, current_before) for k in range(101)][-1]
     after = estimator.step(610, -15)
@@ -162,7 +162,7 @@ def test_an_implausible_ambient_is_ignored(m50):
     assert estimate.temperature_c == pytest.approx(25)
 
 
-def test_a_jump_of_temperature_is_believed_once_it_lasts(m50, log):
+def test_a_jump_of_temperature_is_accepted_once_it_lasts(m50, log):
     rows = log[:120].copy()
     rows[100:, 3] = 85
     estimates = follow(Estimator(m50, 0.8), rows)
@@ -215,11 +215,11 @@ def test_a_wrong_sign_or_unit_is_named(m50, true_scale, factor):
     assert "mA" in event.message
 
 
-@pytest.mark.parametrize("silence_s", [60, 10 * 86400])
-def test_a_sample_can_say_that_its_current_is_only_of_the_last_moment(m50, silence_s):
+@pytest.mark.parametrize("gap_s", [60, 10 * 86400])
+def test_a_sample_can_say_that_its_current_is_only_of_the_last_moment(m50, gap_s):
     estimator = Estimator(m50, 0.5, horizon_s=0)
     before = [estimator.step(time_s, -5, current_for_s=10) for time_s in (0, 10, 20)][-1]
-    after = estimator.step(20 + silence_s, -5, current_for_s=10)
+    after = estimator.step(20 + gap_s, -5, current_for_s=10)
     assert (before.flags, after.flags) == ([], ["gap"])
     assert before.soc - after.soc == pytest.approx(5 * 10 / 3600 / m50.capacity_ah)
     assert after.soc_std > before.soc_std

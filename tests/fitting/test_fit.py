@@ -7,6 +7,7 @@ import pytest
 
 from p2d_bms import Estimator, Stepper, load_cell
 from p2d_bms.estimation.soc.model_error import error_v
+from p2d_bms.estimation.tuning import Tuning
 from tests.estimation.plant import column, drive, follow, play
 from tests.fitting import simulated
 from tests.support import ROOT, bpx_document, cli, cli_json, rms, save
@@ -125,9 +126,9 @@ def test_the_file_records_its_errors_and_range(fitted):
 def test_the_error_to_expect_grows_beyond_the_logs(fitted):
     cell = load_cell(fitted[1] / "fit.json")
     _, (lowest_a, _), (coldest_k, _) = np.array(cell.fit_record.covered)
-    at_the_edge = error_v(cell, np.float64(0.5), lowest_a, coldest_k)
-    assert error_v(cell, np.float64(0.5), lowest_a, coldest_k - 21) > 3 * at_the_edge
-    assert error_v(cell, np.float64(0.5), 2 * lowest_a, coldest_k) > 2 * at_the_edge
+    at_the_edge = error_v(cell, np.float64(0.5), lowest_a, coldest_k, Tuning())
+    assert error_v(cell, np.float64(0.5), lowest_a, coldest_k - 21, Tuning()) > 3 * at_the_edge
+    assert error_v(cell, np.float64(0.5), 2 * lowest_a, coldest_k, Tuning()) > 2 * at_the_edge
 
 
 def test_the_temperature_sensors_offset_serves_only_the_same_rig(fitted):

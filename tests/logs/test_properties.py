@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from p2d_bms import InputError
-from p2d_bms.estimation import timing as clock
+from p2d_bms.estimation import timing
 from p2d_bms.gaps import INTERVALS
 from p2d_bms.logs.columns import spool
 from tests.logs.invented import invent
@@ -22,12 +22,12 @@ def ticker():
     import p2d_bms.backends.xla  # noqa: F401 - turns float64 on
 
     def step(old, sample):
-        tick = clock.tick(old, clock.Stamp(sample[0], 0.0, sample[1], 0.0), sample[2], 3.0)
+        tick = timing.tick(old, timing.Stamp(sample[0], 0.0, sample[1], 0.0), sample[2], 3.0)
         return jax.tree.map(lambda x: x * 1.0, tick.clock), (tick.dt * sample[1] / 3600, tick.refusal)
 
-    stamp = clock.Stamp(0.0, 0.0, 0.0, 0.0)
+    stamp = timing.Stamp(0.0, 0.0, 0.0, 0.0)
     return jax.jit(
-        lambda x: jax.lax.scan(step, clock.Clock(0.0, 0.0, stamp, np.zeros(INTERVALS), 0.0, stamp, 0.0), x)[1]
+        lambda x: jax.lax.scan(step, timing.Clock(0.0, 0.0, stamp, np.zeros(INTERVALS), 0.0, stamp, 0.0), x)[1]
     )
 
 

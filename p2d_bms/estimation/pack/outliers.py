@@ -1,4 +1,4 @@
-"""Finding a string's sick cell: one that loses charge or gains resistance unlike the others.
+"""Finding a string's outlier cells: those that lose charge or gain resistance unlike the others.
 
 Each cell has a Kalman filter of how it differs from the rest. What all the cells share, such as the model's error or
 the current sensor's, is taken out first. Charge is in units of SOC, and time in days. docs/packs.md has the rules.
@@ -11,195 +11,194 @@ from typing import NamedTuple
 from p2d_bms.arrays import Array, each, jax, jnp, select, vector
 from p2d_bms.cells.cell import Cell
 from p2d_bms.constants import DAY
-from p2d_bms.estimation.kalman import Gaussian, dot, observe, widened
-from p2d_bms.estimation.sensors.cross_check import WITNESSES, median
+from p2d_bms.estimation import kalman
+from p2d_bms.estimation.kalman import Gaussian, add_noise, dot
+from p2d_bms.estimation.sensors.cross_check import median
+from p2d_bms.estimation.tuning import NEIGHBOURS, WITNESSES, Tuning
 
+# Checkpoints hold the states in this order, so a change to it is a new format.
 STATES = 7
 (
-    HIGHER,  # the cell's SOC less the others', at half charge
-    LOST,  # the part of that which has gone while we watched
-    LEAK,  # and how fast it goes
+    SOC,  # the cell's SOC less the others', at half charge
+    LOST,  # the charge that it has lost, compared with the others, while it was observed
+    LEAK,  # how fast it loses charge
     SMALLER,  # the relative excess of its swing of SOC
-    RESISTANCE,  # and of its polarisation
-    SLOW,  # how that differs for the slow part
-    VOLTMETER,
+    RESISTANCE,  # the relative excess of its polarisation
+    SLOW,  # how that excess differs for the polarisation's recent mean
+    VOLTAGE_OFFSET,
 ) = range(STATES)
-BY_LEAK, BY_RESISTANCE = 1, 2  # bits of `Watch.named`
-
-_AT_FIRST = {HIGHER: 0.2, LEAK: 0.05, SMALLER: 0.1, RESISTANCE: 0.3, SLOW: 0.3, VOLTMETER: 0.003}
-_IN_A_DAY = {LEAK: 8e-4, SMALLER: 1e-3, RESISTANCE: 0.1, SLOW: 0.1, VOLTMETER: 2e-4}
-_WANDER = 0.002  # of the charge, in a day
-_FURTHER = {LEAK: 1.5, RESISTANCE: 0.3}  # in a day, times what has been found
-_MEMORY_DAYS = 90.0
-_FASTEST_LEAK = 0.5  # a cell that moves faster during a silence was replaced
-_NOISE_V, _NOISE_LOAD, _NOISE_SOC, _NOISE_APART = 0.002, 0.05, 0.002, 0.15
-_NOISE_S = 600.0  # readings within this time count as one
-
-VERDICT_PERIOD_S = 600.0
-_SIGMAS, _SPREADS = 3.0, 4.0  # of the filter, and among the cells
-_LEAST_LOSS, _LOSS_IF_APART = 0.015, 0.2
-_BELOW = 0.004  # the median. Balancing stops short of that
-_LEAST_RESISTANCE, _RESISTANCE_A_KELVIN = 1.4, 0.015
-_CLEARED = 0.5  # a named cell stays so until its evidence falls below this share of the threshold
-_NEIGHBOURS = 3  # on either side
-_FAST_LEAK = 0.04  # beyond it, neighbours that leak as well are no excuse
+BY_LEAK, BY_RESISTANCE = 1, 2  # the bits of `DeviationFilter.outlier_by`
 
 
-class Clue(NamedTuple):
+class DeviationMeasurement(NamedTuple):
     """What one sample shows of one cell."""
 
     usable: Array
-    rest_v: Array  # the reading less the model's polarisation
+    ocv_v: Array  # the reading less the model's polarisation
     soc: Array  # the model's, which serves only as a place to linearise
-    soc_std: Array
-    polarisation: Array
-    slow: Array
-    noise_v2: Array  # of the voltmeter, from one reading to the next
-    jump_v: Array  # zero unless the reading has stepped by itself
+    soc_variance: Array  # in the SOC filter, which says how far that linearisation has to hold
+    polarisation_v: Array
+    mean_polarisation_v: Array
+    noise_v2: Array  # the variance of the voltage sensor's noise
+    step_v: Array  # zero unless the reading has made a step that nothing explains
 
 
-class Watch(NamedTuple):
-    belief: Gaussian
-    unread_s: Array
-    unwatched_s: Array  # of that time
-    bled: Array  # 1 once the string has reported balancing
-    leak: Array  # against the string's median, at the last verdict; as is the next
-    resistance: Array
-    named: Array
+class DeviationFilter(NamedTuple):
+    estimate: Gaussian
+    since_update_s: Array
+    gap_s: Array  # the part of that time without samples
+    reports_balancing: Array  # 1 once the string has reported any
+    leak: Array  # compared with the string's median, as of the last ranking
+    excess_resistance: Array  # compared with the string's median, as of the last ranking
+    outlier_by: Array
 
 
-class _Reading(NamedTuple):
-    residual_v: Array
-    slopes: Array  # by each state
-    noise: Array
+class _Innovation(NamedTuple):
+    volts: Array
+    jacobian: Array
+    noise_variance: Array
 
 
-def blank() -> Watch:
-    return Watch(Gaussian(jnp.zeros(STATES), jnp.zeros((STATES, STATES))), *[0.0] * 6)
+def blank() -> DeviationFilter:
+    return DeviationFilter(Gaussian(jnp.zeros(STATES), jnp.zeros((STATES, STATES))), *[0.0] * 6)
 
 
-def follow(cell: Cell, watches: Watch, clues: Clue, bled_soc: Array, seconds: Array, unwatched_s: Array) -> Watch:
-    """Take one sample. Arrays have a row for each cell; `bled_soc` is what balancing took from it."""
-    usable, mean_soc, mean_bled = clues.usable > 0, clues.soc.mean(), bled_soc.mean()
+def advance(
+    cell: Cell,
+    filters: DeviationFilter,
+    measurements: DeviationMeasurement,
+    bled_soc: Array,
+    seconds: Array,
+    gap_s: Array,
+    t: Tuning,
+) -> DeviationFilter:
+    """Take one sample. Arrays have a row for each cell, and `bled_soc` is what balancing took from it."""
+    usable, mean_soc, mean_bled = measurements.usable > 0, measurements.soc.mean(), bled_soc.mean()
 
-    def compared(watch: Watch, clue: Clue, bled: Array) -> tuple[Watch, _Reading, Array]:
-        belief = _predict(watch.belief, seconds / DAY, bled - mean_bled)
-        watch = watch._replace(
-            belief=widened(belief, vector(STATES, {VOLTMETER: clue.jump_v**2})),
-            unread_s=watch.unread_s + seconds,
-            unwatched_s=watch.unwatched_s + unwatched_s,
-            bled=jnp.maximum(watch.bled, mean_bled > 0),
+    def predicted(
+        old: DeviationFilter, m: DeviationMeasurement, bled: Array
+    ) -> tuple[DeviationFilter, _Innovation, Array]:
+        prior = _predict(old.estimate, seconds / DAY, bled - mean_bled, t)
+        new = old._replace(
+            estimate=add_noise(prior, vector(STATES, {VOLTAGE_OFFSET: m.step_v**2})),
+            since_update_s=old.since_update_s + seconds,
+            gap_s=old.gap_s + gap_s,
+            reports_balancing=jnp.maximum(old.reports_balancing, mean_bled > 0),
         )
-        reading = _reading(cell, clue, mean_soc, belief.mean)
-        return watch, reading, dot(dot(belief.covariance, reading.slopes), reading.slopes) + reading.noise
+        own = _innovation(cell, m, mean_soc, prior.mean, t)
+        return new, own, dot(dot(prior.covariance, own.jacobian), own.jacobian) + own.noise_variance
 
-    watches, readings, variances = each(compared, watches, clues, bled_soc)
-    # A mean that gives way to outliers costs less than a median.
+    filters, innovations, variances = each(predicted, filters, measurements, bled_soc)
+    # The innovation that the cells share is an iteratively reweighted mean. It resists outliers, as a median does,
+    # but costs less.
     weights = usable / variances
-    residuals_v = jnp.where(usable, readings.residual_v, 0.0)
+    volts = jnp.where(usable, innovations.volts, 0.0)
     for _ in range(3):
-        shared_v = (weights * residuals_v).sum() / (weights.sum() + 1e-300)
-        weights = usable / (variances + (residuals_v - shared_v) ** 2)
+        shared_v = (weights * volts).sum() / (weights.sum() + 1e-300)
+        weights = usable / (variances + (volts - shared_v) ** 2)
     has_witnesses = usable.sum() >= WITNESSES
 
-    def corrected(watch: Watch, clue: Clue, reading: _Reading) -> Watch:
-        new = _correct(watch, reading._replace(residual_v=reading.residual_v - shared_v), clue.noise_v2)
-        return select((clue.usable > 0) & has_witnesses, new, watch)
+    def updated(old: DeviationFilter, m: DeviationMeasurement, own: _Innovation) -> DeviationFilter:
+        new = _update(old, own._replace(volts=own.volts - shared_v), m.noise_v2, t)
+        return select((m.usable > 0) & has_witnesses, new, old)
 
-    return each(corrected, watches, clues, readings)
+    return each(updated, filters, measurements, innovations)
 
 
-def _predict(old: Gaussian, days: Array, bled: Array) -> Gaussian:
-    is_new = old.covariance[HIGHER, HIGHER] == 0
-    mean, covariance = widened(old, is_new * vector(STATES, _AT_FIRST) ** 2)
-    kept = jnp.exp(-days / _MEMORY_DAYS)
+def _predict(old: Gaussian, days: Array, bled: Array, t: Tuning) -> Gaussian:
+    at_first = {SOC: t.cell_soc_std, LEAK: t.cell_leak_std, SMALLER: t.initial_soh_std}
+    at_first |= dict.fromkeys((RESISTANCE, SLOW), t.cell_resistance_std) | {VOLTAGE_OFFSET: t.voltage_offset_std_v}
+    mean, covariance = add_noise(old, (old.covariance[SOC, SOC] == 0) * vector(STATES, at_first) ** 2)
+    kept = jnp.exp(-days / t.loss_memory_days)
 
-    def through(rows: Array) -> Array:
-        moved = rows[HIGHER] - days * rows[LEAK], kept * rows[LOST] + (1 - kept) * _MEMORY_DAYS * rows[LEAK]
+    def transition(rows: Array) -> Array:
+        moved = rows[SOC] - days * rows[LEAK], kept * rows[LOST] + (1 - kept) * t.loss_memory_days * rows[LEAK]
         return jnp.concatenate([jnp.stack(moved), rows[LEAK:]])
 
-    both = vector(STATES, {HIGHER: -_WANDER, LOST: _WANDER})
-    noise = vector(STATES, _IN_A_DAY) ** 2 + (vector(STATES, _FURTHER) * mean) ** 2
-    covariance = through(through(covariance).T) + both[:, None] * both * days
-    return widened(Gaussian(through(mean) - vector(STATES, {HIGHER: bled}), covariance), noise * jnp.minimum(days, 3.0))
+    in_a_day = {LEAK: t.cell_leak_drift, SMALLER: t.cell_capacity_drift, VOLTAGE_OFFSET: t.cell_offset_drift_v}
+    in_a_day |= dict.fromkeys((RESISTANCE, SLOW), t.cell_resistance_drift)
+    growth = vector(STATES, {LEAK: t.cell_leak_growth, RESISTANCE: t.cell_resistance_growth})
+    noise = (vector(STATES, in_a_day) ** 2 + (growth * mean) ** 2) * jnp.minimum(days, t.max_drift_days)
+    # What a cell loses at random lowers its SOC and adds to its lost charge alike.
+    drift = vector(STATES, {SOC: -t.cell_soc_drift, LOST: t.cell_soc_drift})
+    covariance = transition(transition(covariance).T) + drift[:, None] * drift * days
+    return add_noise(Gaussian(transition(mean) - vector(STATES, {SOC: bled}), covariance), noise)
 
 
-def _reading(cell: Cell, clue: Clue, mean_soc: Array, believed: Array) -> _Reading:
-    """All cells are read on the new cell's rest curve, whatever their own filters have learned of ageing."""
-    soc, reach = jnp.clip(clue.soc, 0.02, 0.98), jnp.clip(2 * clue.soc_std, 0.02, 0.2)
-    places = jnp.clip(soc + jnp.array([-reach, -0.02, 0.0, 0.02, reach]), 0, 1)
+def _innovation(cell: Cell, m: DeviationMeasurement, mean_soc: Array, mean: Array, t: Tuning) -> _Innovation:
+    """All cells are read on the new cell's OCV, whatever their own filters have learned of ageing."""
+    step = t.slope_step_soc
+    soc, reach = jnp.clip(m.soc, step, 1 - step), jnp.clip(2 * jnp.sqrt(m.soc_variance), step, t.cell_soc_std)
+    places = jnp.clip(soc + jnp.array([-reach, -step, 0.0, step, reach]), 0, 1)
     lowest, below, own, above, highest = cell.open_circuit_voltage(places)
-    slope, apart = (above - below) / 0.04, soc - mean_soc
+    slope, apart = (above - below) / (2 * step), soc - mean_soc
+    # The tangent holds only as far as the OCV is straight across the uncertainty of SOC.
     bend = jnp.abs(lowest - own - slope * (places[0] - soc)) + jnp.abs(highest - own - slope * (places[-1] - soc))
-    charge = {HIGHER: slope, SMALLER: slope * (mean_soc - 0.5)}
-    slopes = vector(STATES, charge | {RESISTANCE: clue.polarisation, SLOW: clue.slow, VOLTMETER: 1.0})
-    # The model's error differs between cells as far as their SOCs do, and the line holds as far as SOC is known.
-    noise = _NOISE_V**2 + _NOISE_LOAD**2 * (clue.polarisation**2 + clue.slow**2)
-    noise += slope**2 * (_NOISE_SOC**2 + (_NOISE_APART * apart) ** 2) + bend**2
-    return _Reading(clue.rest_v - own + slope * apart - dot(slopes, believed), slopes, noise)
+    by_state = {SOC: slope, SMALLER: slope * (mean_soc - 1 / 2), VOLTAGE_OFFSET: 1.0}
+    jacobian = vector(STATES, by_state | {RESISTANCE: m.polarisation_v, SLOW: m.mean_polarisation_v})
+    noise = t.cell_noise_v**2 + t.cell_load_noise**2 * (m.polarisation_v**2 + m.mean_polarisation_v**2)
+    noise += slope**2 * (t.cell_noise_soc**2 + (t.cell_distance_noise * apart) ** 2) + bend**2
+    return _Innovation(m.ocv_v - own + slope * apart - dot(jacobian, mean), jacobian, noise)
 
 
-def _correct(watch: Watch, reading: _Reading, voltmeter_v2: Array) -> Watch:
-    residual_v, slopes, noise = reading
-    moved = jnp.abs(residual_v) / (jnp.abs(slopes[HIGHER]) + 0.1)
-    replaced = (watch.unwatched_s > 0) & (moved > _FASTEST_LEAK * watch.unread_s / DAY) & (residual_v**2 > 25 * noise)
-    prior = widened(watch.belief, vector(STATES, {HIGHER: replaced * moved**2}))
-    cross = dot(prior.covariance, slopes)
-    explained, share = dot(cross, slopes), jnp.minimum((watch.unread_s - watch.unwatched_s) / _NOISE_S, 1.0)
-    noise += share * voltmeter_v2
-    softened = noise * jnp.sqrt(1 + residual_v**2 / (4 * (noise + explained)))
-    belief = observe(prior, cross, residual_v, share / (share * explained + softened))
-    return watch._replace(belief=belief, unread_s=0.0, unwatched_s=0.0)
+def _update(old: DeviationFilter, innovation: _Innovation, sensor_v2: Array, t: Tuning) -> DeviationFilter:
+    volts, jacobian, noise = innovation
+    moved = jnp.abs(volts) / (jnp.abs(jacobian[SOC]) + t.plateau_slope_v)
+    too_fast = (moved > t.max_leak * old.since_update_s / DAY) & (volts**2 > t.gate_sigmas**2 * noise)
+    prior = add_noise(old.estimate, vector(STATES, {SOC: ((old.gap_s > 0) & too_fast) * moved**2}))
+    cross = dot(prior.covariance, jacobian)
+    state_variance, share = dot(cross, jacobian), jnp.minimum((old.since_update_s - old.gap_s) / t.cell_noise_s, 1.0)
+    noise += share * sensor_v2
+    inflated = noise * jnp.sqrt(1 + volts**2 / (4 * (noise + state_variance)))  # a pseudo-Huber loss, from two sigmas
+    estimate = kalman.update(prior, cross, volts, share / (share * state_variance + inflated))
+    return old._replace(estimate=estimate, since_update_s=0.0, gap_s=0.0)
 
 
-def judge(watches: Watch, celsius: Array) -> Watch:
-    """Name the cells whose evidence is sure, large, and far outside the spread of the others'."""
+def rank(filters: DeviationFilter, celsius: Array, t: Tuning) -> DeviationFilter:
+    """Report the cells whose deviation is certain, large, and far outside the spread of the others'."""
 
-    def of_one(belief: Gaussian) -> tuple[Array, ...]:
-        mean, deviations = belief.mean, [jnp.sqrt(jnp.abs(belief.covariance[k, k])) for k in (LOST, RESISTANCE)]
-        return (
-            mean[HIGHER],
-            mean[SMALLER],
-            mean[LOST],
-            mean[LEAK],
-            jnp.log(jnp.maximum(1 + mean[RESISTANCE], 0.1)),
-            *deviations,
-        )
+    def of_one(estimate: Gaussian) -> tuple[Array, ...]:
+        mean, deviations = estimate.mean, [jnp.sqrt(jnp.abs(estimate.covariance[k, k])) for k in (LOST, RESISTANCE)]
+        log_resistance = jnp.log(jnp.maximum(1 + mean[RESISTANCE], 1 / 10))
+        return mean[LEAK], mean[SOC], mean[SMALLER], mean[LOST], log_resistance, *deviations
 
-    *found, lost_std, resistance_std = each(of_one, watches.belief)
-    sigmas = _SIGMAS * (watches.named == 0)  # growing unsure, as a parked pack does, clears no cell
+    *found, lost_std, resistance_std = each(of_one, filters.estimate)
+    sigmas = t.outlier_sigmas * (filters.outlier_by == 0)  # a parked pack grows uncertain, but that clears no cell
     everyone = celsius == celsius
-    higher, smaller, lost, leak, resistance, warmer = (x - median(x, everyone) for x in (*found, celsius))
+    leak, higher, smaller, lost, resistance, warmer = (x - median(x, everyone) for x in (*found, celsius))
 
     def spread(excess: Array) -> Array:
+        """Return the median absolute deviation, scaled to a normal distribution's standard deviation."""
         return 1.48 * median(jnp.abs(excess), everyone)
 
+    def evidence(excess: Array, normal: Array, deviation: Array, of_cells: Array) -> Array:
+        return excess / jnp.maximum(jnp.maximum(normal, sigmas * deviation), t.outlier_spreads * spread(of_cells))
+
     # Cells on one monitoring board drift together, since boards draw different currents.
-    alone = jnp.where(leak > _FAST_LEAK, lost, jnp.minimum(lost, lost - _beside(lost)))
-    least_loss = _LEAST_LOSS + _LOSS_IF_APART * (jnp.abs(higher + lost) + jnp.abs(smaller) / 2)
-    leaks = alone / jnp.maximum(jnp.maximum(least_loss, sigmas * lost_std), _SPREADS * spread(lost - _beside(lost)))
-    leaks *= (higher < -_BELOW) | (watches.bled > 0)  # or else it may be bled, without our being told
-    least_resistance = jnp.log(_LEAST_RESISTANCE) + _RESISTANCE_A_KELVIN * jnp.maximum(-warmer, 0.0)
-    resists = resistance / jnp.maximum(
-        jnp.maximum(least_resistance, sigmas * resistance_std), _SPREADS * spread(resistance)
+    beyond_neighbours = lost - _of_neighbours(lost)
+    own_loss = jnp.where(leak > t.fast_leak, lost, jnp.minimum(lost, beyond_neighbours))
+    normal_loss = t.min_loss_soc + t.distance_loss * (jnp.abs(higher + lost) + jnp.abs(smaller) / 2)
+    leaks = evidence(own_loss, normal_loss, lost_std, beyond_neighbours)
+    leaks *= (higher < -t.min_lower_soc) | (filters.reports_balancing > 0)  # or else it may be bled without a report
+    normal_resistance = jnp.log(t.min_outlier_resistance) + t.resistance_per_k * jnp.maximum(-warmer, 0.0)
+    resists = evidence(resistance, normal_resistance, resistance_std, resistance)
+    needed = jnp.where(filters.outlier_by > 0, t.outlier_cleared, 1.0)
+    outlier_by = (leaks > needed) * BY_LEAK + (resists > needed) * BY_RESISTANCE
+    # Only differences are measured, so what all the filters share would drift if it were not taken out.
+    shared = {LEAK: found[0].mean() - leak.mean(), RESISTANCE: filters.estimate.mean[:, RESISTANCE].mean()}
+    estimate = each(lambda own: own._replace(mean=own.mean - vector(STATES, shared)), filters.estimate)
+    return filters._replace(
+        estimate=estimate, leak=leak, excess_resistance=jnp.exp(resistance) - 1, outlier_by=outlier_by * 1.0
     )
-    needed = jnp.where(watches.named > 0, _CLEARED, 1.0)
-    named = (leaks > needed) * BY_LEAK + (resists > needed) * BY_RESISTANCE
-    # Only differences are seen, so what all the filters share would drift.
-    shared = vector(
-        STATES, {LEAK: found[3].mean() - leak.mean(), RESISTANCE: watches.belief.mean[:, RESISTANCE].mean()}
-    )
-    belief = each(lambda own: own._replace(mean=own.mean - shared), watches.belief)
-    return watches._replace(belief=belief, leak=leak, resistance=jnp.exp(resistance) - 1, named=named * 1.0)
 
 
-def _beside(values: Array) -> Array:
-    """The median of each cell's nearest neighbours along the string."""
+def _of_neighbours(values: Array) -> Array:
+    """Return the median of each cell's nearest neighbours along the string."""
 
     def shifted(last: Array, value: Array) -> tuple[Array, Array]:
         return jnp.append(last[1:], value), last
 
-    nothing = jnp.full(_NEIGHBOURS, jnp.nan)
+    nothing = jnp.full(NEIGHBOURS, jnp.nan)
     sides = [jax.lax.scan(shifted, nothing, values, reverse=back)[1] for back in (False, True)]
 
     def middle(left: Array, right: Array) -> Array:

@@ -7,18 +7,17 @@ from typing import NamedTuple
 from p2d_bms.arrays import Array, jnp, row, select
 from p2d_bms.constants import HOUR
 from p2d_bms.estimation.correct import Result
-from p2d_bms.estimation.flag_timers import FLAGS
+from p2d_bms.estimation.tuning import Tuning
+from p2d_bms.flags import Flag
 from p2d_bms.limits.outlook import Limits, Outlook
 
-_IDLE_C_RATE = 0.005
 
-
-class Oddity(NamedTuple):
-    """Against the string's median cell."""
+class CellDeviation(NamedTuple):
+    """How a cell differs from its string's median."""
 
     leak_a: Array
     excess_resistance: Array
-    named_by: Array  # as `Watch.named`
+    outlier_by: Array  # as `DeviationFilter.outlier_by`
 
 
 class CellEstimate(NamedTuple):
@@ -26,10 +25,10 @@ class CellEstimate(NamedTuple):
     energy_wh: Array
     limits: Limits
     announced: Array  # the flags that get an event
-    oddity: Oddity
+    deviation: CellDeviation
 
     def of_group(self, parallel: Array) -> CellEstimate:
-        """Of so many such cells in parallel."""
+        """Return the estimate for so many of these cells in parallel."""
         result, limits = self.result, self.limits
         return self._replace(
             result=result._replace(
@@ -37,7 +36,7 @@ class CellEstimate(NamedTuple):
             ),
             energy_wh=parallel * self.energy_wh,
             limits=Limits._make([*(parallel * amount for amount in limits[:4]), *limits[4:]]),
-            oddity=self.oddity._replace(leak_a=parallel * self.oddity.leak_a),
+            deviation=self.deviation._replace(leak_a=parallel * self.deviation.leak_a),
         )
 
 
@@ -50,11 +49,11 @@ class Summary(NamedTuple):
     imbalance: Array
 
 
-def summarise(cells: CellEstimate, outlooks: Outlook, load_a: Array) -> Summary:
-    """The string is empty when its first cell is, and full when its first is."""
+def summarise(cells: CellEstimate, outlooks: Outlook, load_a: Array, t: Tuning) -> Summary:
+    """The string is empty as soon as any cell is, and full as soon as any cell is."""
 
     def of_any(flags: Array) -> Array:
-        bit = 1 << jnp.arange(FLAGS, dtype=jnp.int32)
+        bit = 1 << jnp.arange(len(Flag), dtype=jnp.int32)
         return (bit * (flags.astype(jnp.int32) & bit[:, None] != 0).any(axis=1)).sum()
 
     each = cells.result
@@ -62,7 +61,7 @@ def summarise(cells: CellEstimate, outlooks: Outlook, load_a: Array) -> Summary:
     weakest, hottest, oldest = (x.argmin() for x in (held_ah, -each.temperature_max_c, each.soh))
     span_ah = jnp.maximum(held_ah.min() + room_ah.min(), 1e-3 * each.capacity_ah.min())
     soc = jnp.clip(held_ah.min() / span_ah, each.soc.min(), jnp.maximum(each.soc.max(), 1.0))
-    # A cell that is not the weakest, but might be, makes the string's SOC as unsure as that.
+    # A cell that is not the weakest, but might be, makes the string's SOC as uncertain as its own.
     spread_ah = 3 * each.soc_std * each.capacity_ah
     below_ah, above_ah = ((ah.min() - jnp.min(ah - spread_ah)) / 3 for ah in (held_ah, room_ah))
     usable_ah = jnp.min(jnp.maximum(each.soc - outlooks.empty_soc, 0.0) * each.capacity_ah)
@@ -81,7 +80,7 @@ def summarise(cells: CellEstimate, outlooks: Outlook, load_a: Array) -> Summary:
         soh_std=each.soh_std[oldest],
         flags=of_any(each.flags),
     )
-    result = select(jnp.ones_like(each.soc).sum() == 1, row(each, 0), result)  # exactly
+    result = select(jnp.ones_like(each.soc).sum() == 1, row(each, 0), result)  # so that a single cell's has no rounding
     up, down = (row(cells.limits, x.argmin()) for x in (cells.limits.charge_a, cells.limits.discharge_a))
     limits = Limits(
         charge_a=up.charge_a,
@@ -91,10 +90,10 @@ def summarise(cells: CellEstimate, outlooks: Outlook, load_a: Array) -> Summary:
         charge_by=up.charge_by,
         discharge_by=down.discharge_by,
     )
-    oddest = Oddity(*(x.max() for x in cells.oddity))
-    idle_a = _IDLE_C_RATE * span_ah
+    largest = CellDeviation(*(x.max() for x in cells.deviation))
+    idle_a = t.min_time_rate * span_ah
     return Summary(
-        whole=CellEstimate(result, usable_ah * outlooks.mean_v.sum(), limits, of_any(cells.announced), oddest),
+        whole=CellEstimate(result, usable_ah * outlooks.mean_v.sum(), limits, of_any(cells.announced), largest),
         time_to_empty_s=jnp.where(load_a < -idle_a, usable_ah * HOUR / -load_a, jnp.nan),
         time_to_full_s=jnp.where(load_a > idle_a, jnp.maximum(room_ah.min(), 0.0) * HOUR / load_a, jnp.nan),
         weakest_cell=weakest,

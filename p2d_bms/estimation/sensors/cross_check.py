@@ -2,43 +2,47 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from p2d_bms.arrays import Array, jax, jnp
-from p2d_bms.estimation import thermal
-from p2d_bms.estimation.correct import Others
-from p2d_bms.estimation.predict import Forecast, Measured
-from p2d_bms.estimation.sensors import voltage_steps as voltmeter
+from p2d_bms.estimation.predict import Measured, Prediction
 from p2d_bms.estimation.state import CellState
+from p2d_bms.estimation.tuning import WITNESSES, Tuning
 
-WITNESSES = 3  # the fewest cells among which one can stand out
+
+class CrossCheck(NamedTuple):
+    """What the rest of a string says of one cell."""
+
+    contradicts_voltage: Array
+    temperature_c: Array  # interpolated. It is NaN if the cell has readings of its own, or no other cell has
 
 
-def compare(states: CellState, forecasts: Forecast, measured: Measured) -> Others:
-    judged = forecasts.judged
-    jumped = voltmeter.has_jumped(states.voltmeter, judged) & ~states.memory.awaits_voltage()
-    witnesses = judged.present & ~judged.stale
+def cross_check(states: CellState, predictions: Prediction, measured: Measured, t: Tuning) -> CrossCheck:
+    test, volts = predictions.step_test, measured.voltage_v
+    jumped = test.jumped & ~states.history.awaits_voltage()
+    witnesses = predictions.has_voltage & ~predictions.stuck_test.stale
 
-    def stand_out() -> Array:
-        """A step that the other cells don't share is the reading's fault, unless it brings the cell nearer to them."""
-        typical_v = median(measured.voltage_v, witnesses)
-        alone = jnp.abs(judged.jump_v - median(judged.jump_v, witnesses)) > judged.tolerance_v
-        further = jnp.abs(measured.voltage_v - typical_v) > jnp.abs(measured.voltage_v - judged.jump_v - typical_v)
-        return jumped & alone & further
+    def contradicted() -> Array:
+        """A step that the other cells don't share is the sensor's fault, unless it brings the cell nearer to them."""
+        typical_v = median(volts, witnesses)
+        alone = jnp.abs(test.jump_v - median(test.jump_v, witnesses)) > test.gate_v
+        return jumped & alone & (jnp.abs(volts - typical_v) > jnp.abs(volts - test.jump_v - typical_v))
 
-    stands_out = jax.lax.cond(jumped.any() & (witnesses.sum() >= WITNESSES), stand_out, lambda: jumped & False)
-    has_own = thermal.has_own_readings(states.thermal)
-    celsius = jnp.where(forecasts.has_temperature, measured.temperature_c, forecasts.reading.temperature_c)
-    is_news = forecasts.has_temperature.any()
-    return Others(stands_out, jnp.where(is_news & ~has_own, interpolate(celsius, has_own), jnp.nan))
+    contradicts = jax.lax.cond(jumped.any() & (witnesses.sum() >= WITNESSES), contradicted, lambda: jumped & False)
+    has_own = states.thermal.since_own_s < t.own_reading_s
+    celsius = jnp.where(predictions.has_temperature, measured.temperature_c, predictions.reading.temperature_c)
+    is_wanted = predictions.has_temperature.any() & ~has_own
+    return CrossCheck(contradicts, jnp.where(is_wanted, interpolate(celsius, has_own), jnp.nan))
 
 
 def median(values: Array, counted: Array) -> Array:
-    """The least value that more than half of the others don't exceed."""
+    """Return the median of the values that are `counted`. Of an even number, it is the upper of the middle two."""
     ranks = (counted & (values <= values[:, None])).sum(axis=1)
     return jnp.where(counted & (2 * ranks > counted.sum()), values, jnp.inf).min()
 
 
 def interpolate(values: Array, known: Array) -> Array:
-    """Along the string, between the nearest cells whose value is known. NaN if none is."""
+    """Interpolate along the string, between the nearest cells whose value is known. The result is NaN if none is."""
 
     def nearest(last: Array, cell: Array) -> tuple[Array, Array]:
         (value, distance), (own, is_known) = last, cell

@@ -1,6 +1,6 @@
-"""Whether the current's reading tells the truth: it may be held, noisy, or of the wrong sign or unit.
+"""A current reading that is held: in the sensor's dead band, at its rail, or because it is dead.
 
-The voltage is the witness. Currents are C-rates.
+It is detected when the voltage's innovation test fails while the reading is steady. Currents are C-rates.
 """
 
 from __future__ import annotations
@@ -8,127 +8,76 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp, select
-
-_DEAD_BAND = 1e-3  # a reading this near zero may be a dead band's
-_STEADY = 0.01
-_LEAST_RAIL = 0.2
-_IDLE_S = 1800.0  # at zero, after which the dead band matters more than a rail
-_CATCH_MEMORY_S = 600.0
-_HIDDEN_SWING = 2.0
-_DEAD_CATCHES, _DEAD_S, _RESTLESS_V = 1.5, 120.0, 0.008
-
-# The voltage should swing about its running mean as the ohmic drop does. Swings, unlike steps from one
-# sample to the next, survive sensors that are read at different moments.
-_SWING_S, _SWING_RANGE_V = 20.0, (0.005, 0.2)
-_NOISY_V2_S, _SUSPECT_V2_S, _MEMORY_V2_S = 0.003, 0.03, 1.0  # integrals of the squared swing
-_RESPONSE_MEMORY_S = 1200.0
-_NOISY_RESPONSE, _NO_RESPONSE, _REVERSED_RESPONSE = 0.4, 0.1, -0.3
-_PERSISTENT = 0.4  # the correlation of one swing with the next. Ripple has none
+from p2d_bms.estimation.tuning import Tuning
 
 
-class Hold(NamedTuple):
-    """The one reading at which the sensor is taken to be blind: zero, unless it has been caught at another."""
-
-    rate: Array = 0.0
-    caught: Array = 0.0  # 1 once the voltage has stepped while the reading stayed there
-    catches: Array = 0.0  # of late
-    steady_rate: Array = 0.0  # the reading has been near this one
-    steady_s: Array = 0.0  # for so long
-    lowest: Array = 0.0
+class HeldCurrent(NamedTuple):
+    rate: Array = 0.0  # the one reading behind which current may flow unmeasured. It is zero until another is detected
+    detected: Array = 0.0  # 1 once the voltage has shown such a current
+    detections: Array = 0.0  # how often it has, of late
+    steady_rate: Array = 0.0  # the mean of the reading since it last moved
+    steady_s: Array = 0.0  # the time since then
+    width: Array = 0.0  # how near to the held reading another must be to count as held, given the sensor's noise
+    lowest: Array = 0.0  # reading so far
     highest: Array = 0.0
 
-    def holds(self, rate: Array) -> Array:
-        return jnp.abs(rate - self.rate) < jnp.where(self.caught > 0, _STEADY, _DEAD_BAND)
+    def hides_current_at(self, rate: Array, t: Tuning) -> Array:
+        return jnp.abs(rate - self.rate) < jnp.where(self.detected > 0, self.width, t.dead_band_rate)
 
-    def swing(self) -> Array:
-        """How far the current behind the reading may wander in an hour."""
-        return _HIDDEN_SWING * jnp.minimum(self.catches, 1.0)
+    def is_near_held_rate(self, t: Tuning) -> Array:
+        return jnp.abs(self.steady_rate - self.rate) < t.steady_rate
 
-    def is_caught_now(self) -> Array:
-        return (self.caught > 0) & self.holds(self.steady_rate)
+    def is_held(self, t: Tuning) -> Array:
+        return (self.detected > 0) & self.is_near_held_rate(t)
 
-    def is_at_zero(self) -> Array:
-        return jnp.abs(self.rate) < _STEADY
+    def is_at_zero(self, t: Tuning) -> Array:
+        return jnp.abs(self.rate) < t.steady_rate
 
-    def is_dead(self, voltage_noise_v2: Array) -> Array:
-        """A saturated sensor leaves its rail again, and a dead or stuck one does not.
+    def is_dead(self, voltage_noise_v2: Array, t: Tuning) -> Array:
+        """A saturated sensor leaves its rail again, and a dead one stays while the load keeps changing.
 
-        A load that changes at every sample shows as noise of the voltage, not as steps.
+        A load that changes at every sample shows as noise of the voltage, and not as steps.
         """
-        lasting = (jnp.abs(self.rate) < _LEAST_RAIL) | (self.steady_s > _DEAD_S)
-        moving = (self.catches > _DEAD_CATCHES) | (voltage_noise_v2 > _RESTLESS_V**2)
-        return self.is_caught_now() & moving & lasting
+        lasting = (jnp.abs(self.rate) < t.min_rail_rate) | (self.steady_s > t.dead_s)
+        changing = (self.detections > t.dead_detections) | (voltage_noise_v2 > t.dead_noise_std_v**2)
+        return self.is_held(t) & changing & lasting
 
+    def advanced(self, rate: Array, dt: Array, t: Tuning) -> tuple[HeldCurrent, Array]:
+        """Take a reading. Also return whether the hold has ended, because the sensor has read beyond it."""
+        steady = jnp.abs(rate - self.steady_rate) < t.steady_rate
+        mean_rate = self.steady_rate + (rate - self.steady_rate) * dt / (self.steady_s + 2 * dt + 1e-9)
+        # The width tracks a multiple of the steady readings' median distance from their mean.
+        growth = steady * t.noise_learning * jnp.sign(t.gate_sigmas * jnp.abs(rate - self.steady_rate) - self.width)
+        new = self._replace(
+            detections=self.detections * jnp.exp(-dt / t.hold_memory_s),
+            steady_rate=jnp.where(steady, mean_rate, rate),
+            steady_s=jnp.where(steady, self.steady_s + dt, 0.0),
+            width=jnp.clip(self.width * (1 + growth), t.min_hold_rate, t.steady_rate),
+            lowest=jnp.minimum(self.lowest, rate),
+            highest=jnp.maximum(self.highest, rate),
+        )
+        at_zero = self.is_at_zero(t)
+        beyond = jnp.where(at_zero, jnp.abs(rate - self.rate), jnp.sign(self.rate) * (rate - self.rate))
+        # Only one held reading is tracked. In a long rest, the dead band matters more than a rail.
+        resting = ~at_zero & (jnp.abs(rate) < t.dead_band_rate) & (new.steady_s > t.hold_memory_s)
+        ended = (self.detected > 0) & ((beyond > 2 * t.steady_rate) | resting)
+        return select(ended, new._replace(rate=0.0, detected=0.0, detections=0.0), new), ended
 
-def follow(old: Hold, rate: Array, dt: Array) -> tuple[Hold, Array]:
-    """Also return whether the sensor has been cleared: it has read beyond where it was caught."""
-    steady = jnp.abs(rate - old.steady_rate) < _STEADY
-    new = old._replace(
-        catches=old.catches * jnp.exp(-dt / _CATCH_MEMORY_S),
-        steady_rate=jnp.where(steady, old.steady_rate, rate),
-        steady_s=jnp.where(steady, old.steady_s + dt, 0.0),
-        lowest=jnp.minimum(old.lowest, rate),
-        highest=jnp.maximum(old.highest, rate),
-    )
-    at_zero = old.is_at_zero()
-    beyond = jnp.where(at_zero, jnp.abs(rate - old.rate), jnp.sign(old.rate) * (rate - old.rate)) > 2 * _STEADY
-    idle = ~at_zero & (jnp.abs(rate) < _DEAD_BAND) & (new.steady_s > _IDLE_S)
-    cleared = (old.caught > 0) & (beyond | idle)
-    return select(cleared, new._replace(rate=0.0, caught=0.0, catches=0.0), new), cleared
+    def could_explain(self, step_v: Array, step_s: Array, accepted_s: Array, t: Tuning) -> Array:
+        """Return whether a held reading could explain a step of the voltage that began `step_s` ago.
 
+        At zero or at a rail, the reading may have arrived with the step. Elsewhere it must have been steady since the
+        last voltage before the step, `accepted_s` ago.
+        """
+        rate = self.steady_rate
+        is_extreme = (rate < self.lowest + t.steady_rate) | (rate > self.highest - t.steady_rate)
+        at_rail = (jnp.abs(rate) > t.min_rail_rate) & is_extreme & (step_v * rate > 0)
+        arrived = at_rail | (jnp.abs(rate) < t.steady_rate) | self.hides_current_at(rate, t)
+        return self.steady_s >= (1 - 1e-3) * jnp.where(arrived, step_s, accepted_s)
 
-def could_be_blind(hold: Hold, step_v: Array, step_s: Array, before_s: Array) -> Array:
-    """Whether a held reading could explain a step of the voltage that began `step_s` ago, and not `before_s` ago."""
-    rate = hold.steady_rate
-    at_rail = (jnp.abs(rate) > _LEAST_RAIL) & ((rate < hold.lowest + _STEADY) | (rate > hold.highest - _STEADY))
-    arrived = (at_rail & (step_v * rate > 0)) | (jnp.abs(rate) < _STEADY) | hold.holds(rate)
-    return hold.steady_s >= 0.999 * jnp.where(arrived, step_s, before_s)
-
-
-def catch(old: Hold) -> tuple[Hold, Array]:
-    """Also return whether that was at a new reading."""
-    elsewhere = jnp.abs(old.steady_rate - old.rate) >= _STEADY
-    return old._replace(rate=old.steady_rate, caught=1.0, catches=old.catches * ~elsewhere + 1), elsewhere
-
-
-class Response(NamedTuple):
-    """How the voltage answers the swings of the current's reading."""
-
-    mean_ohmic_v: Array = 0.0
-    mean_v: Array = 0.0
-    last_swing_v: Array = 0.0
-    expected: Array = 0.0  # integrals of the ohmic swing times itself, the measured swing, and the last ohmic swing
-    answered: Array = 0.0
-    persisted: Array = 0.0
-
-    def is_suspect(self) -> Array:
-        unanswered = (self.answered < _NO_RESPONSE * self.expected) & (self.persisted > _PERSISTENT * self.expected)
-        return (self.expected > _SUSPECT_V2_S) & (unanswered | (self.answered < _REVERSED_RESPONSE * self.expected))
-
-    def is_noisy(self) -> Array:
-        """Ripple, or a voltage that is read at another moment. The mean of the readings can still be right."""
-        return (self.expected > _NOISY_V2_S) & (self.answered < _NOISY_RESPONSE * self.expected) & ~self.is_suspect()
-
-
-def fade(old: Response, dt: Array) -> Response:
-    """A suspect sensor may stop all current, and then nothing but time could clear it."""
-    kept = jnp.exp(-dt / _RESPONSE_MEMORY_S)
-    return old._replace(expected=old.expected * kept, answered=old.answered * kept, persisted=old.persisted * kept)
-
-
-def compare(old: Response, ohmic_v: Array, volts: Array, since_s: Array, continuous: Array) -> Response:
-    """Take a new voltage. It is `continuous` if it can be compared with those before it."""
-    renewed = jnp.where(continuous, jnp.minimum(since_s / _SWING_S, 1.0), 1.0)
-    least, most = _SWING_RANGE_V
-    swing, answer = ohmic_v - old.mean_ohmic_v, volts - old.mean_v
-    bounded = jnp.clip(swing, -most, most) * continuous
-    weight = ((jnp.abs(swing) > least) & (since_s < 6 * _SWING_S)) * renewed * _SWING_S * bounded
-    kept = 1 / (1 + weight * bounded / _MEMORY_V2_S)
-    return Response(
-        mean_ohmic_v=old.mean_ohmic_v + renewed * swing,
-        mean_v=old.mean_v + renewed * answer,
-        last_swing_v=bounded,
-        expected=old.expected * kept + weight * bounded,
-        answered=old.answered * kept + weight * jnp.clip(answer, -most, most),
-        persisted=old.persisted * kept + weight * old.last_swing_v,
-    )
+    def detect(self, t: Tuning) -> tuple[HeldCurrent, Array]:
+        """Take the present reading to be held. Also return whether it differs from the one that was before."""
+        elsewhere = ~self.is_near_held_rate(t)
+        return self._replace(
+            rate=self.steady_rate, detected=1.0, detections=self.detections * ~elsewhere + 1
+        ), elsewhere

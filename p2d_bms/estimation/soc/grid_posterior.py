@@ -1,7 +1,7 @@
-"""From one wide Gaussian and a voltage to a mixture of narrow ones.
+"""Splitting one wide Gaussian, given a voltage, into a sum of narrow ones.
 
-Given SOC, the measurement is linear. So the posterior is worked out on a grid of SOC, where no shape of the rest
-voltage can mislead it, and is then cut into slices.
+Given SOC, the measurement is linear. So the posterior is evaluated on a grid of SOC, where no shape of the OCV can
+mislead it, and is then cut into one slice for each member.
 """
 
 from __future__ import annotations
@@ -9,58 +9,56 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, each, jnp
-from p2d_bms.estimation.kalman import Gaussian, dot, observe, outer
+from p2d_bms.estimation import kalman
+from p2d_bms.estimation.kalman import Gaussian, dot, outer
 from p2d_bms.estimation.soc.measurement import Measurement, linearise
 from p2d_bms.estimation.soc.process import SOC
-
-MEMBERS = 6
-_SOC_RANGE = (-0.02, 1.002)
-_POINTS = 401
-_OVERLAP = 3.0  # each slice's variance is widened by this, so that the mixture has no holes
-_FITS = 30.0  # squared standard deviations between a voltage and the nearest that the prior allows
+from p2d_bms.estimation.tuning import GRID_POINTS, MEMBERS, Tuning
 
 
-class Spread(NamedTuple):
-    """Each member's covariance is a common one, plus what its own slice of SOC adds along its ridge."""
+class Posterior(NamedTuple):
+    """Each member's covariance is a common one, plus the outer product of a vector for its own slice of SOC."""
 
     means: Array
-    common: Array
-    ridges: Array
+    common_covariance: Array
+    slice_vectors: Array
     weights: Array
-    log_density: Array  # of the voltage under the prior, but for √(2π)
-    fits: Array
+    log_likelihood: Array  # of the voltage under the prior, without the factor √(2π)
+    fits: Array  # some SOC that the prior allows explains the voltage
 
     def members(self) -> Gaussian:
-        """Also of a stack."""
-        own = self.ridges[..., :, None] * self.ridges[..., None, :]
-        return Gaussian(self.means, self.common[..., None, :, :] + own)
+        """This also takes a stack of posteriors."""
+        own = self.slice_vectors[..., :, None] * self.slice_vectors[..., None, :]
+        return Gaussian(self.means, self.common_covariance[..., None, :, :] + own)
 
 
-def spread(prior: Gaussian, anywhere: Array, m: Measurement, voltage: Array) -> Spread:
-    """With the probability `anywhere`, SOC is not the prior's, but is equally likely to have any value."""
-    centre, variance = jnp.clip(prior.mean[SOC], *_SOC_RANGE), prior.covariance[SOC, SOC]
-    reach = jnp.where(anywhere > 0, 2.0, 6 * jnp.sqrt(variance))
-    low, high = jnp.clip(centre - reach, *_SOC_RANGE), jnp.clip(centre + reach, *_SOC_RANGE)
-    spacing = (high - low) / (_POINTS - 1)
-    socs = low + spacing * jnp.arange(float(_POINTS))
+def posterior(prior: Gaussian, uniform: Array, m: Measurement, voltage: Array, t: Tuning) -> Posterior:
+    """With the probability `uniform`, SOC does not follow the prior, but is equally likely to have any value."""
+    ends = t.min_grid_soc, t.max_grid_soc
+    centre, variance = jnp.clip(prior.mean[SOC], *ends), prior.covariance[SOC, SOC]
+    reach = jnp.where(uniform > 0, jnp.inf, 6 * jnp.sqrt(variance))
+    low, high = jnp.clip(centre - reach, *ends), jnp.clip(centre + reach, *ends)
+    spacing = (high - low) / (GRID_POINTS - 1)
+    socs = low + spacing * jnp.arange(float(GRID_POINTS))
 
-    # Given SOC, the state has the mean `prior.mean + along (SOC - centre)`, and this covariance.
-    along = prior.covariance[SOC] / variance
-    given = Gaussian(prior.mean - along * prior.mean[SOC], prior.covariance - outer(along, along) * variance)
-    cross = dot(given.covariance, m.slopes)
-    unsure = dot(cross, m.slopes) + m.noise
-    implied_v = voltage - m.added - dot(prior.mean, m.slopes)
-    residuals = implied_v - m.rest_voltage(socs) - dot(along, m.slopes) * (socs - prior.mean[SOC])
+    # Given SOC, the state has the mean `given.mean + regression * SOC`, and the covariance of `given`.
+    regression = prior.covariance[SOC] / variance
+    given = Gaussian(
+        prior.mean - regression * prior.mean[SOC], prior.covariance - outer(regression, regression) * variance
+    )
+    cross = dot(given.covariance, m.jacobian)
+    innovation_variance = dot(cross, m.jacobian) + m.noise_variance
+    implied_v = voltage - m.known_v - dot(prior.mean, m.jacobian)
+    innovations = implied_v - m.ocv(socs) - dot(regression, m.jacobian) * (socs - prior.mean[SOC])
 
-    # Where the curve is steep, the residual can pass through zero between two points.
-    blurred = unsure + jnp.diff(residuals, append=residuals[-1:]) ** 2 / 4
-    resolved = variance + spacing**2
-    bell = jnp.exp(-((socs - centre) ** 2) / (2 * resolved))
-    log_prior = jnp.log((1 - anywhere) * bell / bell.sum() + anywhere / _POINTS + 1e-300)
-    log_joint = log_prior - (residuals**2 / blurred + jnp.log(blurred)) / 2
-    fits = (residuals**2 / blurred - 2 * log_prior).min() + 2 * log_prior.max() < _FITS
+    # Where the OCV is steep, the innovation can pass through zero between two points, so their spacing adds variance.
+    blurred = innovation_variance + jnp.diff(innovations, append=innovations[-1:]) ** 2 / 4
+    bell = jnp.exp(-((socs - centre) ** 2) / (2 * (variance + spacing**2)))
+    log_prior = jnp.log((1 - uniform) * bell / bell.sum() + uniform / GRID_POINTS + 1e-300)
+    log_joint = log_prior - (innovations**2 / blurred + jnp.log(blurred)) / 2
+    fits = (innovations**2 / blurred - 2 * log_prior).min() + 2 * log_prior.max() < t.max_fit_sigmas**2
     density = jnp.exp(log_joint - log_joint.max()) + 1e-30
-    log_density = log_joint.max() + jnp.log(density.sum())
+    log_likelihood = log_joint.max() + jnp.log(density.sum())
 
     # Each member takes an equal slice of the density's square root, which reaches further into the tails.
     root = jnp.sqrt(density)
@@ -71,12 +69,13 @@ def spread(prior: Gaussian, anywhere: Array, m: Measurement, voltage: Array) -> 
         mass = jnp.maximum(jnp.minimum(upper, last) - jnp.maximum(upper - root, first), 0) * root
         weight = mass.sum()
         soc = dot(mass, socs) / weight
-        width = _OVERLAP * dot(mass, (socs - soc) ** 2) / weight + spacing**2
-        residual = jnp.clip(dot(mass, residuals) / weight, -3 * jnp.sqrt(unsure), 3 * jnp.sqrt(unsure))
-        mean = given.mean + cross * (residual / unsure) + along * soc
-        ridge = along - cross / unsure * (linearise(m.rest_voltage, soc, width, implied_v)[1] + dot(along, m.slopes))
-        return mean, ridge * jnp.sqrt(width), weight
+        soc_variance = t.member_overlap * dot(mass, (socs - soc) ** 2) / weight + spacing**2
+        bound = 3 * jnp.sqrt(innovation_variance)  # so that the error states do not absorb a voltage that fits no SOC
+        innovation = jnp.clip(dot(mass, innovations) / weight, -bound, bound)
+        mean = given.mean + cross * (innovation / innovation_variance) + regression * soc
+        slope = linearise(m.ocv, soc, soc_variance, implied_v, t)[1] + dot(regression, m.jacobian)
+        return mean, (regression - cross / innovation_variance * slope) * jnp.sqrt(soc_variance), weight
 
-    means, ridges, weights = each(member, jnp.arange(float(MEMBERS)))
-    common = observe(given, cross, 0.0, 1 / unsure).covariance
-    return Spread(means, common, ridges, weights / weights.sum(), log_density, fits)
+    means, slice_vectors, weights = each(member, jnp.arange(float(MEMBERS)))
+    common = kalman.update(given, cross, 0.0, 1 / innovation_variance).covariance
+    return Posterior(means, common, slice_vectors, weights / weights.sum(), log_likelihood, fits)

@@ -1,7 +1,7 @@
-"""The load that a cell carried before it was seen.
+"""The polarisation that a cell has when it is first seen, from the load that it carried before.
 
-Its trace is what a typical load leaves in the particles and the relaxations. The trace fades as the cell's own
-gradients do, so it lasts minutes in a warm cell and hours in a cold one. The SOC filter estimates its multiple.
+This keeps the profile that a typical load leaves in the particles and the relaxations. It decays as the cell's own
+gradients do, in minutes in a warm cell and in hours in a cold one. The SOC filter estimates its multiple.
 """
 
 from __future__ import annotations
@@ -12,8 +12,6 @@ import numpy as np
 
 from p2d_bms.arrays import Array, jnp
 from p2d_bms.constants import HOUR
-from p2d_bms.estimation.kalman import Gaussian, observe
-from p2d_bms.estimation.soc.process import HISTORY
 from p2d_bms.estimation.tuning import Tuning
 from p2d_bms.model import particle
 from p2d_bms.model.equations import Equations
@@ -21,74 +19,65 @@ from p2d_bms.model.equilibrium import cell_kelvin, open_circuit, typical_surface
 from p2d_bms.model.state import State
 from p2d_bms.model.step import rested
 
-_TYPICAL_RATE = 0.5  # of the trace, as a charge
-_DURATION_S = (20.0, 7200.0)  # the time constant over which the past load is weighted
-_IDLE_RATE = 0.1  # a cell that is found at this C-rate is as likely to have rested as not
-_LASTING_S = 300.0  # a faster relaxation follows the last few seconds, not the history
-_SLOWEST_MODE = 20.2  # of diffusion in a sphere, in D / R²
-_SWING_S = 120.0
-_PROBE = 0.5
-_STEEPEST_V = 3.0  # for each unit of stoichiometry. A cliff nearby says nothing of the trace
-_ON_ITS_BRANCH = 0.8
-MOST = 6.0  # multiple that the model is given
 
-
-class History(NamedTuple):
+class InitialPolarisation(NamedTuple):
     particles: tuple[Array, ...]  # each electrode's change of stoichiometry, as (shell, 1)
     relaxations: tuple[Array, ...]  # volts
-    room: Array = 0.0  # the SOC that the load can have passed
-    unwatched_s: Array = 0.0
-    diffusion_v: Array = 0.0  # what the particles' part was worth at first
-    diffusion_s: Array = 0.0  # and its time constant
+    soc_room: Array = 0.0  # the most SOC that the earlier load can have passed
+    gap_s: Array = 0.0  # the longest that it can have lasted unseen
+    diffusion_v: Array = 0.0  # what the particles' part added to the voltage at first
+    diffusion_s: Array = 0.0  # the time constant of that part
     applied: Array = 0.0  # the multiple that is in the model
     loaded: Array = 0.0  # the probability that the cell was found under load
-    age_s: Array = 0.0
-    mean_rate: Array = 0.0  # of the loads since
-    mean_square: Array = 0.0  # of the same, as multiples
+    age_s: Array = 0.0  # since it was found
+    mean_rate: Array = 0.0  # of the load since then
+    mean_square: Array = 0.0  # of that load, as a multiple of the typical one
 
 
-def blank(model: Equations) -> History:
-    return History((np.zeros((model.mesh.shells, 1)),) * 2, (0.0,) * len(model.cell.relaxations))
+def blank(model: Equations) -> InitialPolarisation:
+    return InitialPolarisation((np.zeros((model.mesh.shells, 1)),) * 2, (0.0,) * len(model.cell.relaxations))
 
 
-def loaded(rate: Array) -> Array:
-    return rate**4 / (rate**4 + _IDLE_RATE**4)
-
-
-def begin(model: Equations, state: State, rate: Array, unwatched_s: Array) -> History:
-    """For a cell that is found at this C-rate. The load can't have lasted longer than the SOC leaves room for."""
+def begin(model: Equations, state: State, rate: Array, gap_s: Array, t: Tuning) -> InitialPolarisation:
+    """Make the profile for a cell that is found at this C-rate."""
     cell, soc, kelvin = model.cell, jnp.clip(model.state_of_charge(state), 0, 1), cell_kelvin(model, state)
-    trace = blank(model)._replace(room=jnp.where(rate > 0, soc, 1 - soc), unwatched_s=unwatched_s)
-    duration_s = _duration_s(trace, _TYPICAL_RATE)
-    filled = [e.material.window * _TYPICAL_RATE * duration_s / HOUR for e in cell.electrodes]
+    initial = blank(model)._replace(soc_room=jnp.where(rate > 0, soc, 1 - soc), gap_s=gap_s)
+    duration_s = _duration_s(initial, t.typical_load_rate, t)
+    filled = [e.material.window * t.typical_load_rate * duration_s / HOUR for e in cell.electrodes]
     particles = tuple(
         x - mean for x, mean in zip(_diffuse(model, state, blank(model), duration_s, filled), filled, strict=True)
     )
     relaxations = tuple(
-        r.steady_voltage(_TYPICAL_RATE * cell.capacity_ah, soc, kelvin)
+        r.steady_voltage(t.typical_load_rate * cell.capacity_ah, soc, kelvin)
         * (duration_s / (duration_s + r.time_constant(soc, kelvin)))
         for r in cell.relaxations
     )
     pairs = zip((e.material for e in cell.electrodes), typical_surfaces(model, state), strict=True)
-    trace = trace._replace(
+    time_constants = (m.radius_m**2 / (particle.SLOWEST_MODE * m.diffusivity(x, kelvin)) for m, x in pairs)
+    initial = initial._replace(
         particles=particles,
         relaxations=relaxations,
-        diffusion_s=jnp.maximum(*(m.radius_m**2 / (_SLOWEST_MODE * m.diffusivity(x, kelvin)) for m, x in pairs)),
-        loaded=loaded(rate),
-        mean_rate=jnp.sign(rate) * _TYPICAL_RATE,
-        mean_square=(1 + (rate / _TYPICAL_RATE) ** 2) / 2,
+        diffusion_s=jnp.maximum(*time_constants),
+        loaded=rate**4 / (rate**4 + t.idle_rate**4),
+        mean_rate=jnp.sign(rate) * t.typical_load_rate,
+        mean_square=(1 + (rate / t.typical_load_rate) ** 2) / 2,
     )
-    return trace._replace(diffusion_v=jnp.maximum(_diffusion_v(model, state, trace), 1e-3))
+    return initial._replace(diffusion_v=jnp.maximum(_diffusion_v(model, state, initial, t), 1e-3))
 
 
-def _duration_s(trace: History, rate: Array) -> Array:
-    return jnp.minimum(jnp.clip(trace.room * HOUR / (jnp.abs(rate) + 1e-9), *_DURATION_S), trace.unwatched_s)
+def _duration_s(initial: InitialPolarisation, rate: Array, t: Tuning) -> Array:
+    """Return how long a load of this C-rate can have lasted, given the SOC and the gap."""
+    by_soc = initial.soc_room * HOUR / (jnp.abs(rate) + 1e-9)
+    return jnp.minimum(jnp.clip(by_soc, t.min_load_s, t.max_load_s), initial.gap_s)
 
 
-def _diffuse(model: Equations, state: State, trace: History, dt: Array, filled: list[Array]) -> list[Array]:
+def _diffuse(
+    model: Equations, state: State, initial: InitialPolarisation, dt: Array, filled: list[Array]
+) -> list[Array]:
+    """Take one backward-Euler step, in which each electrode's mean stoichiometry rises by `filled`."""
     shells, kelvin, result = model.grid.shells, cell_kelvin(model, state), []
     for electrode, old, theta, gain in zip(
-        model.cell.electrodes, trace.particles, typical_surfaces(model, state), filled, strict=True
+        model.cell.electrodes, initial.particles, typical_surfaces(model, state), filled, strict=True
     ):
         material = electrode.material
         diffusivity = material.diffusivity(jnp.reshape(theta, (1, 1)), kelvin)
@@ -97,86 +86,88 @@ def _diffuse(model: Equations, state: State, trace: History, dt: Array, filled: 
     return result
 
 
-def fade(model: Equations, state: State, trace: History, dt: Array) -> History:
+def decay(model: Equations, state: State, initial: InitialPolarisation, dt: Array) -> InitialPolarisation:
     soc, kelvin = model.state_of_charge(state), cell_kelvin(model, state)
-    pairs = zip(model.cell.relaxations, trace.relaxations, strict=True)
-    return trace._replace(
-        particles=tuple(_diffuse(model, state, trace, dt, [0.0, 0.0])),
+    pairs = zip(model.cell.relaxations, initial.relaxations, strict=True)
+    return initial._replace(
+        particles=tuple(_diffuse(model, state, initial, dt, [0.0, 0.0])),
         relaxations=tuple(volts * jnp.exp(-dt / r.time_constant(soc, kelvin)) for r, volts in pairs),
-        age_s=trace.age_s + dt,
+        age_s=initial.age_s + dt,
     )
 
 
-def _diffusion_v(model: Equations, state: State, trace: History) -> Array:
-    probe = _PROBE * jnp.arange(-1.0, 2.0, 2.0)
-    changes = [model.grid.shells.surface(x[-2, 0], x[-1, 0]) for x in trace.particles]
-    thetas = [theta + probe * change for theta, change in zip(typical_surfaces(model, state), changes, strict=True)]
+def _diffusion_v(model: Equations, state: State, initial: InitialPolarisation, t: Tuning) -> Array:
+    """Return the central difference of the OCV across the profile's change at the particles' surfaces."""
+    changes = [model.grid.shells.surface(x[-2, 0], x[-1, 0]) for x in initial.particles]
+    either_side = jnp.arange(2.0) - 1 / 2
+    thetas = [x + either_side * change for x, change in zip(typical_surfaces(model, state), changes, strict=True)]
     negative, positive = open_circuit(model, state, thetas)
     less, more = positive - negative
-    return jnp.minimum((more - less) / (2 * _PROBE), _STEEPEST_V * sum(map(jnp.abs, changes)))
+    return jnp.minimum(more - less, t.max_surface_slope_v * sum(map(jnp.abs, changes)))
 
 
-def voltage(model: Equations, state: State, trace: History) -> Array:
-    """What one trace adds to the terminal voltage."""
-    return _diffusion_v(model, state, trace) + sum(trace.relaxations)
+def voltage(model: Equations, state: State, initial: InitialPolarisation, t: Tuning) -> Array:
+    """Return what the profile adds to the terminal voltage, at a multiple of one."""
+    return _diffusion_v(model, state, initial, t) + sum(initial.relaxations)
 
 
-def apply(model: Equations, state: State, trace: History, multiple: Array) -> tuple[State, History]:
-    """Give the model this multiple of the trace, in place of the one that it has. No lithium moves."""
-    more = multiple - trace.applied
-    particles = tuple(x + more * trace.particles[p.side] for p, x in zip(model.phases, state.particles, strict=True))
-    relaxations = tuple(x + more * own for x, own in zip(state.relaxations, trace.relaxations, strict=True))
-    return state._replace(particles=particles, relaxations=relaxations), trace._replace(applied=multiple)
+def apply(
+    model: Equations, state: State, initial: InitialPolarisation, multiple: Array
+) -> tuple[State, InitialPolarisation]:
+    """Give the model this multiple of the profile, in place of the one that it has. No lithium moves."""
+    more = multiple - initial.applied
+    particles = tuple(x + more * initial.particles[p.side] for p, x in zip(model.phases, state.particles, strict=True))
+    relaxations = tuple(x + more * own for x, own in zip(state.relaxations, initial.relaxations, strict=True))
+    return state._replace(particles=particles, relaxations=relaxations), initial._replace(applied=multiple)
 
 
-def as_multiple(
-    model: Equations, state: State, trace: History, current_a: Array, since_s: Array
-) -> tuple[History, Array]:
-    """The multiple of the trace that this current would have left, had it lasted as long as the mean one could."""
+def prior_variance(initial: InitialPolarisation, t: Tuning) -> Array:
+    return t.rested_load_std**2 + initial.loaded * t.running_load_std**2 * initial.mean_square
+
+
+def relevance(initial: InitialPolarisation, t: Tuning) -> Array:
+    """Return how much the present load still says about the earlier one, from 0 to 1."""
+    return initial.loaded * jnp.exp(-initial.age_s / t.load_relevance_s)
+
+
+def measure_load(
+    model: Equations, state: State, initial: InitialPolarisation, current_a: Array, since_s: Array, t: Tuning
+) -> tuple[InitialPolarisation, Array, Array]:
+    """A load goes on much as it was, so the present current is a measurement of the earlier load.
+
+    Return the running means brought up to date, the multiple that is measured, and that measurement's precision.
+    """
+    renewed = jnp.minimum(since_s / (initial.age_s + t.load_swing_s), 1 / 2)
+    mean_rate = initial.mean_rate + renewed * (current_a / model.cell.capacity_ah - initial.mean_rate)
+    multiple = _as_multiple(model, state, initial, current_a, _duration_s(initial, mean_rate, t), t)
+    share = jnp.minimum(since_s / t.load_noise_s, 1.0)
+    mean_square = initial.mean_square + share / (1 + share) * (multiple**2 - initial.mean_square)
+    lasted = (initial.age_s**2 + t.min_load_s**2) / (initial.age_s**2 + t.load_swing_s**2)
+    variance = t.load_similarity_std**2 * mean_square + t.rested_load_std**2
+    precision = share * lasted * relevance(initial, t) / variance
+    return initial._replace(mean_rate=mean_rate, mean_square=mean_square), multiple, precision
+
+
+def _as_multiple(
+    model: Equations, state: State, initial: InitialPolarisation, current_a: Array, seconds: Array, t: Tuning
+) -> Array:
+    """Return the multiple of the profile that this current would have left after so many seconds."""
     cell, soc, kelvin = model.cell, model.state_of_charge(state), cell_kelvin(model, state)
-    renewed = jnp.minimum(since_s / (trace.age_s + _LASTING_S), 0.5)
-    trace = trace._replace(mean_rate=trace.mean_rate + renewed * (current_a / cell.capacity_ah - trace.mean_rate))
-    typical_a, typical_s = _TYPICAL_RATE * cell.capacity_ah, _duration_s(trace, _TYPICAL_RATE)
-
-    seconds = _duration_s(trace, trace.mean_rate)
-
-    # The trace was made by one backward-Euler step, which builds less than the exponential does.
-    built = (1 - jnp.exp(-seconds / (trace.diffusion_s + 1e-9))) * (typical_s + trace.diffusion_s) / (typical_s + 1e-9)
-    left_v, typical_v = trace.diffusion_v * built * current_a / typical_a, trace.diffusion_v
+    typical_a, typical_s = t.typical_load_rate * cell.capacity_ah, _duration_s(initial, t.typical_load_rate, t)
+    # The profile was made by one backward-Euler step, which builds up less than the exponential does.
+    tau = initial.diffusion_s
+    built = (1 - jnp.exp(-seconds / (tau + 1e-9))) * (typical_s + tau) / (typical_s + 1e-9)
+    left_v, typical_v = initial.diffusion_v * built * current_a / typical_a, initial.diffusion_v
     for relaxation in cell.relaxations:
         tau = relaxation.time_constant(soc, kelvin)
-        lasting = tau / (tau + _LASTING_S)
+        lasting = tau / (tau + t.load_swing_s)  # a fast relaxation follows the last swing, and not the mean load
         left_v += lasting * (1 - jnp.exp(-seconds / tau)) * relaxation.steady_voltage(current_a, soc, kelvin)
         typical_v += lasting * typical_s / (typical_s + tau) * relaxation.steady_voltage(typical_a, soc, kelvin)
-    return trace, left_v / (typical_v + 1e-12)
+    return left_v / (typical_v + 1e-12)
 
 
-def prior_variance(trace: History, t: Tuning) -> Array:
-    return t.rested**2 + trace.loaded * t.loaded**2 * trace.mean_square
-
-
-def likeness(trace: History, multiple: Array, since_s: Array, t: Tuning) -> tuple[History, Array]:
-    """The load goes on much as it was, so the present one measures the history. Return that measurement's precision."""
-    share = jnp.minimum(since_s / t.likeness_s, 1.0)
-    mean_square = trace.mean_square + share / (1 + share) * (multiple**2 - trace.mean_square)
-    relevance = trace.loaded * jnp.exp(-trace.age_s / t.likeness_fades_s)
-    # The first seconds' load may be a mere swing.
-    relevance *= (trace.age_s**2 + (_SWING_S / 6) ** 2) / (trace.age_s**2 + _SWING_S**2)
-    return trace._replace(mean_square=mean_square), share * relevance / (t.likeness**2 * mean_square + t.rested**2)
-
-
-def is_recent(trace: History, t: Tuning) -> Array:
-    """Whether the present load still says anything of the history."""
-    return (trace.loaded > 0.01) & (trace.age_s < 5 * t.likeness_fades_s)
-
-
-def branches(model: Equations, trace: History, current_a: Array) -> tuple[Array, ...]:
-    """The hysteresis of a cell that is first seen at this current: towards that current's branches."""
-    initial, towards = rested(model, 0.0, 0.0).hysteresis, (-jnp.sign(current_a), jnp.sign(current_a))
-    share = _ON_ITS_BRANCH * trace.loaded
-    return tuple(h + share * (end - h) * bool(np.ndim(h)) for h, end in zip(initial, towards, strict=True))
-
-
-def observe_load(prior: Gaussian, multiple: Array, precision: Array) -> Gaussian:
-    cross = prior.covariance[HISTORY]
-    return observe(prior, cross, multiple - prior.mean[HISTORY], precision / (1 + precision * cross[HISTORY]))
+def hysteresis(model: Equations, initial: InitialPolarisation, current_a: Array, t: Tuning) -> tuple[Array, ...]:
+    """Return the hysteresis of a cell that is first seen at this current, which lies towards that current's branch."""
+    at_rest, towards = rested(model, 0.0, 0.0).hysteresis, (-jnp.sign(current_a), jnp.sign(current_a))
+    share = t.branch_share * initial.loaded
+    return tuple(h + share * (end - h) * bool(np.ndim(h)) for h, end in zip(at_rest, towards, strict=True))

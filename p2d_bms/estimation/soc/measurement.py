@@ -1,6 +1,6 @@
-"""The voltage as a measurement of the SOC filter's state, and one filter's correction by it.
+"""The voltage as a measurement of the SOC filter's state: its model, its noise, and one Kalman filter's innovation.
 
-One P2D model serves all filters. Each adds the difference of rest voltage at its own SOC, and its own errors.
+One P2D model serves all the filters. Each adds the difference in OCV at its own SOC, and its own error states.
 """
 
 from __future__ import annotations
@@ -9,85 +9,95 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp
-from p2d_bms.estimation.kalman import Gaussian, dot, observe
+from p2d_bms.estimation.kalman import Gaussian, dot
 from p2d_bms.estimation.soc.process import (
-    CURVE,
-    HIDDEN,
-    HISTORY,
-    LOST,
-    OHMIC,
-    POLARISATION,
-    SLOW,
+    EARLIER_LOAD,
+    LITHIUM_LOSS,
+    OCV_ERROR,
+    OHMIC_ERROR,
+    POLARISATION_ERROR,
+    SLOW_ERROR,
     SOC,
     TRANSIENT,
-    VOLTMETER,
+    UNMEASURED_CURRENT,
+    VOLTAGE_OFFSET,
     by_state,
-    chosen,
+    mask,
 )
 from p2d_bms.estimation.tuning import Tuning
-
-_GENTLE_SLOPE = 2.0  # volts for the whole of SOC. A steeper rest voltage is a cliff
-_CLIFF_V = 0.02
 
 
 class Terms(NamedTuple):
     """What the model says of one sample, in volts."""
 
     ohmic: Array  # the current times the cell's typical resistance
-    polarisation: Array  # the model's voltage less its rest voltage
-    slow: Array  # its recent mean
-    recent: Array  # and its recent magnitude
-    lost: Array  # for each unit of that state, as are the next two
-    hidden: Array
-    history: Array
-    slope_below: Array  # of the rest voltage next to the particles' surfaces, for each unit of SOC
+    polarisation: Array  # the model's voltage less its OCV
+    mean_polarisation: Array  # the recent mean of the polarisation
+    magnitude: Array  # the recent mean of its magnitude
+    by_lithium_loss: Array  # the voltage's derivative by that state
+    by_unmeasured_current: Array
+    by_earlier_load: Array
+    slope_below: Array  # of the OCV just below the SOC of the particles' surfaces, for the whole SOC window
     slope_above: Array
-    error: Array  # to be expected of the cell's file here
+    model_error: Array  # to be expected of the cell's file at this SOC, current and temperature
 
-    def is_beside_cliff(self) -> Array:
-        return self.steepness() > 2 * _GENTLE_SLOPE
+    def slope(self, towards: Array = 0.0) -> Array:
+        """Return the slope above if `towards` is positive, the one below if it is negative, and else the steeper."""
+        return jnp.maximum(self.slope_below * (towards <= 0), self.slope_above * (towards >= 0))
 
-    def steepness(self, way: Array = 0.0) -> Array:
-        """Towards higher voltages if `way` is positive, lower ones if it is negative, and else the steeper."""
-        return jnp.maximum(self.slope_below * (way <= 0), self.slope_above * (way >= 0))
+    def load_v2(self) -> Array:
+        """Return the squared size of the load, in which the present and the recent polarisation both count."""
+        return self.polarisation**2 + self.magnitude**2
 
 
 class Measurement(NamedTuple):
-    """voltage = rest_voltage(SOC) + added + slopes · state + noise"""
+    """voltage = ocv(SOC) + known_v + jacobian · state + noise"""
 
-    rest_voltage: Callable[[Array], Array]
-    added: Array
-    slopes: Array
-    noise: Array  # its variance
-
-
-def slopes(terms: Terms, usual_error_v: float) -> Array:
-    """Of the voltage, by each state but SOC."""
-    errors = {VOLTMETER: 1.0, CURVE: terms.error / usual_error_v, TRANSIENT: 1.0}
-    resistances = {OHMIC: terms.ohmic, POLARISATION: terms.polarisation, SLOW: terms.slow}
-    return by_state(errors | resistances | {LOST: terms.lost, HIDDEN: terms.hidden, HISTORY: terms.history})
+    ocv: Callable[[Array], Array]
+    known_v: Array
+    jacobian: Array  # zero for SOC, which enters through the OCV
+    noise_variance: Array
 
 
-def model_noise(terms: Terms, way: Array, t: Tuning) -> Array:
-    """The variance of what no state accounts for. A cliff only excuses a residual whose sign, `way`, is towards it."""
-    load = terms.polarisation**2 + terms.recent**2
-    cliff = (t.noise_cliff * jnp.maximum(terms.steepness(way) - _GENTLE_SLOPE, 0.0)) ** 2
-    cliff = 1 / (1 / (cliff + 1e-12) + 1 / (t.most_cliff**2 * load + 1e-12))  # only a load drives a surface over one
-    return (t.noise * terms.error) ** 2 + t.noise_load**2 * load + cliff
+def jacobian(terms: Terms, typical_error_v: Array) -> Array:
+    return by_state(
+        {
+            UNMEASURED_CURRENT: terms.by_unmeasured_current,
+            LITHIUM_LOSS: terms.by_lithium_loss,
+            VOLTAGE_OFFSET: 1.0,
+            OCV_ERROR: terms.model_error / typical_error_v,
+            OHMIC_ERROR: terms.ohmic,
+            POLARISATION_ERROR: terms.polarisation,
+            SLOW_ERROR: terms.mean_polarisation,
+            TRANSIENT: 1.0,
+            EARLIER_LOAD: terms.by_earlier_load,
+        }
+    )
+
+
+def model_noise(terms: Terms, innovation_v: Array, t: Tuning) -> Array:
+    """Return the variance of the model's errors that no state describes.
+
+    Near a knee of the OCV, the noise is inflated only for an innovation towards the knee, and only under load.
+    """
+    knee = (t.knee_noise_std_soc * jnp.maximum(terms.slope(innovation_v) - t.knee_slope_v, 0.0)) ** 2
+    knee = 1 / (1 / (knee + 1e-12) + 1 / (t.max_knee_noise**2 * terms.load_v2() + 1e-12))
+    return (t.noise_std * terms.model_error) ** 2 + t.load_noise_std**2 * terms.load_v2() + knee
 
 
 def linearise(
-    rest_voltage: Callable[[Array], Array], soc: Array, variance: Array, implied_v: Array
+    ocv: Callable[[Array], Array], soc: Array, variance: Array, implied_v: Array, t: Tuning
 ) -> tuple[Array, Array, Array]:
-    """The rest voltage across an uncertain SOC: its mean, its slope, and the variance that a line misses.
+    """Return the OCV's mean and slope across an uncertain SOC, and the variance that this line misses.
 
-    The slope at the particles' surfaces would move with the load, as the model's error does, and a
-    filter that used it would mistake that error for information. A cliff within reach counts only
-    as far as the rest voltage that the reading implies, or a filter beside one would learn nothing.
+    This is a statistical linearisation on three sigma points of the mean SOC. The slope at the particles' surfaces
+    would move with the load, as the model's error does, and the filter would mistake that error for information.
+    A knee within reach counts only as far as `implied_v`, the OCV that the reading implies. Otherwise a filter next
+    to a knee would learn nothing.
     """
-    reach = jnp.sqrt(3 * variance) + 0.002
-    below, centre, above = rest_voltage(soc + reach * jnp.arange(-1.0, 2.0))
-    margin = 3 * jnp.minimum(jnp.abs(centre - below), jnp.abs(above - centre)) + _CLIFF_V
+    reach = jnp.sqrt(3 * variance) + t.slope_step_soc / 10
+    below, centre, above = ocv(soc + reach * jnp.arange(-1.0, 2.0))
+    margin = 3 * jnp.minimum(jnp.abs(centre - below), jnp.abs(above - centre)) + t.knee_margin_v
     low, high = jnp.minimum(centre, implied_v) - margin, jnp.maximum(centre, implied_v) + margin
     below, above = jnp.clip(below, low, high), jnp.clip(above, low, high)
     bend = (below + above - 2 * centre) / 6
@@ -95,27 +105,15 @@ def linearise(
 
 
 class Innovation(NamedTuple):
-    residual: Array
-    cross: Array  # the covariance of the state and the voltage
-    explained: Array  # the voltage's variance that is the state's
-    noise: Array
+    volts: Array  # the measured voltage less the predicted one
+    cross: Array  # P hᵀ
+    state_variance: Array  # h P hᵀ
+    noise_variance: Array  # R
 
 
 def innovation(prior: Gaussian, m: Measurement, voltage: Array, t: Tuning) -> Innovation:
-    implied_v = voltage - m.added - dot(prior.mean, m.slopes)
-    rest, slope, missed = linearise(m.rest_voltage, prior.mean[SOC], prior.covariance[SOC, SOC], implied_v)
-    h = m.slopes + chosen(SOC) * slope
+    implied_v = voltage - m.known_v - dot(prior.mean, m.jacobian)
+    ocv, slope, missed = linearise(m.ocv, prior.mean[SOC], prior.covariance[SOC, SOC], implied_v, t)
+    h = m.jacobian + mask(SOC) * slope
     cross = dot(prior.covariance, h)
-    return Innovation(implied_v - rest, cross, dot(cross, h), m.noise + missed + (t.noise_soc * slope) ** 2)
-
-
-def correct(prior: Gaussian, new: Innovation, share: Array, t: Tuning) -> tuple[Gaussian, Array]:
-    """Count a reading as this `share` of an independent one. Also return its log-likelihood, but for a constant.
-
-    The noise follows Student's t, so an outlier is softened and never gated out.
-    """
-    softened = new.noise * (1 + new.residual**2 / (t.tails * (new.noise + new.explained)))
-    posterior = observe(prior, new.cross, new.residual, share / (share * new.explained + softened))
-    spread = new.noise + share * new.explained
-    surprise = (t.evidence_tails + 1) * jnp.log(1 + new.residual**2 / (t.evidence_tails * spread))
-    return posterior, -(share * (surprise + jnp.log(new.noise)) + jnp.log(spread / new.noise)) / 2
+    return Innovation(implied_v - ocv, cross, dot(cross, h), m.noise_variance + missed)

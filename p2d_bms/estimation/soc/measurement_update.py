@@ -1,236 +1,159 @@
-"""Using one voltage: how much it counts, the SOC filter's update by it, and what that says of sensors and model."""
+"""The SOC filter's measurement update: how much one voltage counts, and what it does to the filter."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jax, jnp, select
-from p2d_bms.estimation import caution
-from p2d_bms.estimation import integrity as trust
-from p2d_bms.estimation.kalman import dot, forget, widened
-from p2d_bms.estimation.predict import Forecast, Step
-from p2d_bms.estimation.sensors import held_current as ammeter
-from p2d_bms.estimation.sensors import voltage_steps as voltmeter
-from p2d_bms.estimation.soc import gaussian_sum as bank
-from p2d_bms.estimation.soc import hypotheses as explanations
-from p2d_bms.estimation.soc import initial_polarisation as history
-from p2d_bms.estimation.soc import measurement
-from p2d_bms.estimation.soc import model_error as accuracy
-from p2d_bms.estimation.soc.gaussian_sum import BELIEVED, Bank, Renewal
-from p2d_bms.estimation.soc.hypotheses import SMALL_STEP_V, Occasion
-from p2d_bms.estimation.soc.measurement import Measurement, Terms
-from p2d_bms.estimation.soc.process import CURVE, HISTORY, SOC, TRANSIENT, VOLTMETER, by_state, chosen
+from p2d_bms.estimation import kalman
+from p2d_bms.estimation.kalman import Gaussian, add_noise, dot, reset
+from p2d_bms.estimation.predict import Prediction
+from p2d_bms.estimation.sensors.voltage_validity import Validity
+from p2d_bms.estimation.soc import hypotheses, initial_polarisation, measurement, model_error
+from p2d_bms.estimation.soc.gaussian_sum import PRIMARY, GaussianSum, for_members, updated_probability
+from p2d_bms.estimation.soc.measurement import Innovation, Measurement, Terms
+from p2d_bms.estimation.soc.process import EARLIER_LOAD, OCV_ERROR, SOC, TRANSIENT, VOLTAGE_OFFSET, by_state, mask
 from p2d_bms.estimation.state import CellState, Design
-from p2d_bms.model.equilibrium import rest_voltage
-
-_ROUTINE_S, _ROUTINE_READINGS = 30.0, 3  # a fresh rival is tried this often
-_WIDE, _WIDE_AT_FIRST_LOOK = 0.1, 0.03  # a member's deviation of SOC, at which the members are spread anew
-_SETTLING_S = (5.0, 20.0)  # a first voltage under load says little, so those of this time count as one more
-_REVISED, _DISTANT = 0.03, 0.1  # changes of SOC by a rival: worth an event, and far enough to upset the model
-_PATIENCE = 20  # readings
-_SLOPE_REACH = 0.02
-
-
-class Verdict(NamedTuple):
-    """On one reading. Each is a truth value."""
-
-    readable: Array  # it is there, in range, not stale, and no other cell contradicts it
-    used: Array  # it corrects SOC
-    first_look: Array  # it follows time that nobody watched, so it can't be compared with the last one
-    jumped: Array
-    stepped: Array  # the jump has lasted
-
-    def doubted(self) -> Array:
-        return self.jumped & ~self.stepped
-
-    def taken(self) -> Array:
-        """At face value."""
-        return self.readable & ~self.doubted()
+from p2d_bms.estimation.tuning import Tuning
+from p2d_bms.model.equilibrium import cell_ocv
 
 
 class Update(NamedTuple):
-    """What one voltage did to the bank."""
+    """What one voltage did, for the sensors' tests and for the integrity stage."""
 
-    before: Bank
-    after: Bank
-    challenged: Array
-    overturned: Array
-    fits: Array  # some SOC explains it
-
-    def moved(self) -> Array:
-        return bank.mean(self.after) - bank.mean(self.before)
-
-    def overturned_by(self, soc: float) -> Array:
-        return self.overturned & (jnp.abs(self.moved()[SOC]) > soc)
+    soc_correction: Array
+    prior_soc_variance: Array
+    taken_over: Array  # the alternative hypothesis has become the primary
+    fits: Array  # some SOC explains the voltage
+    residual_v: Array  # the measured voltage less the one that the updated filter predicts
+    unexplained_v: Array  # the same, if only SOC, the resistances and the currents may explain the voltage
+    prediction_change_v: Array  # by how much the update has moved the predicted voltage
+    unsettled_v: Array  # how far the model's voltage may be from the cell's, because it has just been moved or started
+    ocv_slope_v: Array  # on the gentler side of the estimate, since the true SOC may lie there
 
 
-def use_voltage(
-    design: Design, step: Step, state: CellState, forecast: Forecast, volts: Array, closed: Array, stands_out: Array
-) -> tuple[CellState, Verdict, Array]:
-    """`stands_out` says that a string's other cells contradict the reading. Also return whether SOC was revised."""
-    t, memory, judged, terms = design.tuning, state.memory, forecast.judged, forecast.terms
-    verdict = _verdict(step, state, forecast, closed, stands_out)
-    volts = jnp.where(judged.present, volts, forecast.voltage_v)
+def update_member(prior: Gaussian, innovation: Innovation, share: Array, t: Tuning) -> tuple[Gaussian, Array]:
+    """Update one Kalman filter by this `share` of an independent reading. Also return the log-likelihood.
 
-    found = memory.unwatched_s > 0
-    state = select(found, _as_found(design, state, terms), state)
-    counts_s = jnp.maximum(memory.since_voltage_s, (verdict.first_look | verdict.stepped) * t.noise_s) * verdict.used
-    state = _learn_from_load(design, state, forecast, counts_s)
-    stepped = verdict.stepped & closed
-    state, step_chance = select(stepped, explanations.after_step(design, state, judged.jump_v), (state, 0.0))
+    The noise follows Student's t, so an outlier gets less weight, but is never gated out.
+    """
+    volts, cross, state_variance, noise = innovation
+    inflated = noise * (1 + volts**2 / (t.update_dof * (noise + state_variance)))
+    posterior = kalman.update(prior, cross, volts, share / (share * state_variance + inflated))
+    total = noise + share * state_variance
+    surprise = (t.likelihood_dof + 1) * jnp.log(1 + volts**2 / (t.likelihood_dof * total))
+    return posterior, -(share * (surprise + jnp.log(noise)) + jnp.log(total / noise)) / 2
 
-    begin, end = _SETTLING_S
-    settling = state.history.loaded * (memory.watched_s > begin) * (memory.watched_s <= end) / (end - begin)
-    share = jnp.minimum(counts_s * (1 / t.noise_s + settling), 1.0)
-    # The load may have come on, or changed, a moment before a first voltage.
-    unsettled = found * t.start_noise**2 * (terms.ohmic**2 + state.history.loaded * terms.history**2)
-    sensor = judged.noise + share * state.voltmeter.noise_v2 / 2 + verdict.doubted() * (2 * judged.jump_v) ** 2
+
+def update_sum(prior: GaussianSum, innovations: Innovation, share: Array, t: Tuning) -> GaussianSum:
+    """Update every member, and weigh the members and the hypotheses by their likelihoods."""
+    members, log_likelihoods = for_members(lambda member, own: update_member(member, own, share, t))(
+        prior.members, innovations
+    )
+    weights = prior.weights * (jnp.exp(log_likelihoods - log_likelihoods.max()) + 1e-30) + 1e-60  # none may reach zero
+    primary, alternative = totals = weights.sum(axis=1)
+    probability = updated_probability(prior.alternative_probability, (alternative / primary) ** t.alternative_evidence)
+    return GaussianSum(members, weights / totals[:, None], probability)
+
+
+def update(
+    design: Design, state: CellState, prediction: Prediction, validity: Validity, volts: Array, closed_loop: Array
+) -> tuple[CellState, Update]:
+    """`volts` is the predicted voltage where none was measured."""
+    t, history, terms = design.tuning, state.history, prediction.terms
+    after_gap, stepped = history.gap_s > 0, validity.stepped & closed_loop
+    state = select(after_gap, _with_unknown_past(design, state, terms), state)
+    # A reading stands for the time since the last one. After a gap or a step, it is an independent reading.
+    counts_s = jnp.maximum(history.since_voltage_s, (validity.is_first | validity.stepped) * t.noise_s) * validity.used
+    share = jnp.minimum(counts_s / t.noise_s, 1.0)
+    state = _update_by_load(design, state, prediction.drive.current_a, counts_s)
+    jump_v = prediction.step_test.jump_v
+    state, step_probability = select(stepped, hypotheses.after_voltage_step(design, state, jump_v), (state, 0.0))
+
+    # The load may have come on, or changed, a moment before the first voltage.
+    load_v2 = terms.ohmic**2 + state.initial_polarisation.loaded * terms.by_earlier_load**2
+    start_noise = after_gap * t.start_noise_std**2 * load_v2
+    sensor_noise = prediction.stuck_test.lag_v**2 + share * state.step_gate.noise_v2 / 2
+    sensor_noise += validity.is_pending() * (2 * jump_v) ** 2
     m = Measurement(
-        rest_voltage=lambda soc: rest_voltage(
-            design.model, state.model, soc * (1 - memory.lost) - forecast.reading.soc
-        ),
-        added=forecast.added_v,
-        slopes=measurement.slopes(terms, design.usual_error_v),
-        noise=measurement.model_noise(terms, volts - forecast.voltage_v, t) + sensor + unsettled,
+        ocv=lambda soc: cell_ocv(design.model, state.model, soc * (1 - history.lithium_loss) - prediction.reading.soc),
+        known_v=prediction.known_v,
+        jacobian=measurement.jacobian(terms, design.typical_error_v),
+        noise_variance=measurement.model_noise(terms, volts - prediction.voltage_v, t) + sensor_noise + start_noise,
     )
-    occasion = Occasion(step.dropout_s, _wants_second_look(state, forecast), step_chance)
-    update = _update(design, state, verdict, occasion, m, volts, share)
+    prior = state.filter
+    innovations = for_members(lambda member: measurement.innovation(member, m, volts, t))(prior.members)
+    updated = select(validity.used, update_sum(prior, innovations, share, t), prior)
 
-    was, now = bank.mean(update.before), bank.mean(update.after)
-    reaches = jnp.array([0.0, -_SLOPE_REACH, _SLOPE_REACH, -caution.SLOPE_REACH, caution.SLOPE_REACH])
-    rest_was, rest_now, below, above, *further = m.rest_voltage(jnp.append(was[SOC], now[SOC] + reaches))
-    residual = jnp.where(closed, volts - rest_now - m.added - dot(m.slopes, now), volts - forecast.voltage_v)
-    believed = verdict.taken() & (judged.changed | (state.voltmeter.doubted > 0) | verdict.first_look)
-    earlier = state.voltmeter.residual_v - (rest_now - rest_was + dot(m.slopes, now - was))
-    meter = voltmeter.record(
-        state.voltmeter,
-        volts,
-        judged,
-        verdict.jumped | verdict.first_look,
-        believed,
-        select(believed, residual, earlier),
+    sparse_s = t.reinitialise_readings * jnp.minimum(history.since_voltage_s, t.reinitialise_s)
+    is_due = history.since_reinitialised_s >= jnp.maximum(t.reinitialise_s, sparse_s)
+    reinitialised = validity.used & validity.is_accepted() & (is_due | validity.is_first | (step_probability > 0))
+    updated, fits = jax.lax.cond(
+        reinitialised,
+        lambda: hypotheses.reinitialise(design, state, updated, innovations, step_probability, m, volts),
+        lambda: (updated, jnp.bool_(True)),
     )
-    # A model that moves far gets another polarisation, and that is no step of the reading.
-    meter = meter._replace(stir_v=jnp.hypot(meter.stir_v, update.overturned * 2 * terms.recent + jnp.sqrt(unsettled)))
+    updated, taken_over = hypotheses.take_over(updated, t.takeover_probability)
 
-    unexplained = residual + dot(m.slopes * chosen(VOLTMETER, CURVE, TRANSIENT), now)
-    distant = update.overturned_by(_DISTANT) & (memory.unknown == 0)
-    state = state._replace(
-        bank=update.after,
-        voltmeter=meter,
-        response=_response(design, state, forecast, verdict, volts),
-        trust=_trust(state, terms, verdict, update, distant, unexplained),
-        memory=memory._replace(
-            unknown=memory.unknown * ~(verdict.readable & update.fits),
-            starting=memory.starting * ~verdict.readable,
-            moved_chance=memory.moved_chance * ~verdict.used,
-            unwatched_s=0.0,
-            readings=memory.readings + judged.present,
-            revised=jnp.maximum(
-                memory.revised * ~update.challenged, distant & (verdict.first_look | memory.is_early())
-            ),
-            since_voltage_s=memory.since_voltage_s * ~verdict.readable,
-            since_challenge_s=memory.since_challenge_s * ~update.challenged,
-            rest_v=rest_now,
-            slope=jnp.abs(above - below) / (2 * _SLOPE_REACH),
-            gentle_slope=jnp.minimum(*(jnp.abs(x - rest_now) for x in further)) / caution.SLOPE_REACH,
-        ),
+    before, after = prior.mean(), updated.mean()
+    ocv_before, below, ocv, above = m.ocv(
+        jnp.append(before[SOC], after[SOC] + t.slope_reach_soc * jnp.arange(-1.0, 2.0))
     )
-    return state, verdict, update.overturned_by(_REVISED) & (memory.unknown == 0)
+    residual_v = volts - jnp.where(closed_loop, ocv + m.known_v + dot(m.jacobian, after), prediction.voltage_v)
+    # An SOC that rests on provisional readings is checked again once they are no longer provisional.
+    provisional = history.is_provisional(t)
+    set_by_voltage = (history.soc_unknown > 0) | (taken_over & (validity.is_first | provisional))
+    history = history._replace(
+        soc_unknown=history.soc_unknown * ~(validity.readable & fits),
+        starting=history.starting * ~validity.readable,
+        moved_probability=history.moved_probability * ~validity.used,
+        gap_s=0.0,
+        readings=history.readings + validity.present,
+        recheck_due=jnp.maximum(history.recheck_due * (provisional | ~reinitialised), set_by_voltage),
+        since_voltage_s=history.since_voltage_s * ~validity.readable,
+        since_reinitialised_s=history.since_reinitialised_s * ~reinitialised,
+        ocv_v=ocv,
+    )
+    return state._replace(filter=updated, history=history), Update(
+        soc_correction=after[SOC] - before[SOC],
+        prior_soc_variance=prior.variance(SOC),
+        taken_over=taken_over,
+        fits=fits,
+        residual_v=residual_v,
+        unexplained_v=residual_v + dot(m.jacobian * mask(VOLTAGE_OFFSET, OCV_ERROR, TRANSIENT), after),
+        prediction_change_v=ocv - ocv_before + dot(m.jacobian, after - before),
+        unsettled_v=taken_over * 2 * terms.magnitude + jnp.sqrt(start_noise),
+        ocv_slope_v=jnp.minimum(jnp.abs(ocv - below), jnp.abs(above - ocv)) / t.slope_reach_soc,
+    )
 
 
-def _verdict(step: Step, state: CellState, forecast: Forecast, closed: Array, stands_out: Array) -> Verdict:
-    memory, judged = state.memory, forecast.judged
-    # A reading that is the same as before a silence may be stuck, so it gets some time to change.
-    unproven = (memory.moved_chance > 0) & ~judged.changed & (memory.readings < _PATIENCE)
-    # So may one that repeats while the current is taken from it: the model would follow it, and never tell.
-    unproven |= state.hold.is_caught_now() & ~judged.changed & (state.voltmeter.repeats > _PATIENCE)
-    readable, may_use = judged.present & ~judged.stale & ~stands_out & ~unproven, closed | (memory.unknown > 0)
-    found = (memory.awaits_voltage() & may_use) | (memory.unwatched_s + memory.starting > 0)
-    first_look, meter = found | (step.dropout_s > 0), state.voltmeter
-    comparable = ~first_look | (~found & (memory.is_early() | (meter.doubted > 0)))
-    jumped = (voltmeter.has_jumped(meter, judged) & comparable) | stands_out
-    stepped = readable & jumped & (voltmeter.jump_has_lasted(meter) | first_look)
-    return Verdict(readable, readable & may_use, first_look, jumped, stepped)
-
-
-def _as_found(design: Design, state: CellState, terms: Terms) -> CellState:
-    """With the errors of a cell whose recent past nobody saw. At a start, that includes the branch of a hysteresis."""
+def _with_unknown_past(design: Design, state: CellState, terms: Terms) -> CellState:
+    """Reset the states that depend on the load before this sample. At a start, the hysteresis is unknown too."""
     t = design.tuning
-    transient = t.start_v**2 + (t.start_load * terms.polarisation) ** 2
-    variances = by_state({HISTORY: history.prior_variance(state.history, t), TRANSIENT: transient})
-    members = forget(state.bank.members, chosen(HISTORY, TRANSIENT), variances)
-    branch = by_state({CURVE: (accuracy.branch_gap_v(design.model.cell) / 2) ** 2 * state.memory.starting})
-    return state._replace(bank=state.bank._replace(members=widened(members, branch)))
+    variances = {
+        EARLIER_LOAD: initial_polarisation.prior_variance(state.initial_polarisation, t),
+        TRANSIENT: (t.start_transient_std * terms.polarisation) ** 2,
+    }
+    members = reset(state.filter.members, mask(*variances), by_state(variances))
+    branch = by_state({OCV_ERROR: (model_error.hysteresis_v(design.model.cell) / 2) ** 2 * state.history.starting})
+    return state._replace(filter=state.filter._replace(members=add_noise(members, branch)))
 
 
-def _learn_from_load(design: Design, state: CellState, forecast: Forecast, counts_s: Array) -> CellState:
-    """Only the believed hypothesis takes the present load for a measurement of the history."""
+def _update_by_load(design: Design, state: CellState, current_a: Array, counts_s: Array) -> CellState:
+    """Take the present load as a measurement of the earlier one. The alternative hypothesis does not assume so."""
 
-    def learned() -> tuple[history.History, Bank]:
-        current_a = forecast.drive.current_a
-        trace, multiple = history.as_multiple(design.model, state.model, state.history, current_a, counts_s)
-        trace, precision = history.likeness(trace, multiple, counts_s, design.tuning)
-        observe = jax.vmap(jax.vmap(history.observe_load, (0, None, None)), (0, None, 0))
-        members = observe(state.bank.members, multiple, precision * (jnp.arange(2) == BELIEVED))
-        return trace, state.bank._replace(members=members)
+    def updated() -> tuple[initial_polarisation.InitialPolarisation, GaussianSum]:
+        initial, multiple, precision = initial_polarisation.measure_load(
+            design.model, state.model, state.initial_polarisation, current_a, counts_s, design.tuning
+        )
 
-    recent = history.is_recent(state.history, design.tuning)
-    trace, filters = jax.lax.cond(recent, learned, lambda: (state.history, state.bank))
-    return state._replace(history=trace, bank=filters)
+        def of_member(prior: Gaussian, precision: Array) -> Gaussian:
+            cross, innovation = prior.covariance[EARLIER_LOAD], multiple - prior.mean[EARLIER_LOAD]
+            return kalman.update(prior, cross, innovation, precision / (1 + precision * cross[EARLIER_LOAD]))
 
+        members = jax.vmap(jax.vmap(of_member, (0, None)))(state.filter.members, precision * (jnp.arange(2) == PRIMARY))
+        return initial, state.filter._replace(members=members)
 
-def first_changes(state: CellState, forecast: Forecast) -> Array:
-    """The readings have all been alike since a recent start or silence, and this one differs."""
-    memory = state.memory
-    all_alike = (memory.readings > 0) & (state.voltmeter.repeats + 1 >= memory.readings)
-    return memory.is_early() & all_alike & forecast.judged.changed
-
-
-def _wants_second_look(state: CellState, forecast: Forecast) -> Array:
-    """When a reading that may have been a default first changes, and when the model has settled after a long move."""
-    memory, judged = state.memory, forecast.judged
-    woken = first_changes(state, forecast) & (memory.readings > 1) & (jnp.abs(judged.jump_v) > SMALL_STEP_V)
-    return woken | ((memory.revised > 0) & (memory.since_challenge_s >= _ROUTINE_S))
-
-
-def _update(
-    design: Design, state: CellState, verdict: Verdict, occasion: Occasion, m: Measurement, volts: Array, share: Array
-) -> Update:
-    prior, memory = state.bank, state.memory
-    new = bank.innovations(prior, m, volts, design.tuning)
-    corrected = select(verdict.used, bank.correct(prior, new, share, design.tuning), prior)
-
-    def renewed() -> tuple[Bank, Array]:
-        wide = bank.member_width(prior) > jnp.where(verdict.first_look, _WIDE_AT_FIRST_LOOK, _WIDE)
-        renewal = Renewal(wide | (memory.starting + memory.unknown > 0), memory.unknown)
-        return bank.renew(prior, corrected, new, renewal, explanations.challenge(design, state, occasion), m, volts)
-
-    routine_s = jnp.maximum(_ROUTINE_S, _ROUTINE_READINGS * jnp.minimum(memory.since_voltage_s, _ROUTINE_S))
-    called_for = verdict.first_look | occasion.second_look | (occasion.step_chance > 0)
-    challenged = verdict.used & verdict.taken() & (called_for | (memory.since_challenge_s >= routine_s))
-    posterior, fits = jax.lax.cond(challenged, renewed, lambda: (corrected, jnp.bool_(True)))
-    posterior, overturned = bank.settle(posterior)
-    return Update(prior, posterior, challenged, overturned, fits)
-
-
-def _response(design: Design, state: CellState, forecast: Forecast, verdict: Verdict, volts: Array) -> ammeter.Response:
-    continuous = ~verdict.first_look & ~verdict.stepped & (state.voltmeter.stale == 0) & (state.voltmeter.last_v > 0)
-    ohmic_v = forecast.drive.current_a * design.resistance
-    compared = ammeter.compare(state.response, ohmic_v, volts, state.memory.since_voltage_s, continuous)
-    return select(verdict.taken() & forecast.judged.changed, compared, state.response)
-
-
-def _trust(
-    state: CellState, terms: Terms, verdict: Verdict, update: Update, distant: Array, unexplained_v: Array
-) -> trust.Trust:
-    memory, (was, now) = state.memory, (bank.variance(x, SOC) for x in (update.before, update.after))
-    relative = unexplained_v / trust.tolerated_v(terms, now, unexplained_v)
-    ordinary = ~(verdict.first_look | update.overturned)
-    judged_s = memory.since_voltage_s * verdict.taken()
-    weighed = trust.weigh(state.trust, relative, judged_s, ordinary * update.moved()[SOC], ordinary * was, now)
-
-    told_wrong = distant & (memory.starting > 0) & (was < _DISTANT**2)
-    upsets = weighed.upsets + jnp.where(told_wrong, 1.0, trust.REVISION * (distant & ~verdict.first_look))
-    upsets *= ~(verdict.stepped & memory.is_early())  # the readings that caused them were defaults
-    return weighed._replace(upsets=jnp.maximum(upsets, verdict.first_look & ~update.fits))
+    is_relevant = initial_polarisation.relevance(state.initial_polarisation, design.tuning) > 1 / 100
+    initial, both = jax.lax.cond(is_relevant, updated, lambda: (state.initial_polarisation, state.filter))
+    return state._replace(initial_polarisation=initial, filter=both)

@@ -1,4 +1,4 @@
-"""The SOC filter's state, and how it moves from one sample to the next. docs/estimator.md has the equations."""
+"""The SOC filter's state, and its time update from one sample to the next. docs/estimator.md has the equations."""
 
 from __future__ import annotations
 
@@ -6,98 +6,112 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp, vector
 from p2d_bms.constants import HOUR
-from p2d_bms.estimation.kalman import Gaussian, dot, forget, outer, widened
+from p2d_bms.estimation.kalman import Gaussian, add_noise, dot, outer, reset
 from p2d_bms.estimation.tuning import Tuning
 
+# Checkpoints hold the states in this order, so a change to it is a new format.
 STATES = 12
 (
     SOC,
-    OFFSET,  # the current sensor's zero, as a C-rate
-    HIDDEN,  # the C-rate that the sensor misses while its reading is held: in its dead band, saturated or dead
-    GAIN,  # the relative error of the charge that moves SOC: lost active material, and the sensor's gain
-    LOST,  # lithium, as a share of the capacity, beyond what has been taken out of the model
-    VOLTMETER,  # its offset, in volts
-    CURVE,  # the error of the rest voltage near this SOC, in volts
-    OHMIC,  # the relative errors of the instant, the whole and the slow polarisation
-    POLARISATION,
-    SLOW,
-    TRANSIENT,  # volts that a load stirs up, and that die away
-    HISTORY,  # the load that the cell carried before it was seen, as a multiple of a typical one
+    CURRENT_OFFSET,  # the current sensor's zero, as a C-rate
+    UNMEASURED_CURRENT,  # the C-rate that the sensor misses while it is in its dead band, saturated or dead
+    CAPACITY_ERROR,  # the relative error of the charge that moves SOC, from lost active material and the sensor's gain
+    LITHIUM_LOSS,  # as a fraction of the capacity, beyond what has been taken out of the model
+    VOLTAGE_OFFSET,  # the voltage sensor's, in volts
+    OCV_ERROR,  # near this SOC, in volts
+    OHMIC_ERROR,  # the relative error of the resistance to a pulse
+    POLARISATION_ERROR,  # the relative error of the whole polarisation
+    SLOW_ERROR,  # the relative error of the polarisation's recent mean
+    TRANSIENT,  # a voltage error that a load leaves behind and that then decays, in volts
+    EARLIER_LOAD,  # the load that the cell carried before it was seen, as a multiple of a typical one
 ) = range(STATES)
-ENTANGLED = (SOC, HIDDEN, VOLTMETER, CURVE, TRANSIENT)  # what is wrong along with a wrong SOC
 
 
 def by_state(values: dict[int, Array]) -> Array:
     return vector(STATES, values)
 
 
-def chosen(*states: int) -> Array:
+def mask(*states: int) -> Array:
     return by_state(dict.fromkeys(states, 1.0))
 
 
-def usual_variances(error_v: float, t: Tuning) -> Array:
-    """Of the errors that are forgotten and renewed at a steady level. `error_v` is that of the cell's file."""
-    sensors = {OFFSET: t.offset, HIDDEN: t.hidden, VOLTMETER: t.voltmeter_v}
-    cell = {GAIN: t.gain, LOST: t.lost, CURVE: t.curve * error_v}
-    resistances = {OHMIC: t.ohmic, POLARISATION: t.polarisation, SLOW: t.slow}
-    return by_state(sensors | cell | resistances) ** 2
+def resistance_growth(mean: Array) -> Array:
+    """Return the cell's resistance to a pulse over the model's, less one."""
+    return mean[OHMIC_ERROR] + mean[POLARISATION_ERROR]
+
+
+def stationary_variances(model_error_v: Array, t: Tuning) -> Array:
+    """Return the variance that each error state has at the start, and returns to when nothing is measured."""
+    deviations = {
+        CURRENT_OFFSET: t.current_offset_std_rate,
+        UNMEASURED_CURRENT: t.dead_band_std_rate,
+        CAPACITY_ERROR: t.capacity_error_std,
+        LITHIUM_LOSS: t.lithium_loss_std,
+        VOLTAGE_OFFSET: t.voltage_offset_std_v,
+        OCV_ERROR: t.ocv_error_std * model_error_v,
+        OHMIC_ERROR: t.ohmic_error_std,
+        POLARISATION_ERROR: t.polarisation_error_std,
+        SLOW_ERROR: t.slow_error_std,
+    }
+    return by_state(deviations) ** 2
 
 
 class Interval(NamedTuple):
     """What is known of the time since the last sample."""
 
     hours: Array
-    hidden_is_new: Array  # the sensor has read beyond where it was held, so what it missed there is void
     rate: Array  # the current's reading, as a C-rate
-    offset_applies: Array  # 0 or 1, as is the next
-    hidden_applies: Array
-    travel: Array  # the SOC that is believed to have passed, with its sign
-    unseen_soc: Array  # the deviation of charge that went unmeasured
-    unseen_v: Array  # and of the polarisation that it left
-    hidden_swing: Array  # how far the C-rate behind a held reading may wander in an hour
-    heeded: Array  # 0 where the readings are snapshots. An offset would then stand in for the whole load
-    recent_v: Array  # the recent magnitude of the polarisation
-    ageing: Array  # capacity found missing of late
+    offset_applies: Array  # 1 if the reading includes the sensor's offset, which a held one does not
+    is_held: Array  # 1 if the reading is held, so that the unmeasured current flows as well
+    hold_has_ended: Array  # the sensor has read beyond where it was held, so the unmeasured current starts anew
+    unmeasured_swing: Array  # the random walk of the unmeasured current in an hour, as a C-rate
+    soc_change: Array  # as it is estimated, with its sign
+    uncounted_soc_std: Array  # of the charge that flowed in a gap, or between snapshots of the current
+    is_mean: Array  # from 1 for a reading that is the interval's mean, to 0 for a snapshot
+    polarisation_v: Array  # the recent magnitude of the polarisation
+    recent_ageing: Array  # the fraction of the capacity that has been found missing over the last cycle
 
 
-def predict(old: Gaussian, interval: Interval, usual: Array, t: Tuning) -> Gaussian:
-    """Count the charge, and let each error fade towards its `usual` variance."""
-    hours, travel, distance = interval.hours, interval.travel, jnp.abs(interval.travel)
-    old = forget(old, interval.hidden_is_new * chosen(HIDDEN), usual)
+def predict(old: Gaussian, interval: Interval, stationary: Array, t: Tuning) -> Gaussian:
+    """Count the charge, and let each error state relax towards its `stationary` variance."""
+    hours, change, distance = interval.hours, interval.soc_change, jnp.abs(interval.soc_change)
+    old = reset(old, interval.hold_has_ended * mask(UNMEASURED_CURRENT), stationary)
 
-    # SOC is the only state that takes from the others: x ← (I + e_SOC effectsᵀ) x.
-    soc = chosen(SOC)
-    sensor = {OFFSET: -hours * interval.offset_applies, HIDDEN: hours * interval.hidden_applies}
-    effects = by_state(sensor | {GAIN: travel, LOST: travel})
+    # Only SOC depends on other states, so the transition matrix is the identity plus one row, `effects`.
+    soc = mask(SOC)
+    sensor = {CURRENT_OFFSET: -hours * interval.offset_applies, UNMEASURED_CURRENT: hours * interval.is_held}
+    effects = by_state(sensor | {CAPACITY_ERROR: change, LITHIUM_LOSS: change})
     cross = dot(old.covariance, effects)
     cross += soc * dot(cross, effects) / 2
     mean = old.mean + soc * (interval.rate * hours + dot(old.mean, effects))
     covariance = old.covariance + outer(soc, cross) + outer(cross, soc)
 
-    ages = {
-        OFFSET: hours / t.offset_hours,
-        HIDDEN: hours / t.hidden_hours,
-        VOLTMETER: hours / t.voltmeter_hours,
-        CURVE: distance / t.curve_span + hours / t.curve_hours,
-        OHMIC: distance / t.ohmic_span,
+    # Each error state is a Gauss-Markov process, in time or in the SOC that passes.
+    decay = {
+        OCV_ERROR: distance / t.ocv_error_span + hours / t.ocv_error_h,
+        OHMIC_ERROR: distance / t.ohmic_error_span,
         TRANSIENT: hours * HOUR / t.transient_s,
     }
-    ages |= dict.fromkeys((GAIN, LOST), distance / t.ageing_span)
-    ages |= dict.fromkeys((POLARISATION, SLOW), distance / t.polarisation_span)
-    kept = jnp.exp(-by_state(ages))
-    noise = (usual + by_state({TRANSIENT: (t.transient * interval.recent_v) ** 2})) * (1 - kept**2)
-    ageing = (t.further_ageing * interval.ageing) ** 2 * distance
-    resistance = (t.further_ohmic * jnp.maximum(old.mean[OHMIC] - t.ohmic, 0.0)) ** 2 * distance
-    by_hour = {
-        SOC: t.drift,
-        OFFSET: t.further_offset * old.mean[OFFSET] * interval.heeded / jnp.sqrt(1 + hours),  # a night is no evidence
-        HIDDEN: interval.hidden_swing,
-        VOLTMETER: t.voltmeter_drift_v,
-    }
-    noise += by_state(by_hour) ** 2 * hours + by_state({SOC: t.miscount**2 * distance})
-    noise += by_state({GAIN: ageing, LOST: ageing, OHMIC: resistance})
-    noise += by_state({SOC: interval.unseen_soc, TRANSIENT: interval.unseen_v}) ** 2
+    decay |= dict.fromkeys((CURRENT_OFFSET, UNMEASURED_CURRENT, VOLTAGE_OFFSET), hours / t.sensor_error_h)
+    decay |= dict.fromkeys((CAPACITY_ERROR, LITHIUM_LOSS), distance / t.ageing_span)
+    decay |= dict.fromkeys((POLARISATION_ERROR, SLOW_ERROR), distance / t.polarisation_error_span)
+    kept = jnp.exp(-by_state(decay))
+    noise = (stationary + by_state({TRANSIENT: (t.transient_std * interval.polarisation_v) ** 2})) * (1 - kept**2)
 
-    # What has been learned of ageing grows less sure, but a cell does not heal.
-    mean *= jnp.maximum(kept, chosen(GAIN, LOST, OHMIC))
-    return widened(Gaussian(mean, covariance * outer(kept, kept)), noise)
+    # The offset's random walk levels off in a long interval, which holds no evidence of it. With snapshots there is
+    # none at all, or the offset would come to stand in for the load between them.
+    offset_walk = t.current_offset_growth * old.mean[CURRENT_OFFSET] * interval.is_mean / jnp.sqrt(1 + hours)
+    in_an_hour = {
+        SOC: t.soc_drift_std,
+        CURRENT_OFFSET: offset_walk,
+        UNMEASURED_CURRENT: interval.unmeasured_swing,
+        VOLTAGE_OFFSET: t.voltage_drift_std_v,
+    }
+    in_a_discharge = dict.fromkeys((CAPACITY_ERROR, LITHIUM_LOSS), t.ageing_growth * interval.recent_ageing)
+    in_a_discharge[OHMIC_ERROR] = t.ohmic_error_growth * jnp.maximum(old.mean[OHMIC_ERROR] - t.ohmic_error_std, 0.0)
+    noise += by_state(in_an_hour) ** 2 * hours + by_state(in_a_discharge) ** 2 * distance
+    noise += soc * interval.uncounted_soc_std**2
+
+    # The estimates of ageing grow less certain, but their means stay, because a cell does not heal.
+    mean *= jnp.maximum(kept, mask(CAPACITY_ERROR, LITHIUM_LOSS, OHMIC_ERROR))
+    return add_noise(Gaussian(mean, covariance * outer(kept, kept)), noise)

@@ -91,8 +91,8 @@ static void read_values(const double *first, p2d_values *to)
     to->discharge_limit_by = (p2d_bound)(int)P2D_OUT(LIMITS_DISCHARGE_BY);
     to->flags = (uint32_t)P2D_OUT(RESULT_FLAGS);
     to->new_flags = (uint32_t)P2D_OUT(ANNOUNCED);
-    to->leak_a = P2D_OUT(ODDITY_LEAK_A);
-    to->excess_resistance = P2D_OUT(ODDITY_EXCESS_RESISTANCE);
+    to->leak_a = P2D_OUT(DEVIATION_LEAK_A);
+    to->excess_resistance = P2D_OUT(DEVIATION_EXCESS_RESISTANCE);
 }
 
 p2d_status p2d_step(p2d_state *state, p2d_work *work, const p2d_settings *settings, const p2d_sample *sample,

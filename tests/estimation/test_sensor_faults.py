@@ -1,4 +1,4 @@
-"""When the readings disagree, the estimate says what it believes, and its limits stay safe and usable."""
+"""When the readings disagree, the estimate says which it follows, and its limits stay safe and usable."""
 
 import numpy as np
 import pytest
@@ -61,13 +61,13 @@ def test_a_default_voltage_at_boot_does_not_strand_a_resting_vehicle(lfp, defaul
     assert min(estimates[-1].discharge_limit_a, estimates[-1].charge_limit_a) > 0.2 * lfp.capacity_ah
 
 
-def test_a_wide_band_on_a_plateau_leaves_a_discharge_limit(lfp):
+def test_a_wide_uncertainty_on_a_plateau_leaves_a_discharge_limit(lfp):
     first = Estimator(lfp, limit_sigmas=6).step(0, 0, float(lfp.open_circuit_voltage(np.float64(0.45))))
     told = Estimator(lfp, first.soc, soc_std=first.soc_std, limit_sigmas=6).step(0, 0)
     assert first.discharge_limit_a > 2 * lfp.capacity_ah > 2 * told.discharge_limit_a  # the voltage says: not empty
 
 
-@pytest.mark.parametrize("reading", [{"temperature_c": -10}, {"epoch": 2}], ids=["doubted", "silent after a reboot"])
+@pytest.mark.parametrize("reading", [{"temperature_c": -10}, {"epoch": 2}], ids=["jumped", "silent after a reboot"])
 def test_the_charge_limit_allows_for_a_cell_that_may_be_cold(m50, reading):
     estimator, volts = Estimator(m50, 0.5), float(m50.open_circuit_voltage(np.float64(0.5)))
     warm = [estimator.step(k, 0, volts, 25, epoch=1) for k in range(10)][-1]

@@ -1,0 +1,77 @@
+"""Running one log under several tunings at once. The tuning is an input of the kernel here, so it compiles once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from p2d_bms import Mesh
+from p2d_bms.backends import choice
+from p2d_bms.backends.kernel import estimator_program
+from p2d_bms.backends.machine import Machine
+from p2d_bms.backends.program import Program
+from p2d_bms.backends.together import side_by_side
+from p2d_bms.cells.cell import Cell
+from p2d_bms.estimation.state import Design
+from p2d_bms.estimation.step import take
+from p2d_bms.estimation.tuning import Tuning
+from p2d_bms.flags import UNTRUSTED
+from p2d_bms.live.records import Sample
+from p2d_bms.live.settings import checked_settings
+from p2d_bms.live.vectors import Encoder
+from p2d_bms.model.equations import Equations
+from p2d_bms.packing import shapes
+
+
+class Case(NamedTuple):
+    samples: list[Sample]
+    true_soc: np.ndarray
+    options: dict[str, Any]  # of the estimator
+    scored_from: int = 0  # the first sample that counts
+
+
+class Outcome(NamedTuple):
+    """Each has a row for every scored sample, and a column for every tuning."""
+
+    error: np.ndarray
+    soc_std: np.ndarray
+    distrusted: np.ndarray
+
+
+class Lanes:
+    def __init__(self, cell: Cell) -> None:
+        model = Equations(cell, Mesh())
+        usual = estimator_program(Design(model))
+
+        def function(state: Any, inputs: Any) -> tuple[Any, Any]:
+            state, answer = take(Design(model, inputs[0]), state, *inputs[1])
+            result = answer.summary.whole.result
+            return state, (result.soc, result.soc_std, result.flags * 1.0, answer.refusal)
+
+        def example(cells: int) -> tuple[Any, Any]:
+            state, inputs = usual.example(cells)
+            return state, (shapes(Tuning()), inputs)
+
+        compiled = choice.in_lanes(side_by_side(Program(("any tuning", model), function, example)))
+        if compiled is None:
+            raise SystemExit("this benchmark needs a C compiler")
+        self._cell, self._layout, self._compiled = cell, usual.layout(()), compiled
+
+    def run(self, case: Case, tunings: Sequence[Tuning]) -> Outcome:
+        settings = checked_settings(self._cell, horizon_s=0, limit_period_s=3600, **case.options)
+        encoder, lanes, groups = Encoder(self._layout, settings), self._compiled.lanes, []
+        rows = np.array([encoder.inputs(sample, 1, False) for sample in case.samples]).repeat(lanes, axis=1)
+        for first in range(0, len(tunings), lanes):
+            machine, outputs = Machine(self._compiled, lanes), np.empty((len(rows), 4 * lanes))
+            chosen = [tunings[min(first + lane, len(tunings) - 1)] for lane in range(lanes)]
+            inputs = np.append(np.array(chosen, float).T, rows[0])
+            for k, row in enumerate(rows):
+                inputs[-len(row) :] = row
+                outputs[k] = machine.run(inputs)
+            groups.append(outputs.reshape(len(rows), 4, lanes))
+        soc, soc_std, flags, refusal = np.concatenate(groups, axis=2)[:, :, : len(tunings)].transpose(1, 0, 2)
+        scored = (refusal[:, 0] == 0) & (np.arange(len(rows)) >= case.scored_from)
+        error, distrusted = np.abs(soc - case.true_soc[:, None]), flags.astype(int) & UNTRUSTED != 0
+        return Outcome(error[scored], soc_std[scored], distrusted[scored])
