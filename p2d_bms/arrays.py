@@ -15,7 +15,7 @@ import numpy as np
 Array: TypeAlias = Any  # a float, a NumPy array or a JAX tracer
 T = TypeVar("T")
 SHARED = "p2d_shared"  # the name of a traced function whose code is to exist once
-_FEW = 12  # numbers
+_FEW = 12  # `select` makes a branch between trees that differ in more numbers than this
 
 
 class _Deferred:
@@ -60,7 +60,7 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 
 
 def _alike(pair: tuple[Array, Array]) -> Any:
-    """In shape and type."""
+    """Give two arrays the same shape and type."""
     a, b = map(jax.typeof, pair)
     if (a.shape, a.dtype) == (b.shape, b.dtype):
         return pair
@@ -68,12 +68,12 @@ def _alike(pair: tuple[Array, Array]) -> Any:
 
 
 def row(tree: T, index: Array) -> T:
-    """Of each array in a tree."""
+    """Take this row of each array in a tree."""
     return jax.tree.map(lambda x: x[index], tree)
 
 
 def vector(size: int, entries: dict[int, Array]) -> Array:
-    """Zero but for `entries`."""
+    """Return a vector that is zero but for `entries`."""
     values = [entries.get(k, 0.0) for k in range(size)]
     return namespace(*values).array(values, float)
 
@@ -107,7 +107,7 @@ def clip(x: Array, low: float, high: float) -> Array:
 
 
 def at_least(x: Array, low: float) -> Array:
-    """Likewise."""
+    """Unlike JAX's `maximum`, this has a derivative of one at `low`, not a half."""
     return namespace(x).where(x < low, low, x)
 
 

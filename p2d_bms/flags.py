@@ -45,7 +45,7 @@ def bits(conditions: dict[Flag, Array]) -> Array:
 
 
 def any_of(raised: Array, wanted: int) -> Array:
-    """For compiled code."""
+    """Return whether any of the `wanted` flags is raised, in compiled code."""
     return raised.astype("int32") & int(wanted) != 0
 
 

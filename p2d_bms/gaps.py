@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
-INTERVALS = 4  # the last few above zero say what is usual
+INTERVALS = 4  # the usual interval is judged from so many of the last ones that were above zero
 MAX_INTERVAL_S = 86400.0
 NEVER_A_GAP_S = 15.0
 GAP_INTERVALS = 100
@@ -21,13 +21,13 @@ def is_steady(current_a: Any, last_a: Any, one_c_a: float) -> Any:
 
 
 def usual_interval(longest_s: Any, second_s: Any, interval_s: Any, steady: Any) -> Any:
-    """The longest of the last few. But one stop doesn't make the next one usual, as when a parked car wakes briefly."""
+    """Return the longest recent interval. One stop, as when a parked car wakes briefly, doesn't make the next usual."""
     another_stop = (interval_s > STOP_S) & ~steady & (second_s > 0)
     return another_stop * second_s + ~another_stop * longest_s
 
 
 def is_gap(interval_s: Any, usual_s: Any, steady: Any) -> Any:
-    """The current then counts for the usual interval, and the rest is taken as rest."""
+    """After a gap the sample's current counts for the usual interval, and the cell is taken to have rested before."""
     intervals = steady * _STEADY_GAP_INTERVALS + ~steady * GAP_INTERVALS
     return (usual_s > 0) & (interval_s > NEVER_A_GAP_S) & (interval_s > intervals * usual_s)
 

@@ -41,7 +41,7 @@ def _children(tree: tuple[Any, ...], prefix: str) -> list[tuple[str, Any]]:
 
 
 def named(tree: Any, prefix: str = "") -> dict[str, Array]:
-    """The leaves of nested tuples under their paths, such as `model.salt`. This needs no JAX, nor does the next."""
+    """Return the leaves of nested tuples under their paths, such as `model.salt`. This needs no JAX."""
     if not isinstance(tree, tuple):
         return {prefix: tree}
     return {name: x for path, child in _children(tree, prefix) for name, x in named(child, path).items()}

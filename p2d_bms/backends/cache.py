@@ -32,7 +32,7 @@ def sources() -> list[Path]:
 
 @cache
 def processor() -> str:
-    """Its kind and its features."""
+    """Return the processor's architecture and features."""
     features = []
     with suppress(OSError):
         features = re.findall(r"^(?:flags|Features).*", Path("/proc/cpuinfo").read_text(), re.MULTILINE)[:1]
@@ -41,7 +41,7 @@ def processor() -> str:
 
 @cache
 def source_digest() -> bytes:
-    """Of our own source, which stands for our version."""
+    """Return a digest of our own source, which stands for our version."""
     digest = hashlib.sha256()
     for source in sources():
         digest.update(source.read_bytes())

@@ -27,12 +27,12 @@ def _wanted() -> str:
 
 @lru_cache(maxsize=64)
 def _builds(key: Hashable, wanted: str) -> dict[tuple[str, int], Compiled]:
-    """C's by their lanes, and XLA's by their cells."""
+    """Return a program's builds so far. C's are keyed by their lanes, and XLA's by their number of cells."""
     return {}
 
 
 def ready(program: Program, cells: int) -> Compiled | None:
-    """Unless it would have to be loaded or built."""
+    """Return the compiled program, unless it would have to be loaded or built first."""
     builds = _builds(program.key, _wanted())
     return builds.get(("c", native.lanes_for(cells))) or builds.get(("xla", cells))
 
@@ -60,7 +60,7 @@ def _loaded_or_built(program: Program, cells: int) -> Compiled:
 
 
 def in_lanes(program: Program) -> Compiled | None:
-    """For a program that is of use only in C."""
+    """Compile a program that is of use only in C's SIMD lanes. Return None if C can't be used."""
     lanes = native.lanes_for(2)
     try:
         return native.cached(program, lanes) or _built(program, lanes, insists=True)

@@ -32,7 +32,7 @@ class State:
             yield field, slice(start, ends[field.per_cell])
 
     def arrays(self, prefix: str = "") -> dict[str, np.ndarray]:
-        """Copies of those whose name begins so, under the rest of it. The cells' have a row for each."""
+        """Copy the arrays whose names have this prefix, and name them without it. A cell's has a row for each cell."""
         return {
             field.name.removeprefix(prefix): (
                 self.blocks[:, span].transpose(0, 2, 1).reshape(-1, *field.shape)[: self.cells]
@@ -44,7 +44,7 @@ class State:
         }
 
     def load(self, arrays: Mapping[str, Any]) -> None:
-        """Each is broadcast to its shape. Those that are left out stay as they are."""
+        """Set these arrays, each broadcast to its field's shape. Fields that are left out stay as they are."""
         blocks, _, lanes = self.blocks.shape
         for field, span in self._spans():
             if field.name in arrays and field.per_cell:
@@ -65,7 +65,7 @@ class Machine:
         self._call = compiled.bind(self.state.common, self.state.blocks, self._inputs, self._outputs, cells)
 
     def run(self, inputs: Sequence[float] | np.ndarray) -> np.ndarray:
-        """Both have the common numbers, then a row for each of the cells'. The next run overwrites the outputs."""
+        """Inputs and outputs hold the common numbers, then a row for each per-cell one. Each run reuses the outputs."""
         self._inputs[:] = inputs
         self._call()
         return self._outputs

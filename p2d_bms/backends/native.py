@@ -25,7 +25,7 @@ def compiler() -> list[str] | None:
 
 
 def lanes_for(cells: int) -> int:
-    """As many cells as the processor's vectors hold doubles. A lone cell's own arrays fill them better."""
+    """Return how many cells share the processor's vectors. A single cell's own arrays fill them better."""
     features = cache.processor().split()
     return 1 if cells < 2 else 8 if "avx512f" in features else 4 if "avx2" in features else 2
 
@@ -81,7 +81,7 @@ def build(program: Program, lanes: int, command: list[str]) -> Library:
 
 
 def _load(code: bytes) -> ctypes.PyDLL:
-    """From the very bytes that were checked. Where it can, without a file, since a folder may forbid running one."""
+    """Load the very bytes that were checked, without a file if possible, since a folder may forbid running one."""
     if hasattr(os, "memfd_create") and os.path.isdir("/proc/self/fd"):
         descriptor = os.memfd_create("p2d-bms")  # stays open: the loader knows a library by its path
         with open(descriptor, "wb", closefd=False) as memory:

@@ -53,7 +53,7 @@ def _field(name: str, shape: tuple[int, ...], per_cell: bool) -> Field:
 
 
 def count(fields: list[Field], per_cell: bool) -> int:
-    """Of the numbers that are common, or of those of one cell."""
+    """Count the numbers that are common, or those of one cell."""
     return sum(math.prod(field.shape) for field in fields if field.per_cell == per_cell)
 
 

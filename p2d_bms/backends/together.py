@@ -41,7 +41,7 @@ def side_by_side(program: Program) -> Program:
 
 class Together:
     def __init__(self, compiled: Compiled) -> None:
-        """Of `side_by_side`."""
+        """`compiled` is a program that `side_by_side` has made."""
         self.lanes = compiled.lanes
         self._machine = Machine(compiled, self.lanes)
 

@@ -66,7 +66,7 @@ def _model(source: Source) -> str:
 
 
 def _places(source: Source) -> str:
-    """Of each input and output, within the common memory for work or a cell's."""
+    """Define the place of each input and output, within the common memory for work or a cell's."""
     return "\n".join(
         f"#define P2D_{kind}_{name.upper().replace('.', '_')} {place}"
         for kind, fields in (("IN", source.layout.inputs), ("OUT", source.layout.outputs))

@@ -35,7 +35,7 @@ class Option(NamedTuple):
     text: str
 
 
-CURRENTS = ("rated_charge_a", "rated_discharge_a", "fallback_current_a")  # of a group in parallel
+CURRENTS = ("rated_charge_a", "rated_discharge_a", "fallback_current_a")  # these are a parallel group's
 _RATED_C = 5
 
 OPTIONS = {

@@ -23,11 +23,11 @@ from p2d_bms.solver import search, timestep
 CHARGE, DISCHARGE, TO_CUT_OFF = range(_JOBS := 3)
 _MARGINS = _RATED = BOUND_NAMES.index("rated_current")
 
-# The ends of the steps, as shares of the horizon. They are short at first, where the cell changes fast.
+# The ends of the look-ahead's steps, as fractions of the horizon. They are short at first, where the cell changes fast.
 _STEP_ENDS = np.array([0.01, 0.03, 0.07, 0.14, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 1.0])
-_BACK_OFF = 0.012  # more than the error of those steps and of the search
-_TOLERANCE = 0.05  # of Newton, which leaves about its square. Most steps then take one iteration
-_ROOM_TAKEN = 0.9  # the most, by the allowance for uncertainty
+_BACK_OFF = 0.012  # a limit is lowered by this fraction, which exceeds the error of the steps and of the search
+_TOLERANCE = 0.05  # of Newton's method, whose error is about its square. Most steps then take one iteration
+_ROOM_TAKEN = 0.9  # the margin for uncertain SOC takes at most this fraction of the room that a shell has left
 _LEAST_C_RATE = 1e-3
 _SOC_STEP, _HALVINGS, _MAX_STEPS = 0.03, 4, 80
 
@@ -35,24 +35,24 @@ _SOC_STEP, _HALVINGS, _MAX_STEPS = 0.03, 4, 80
 class Allowance(NamedTuple):
     """How the cell may differ from the model."""
 
-    fuller: Array  # in the model's SOC
+    fuller: Array  # how much fuller or emptier the cell may be, in the model's SOC
     emptier: Array
     colder_k: Array
-    resistance_ratio: Array  # to a pulse
+    resistance_ratio: Array  # the cell's resistance to a pulse over the model's
     # The voltage's error: a constant, and parts that go with the current, the polarisation and its recent mean.
     error_v: Array
     error_ohm: Array
     polarisation_error: Array
     slow_error: Array
-    slow_v: Array  # that mean now, and the time over which it is taken
-    slow_s: Array
+    slow_v: Array  # the polarisation's recent mean
+    slow_s: Array  # the time over which that mean is taken
 
 
 class Answer(NamedTuple):
-    """One for each job. Running to the cut-off fills only `amount` and `voltage_v`."""
+    """The result of one job. The run to the cut-off fills only `amount` and `voltage_v`."""
 
     amount: Array  # the limit in amperes, or the ampere-hours left
-    voltage_v: Array  # the lowest within the horizon, or the mean
+    voltage_v: Array  # the lowest within the horizon, or the mean on the way to the cut-off on the way to the cut-off
     bound: Array  # an index of BOUND_NAMES
     found: Array
     ocv_v: Array
@@ -72,7 +72,7 @@ class _Run(NamedTuple):
 
 
 def _short_of_the_ends(margin: Array, now: Array, shifted: Array) -> Array:
-    """In a fuller cell the reaction would have moved away from a surface that is nearly full, not pushed it past."""
+    """Keep a shifted stoichiometry short of 0 and 1. In a fuller cell, the reaction would have moved elsewhere."""
     below, above = (_ROOM_TAKEN * jnp.maximum(room - margin, 0.0) for room in (now, 1 - now))
     return jnp.clip(shifted, now - below, now + above)
 
@@ -105,11 +105,13 @@ def _hold(
         voltage = reading.voltage_v + jnp.where(limiting, sign * jnp.maximum(sign * error, 0.0), error)
         anode_drop = negative - reading.anode_potential_v
         lowest_anode_v = negative - worse * anode_drop
-        if unsure := cell.anode_uncertainty:
+        if uncertainty := cell.anode_uncertainty:
             # A relaxation belongs to neither electrode, so all of it may be the anode's.
             unplaced = sum(stepped.relaxations)
             elsewhere = jnp.maximum(polarisation - anode_drop - unplaced, 0.0)
-            lowest_anode_v -= unsure.offset_v + worse * (jnp.maximum(unplaced, 0.0) + unsure.share * elsewhere)
+            lowest_anode_v -= uncertainty.offset_v + worse * (
+                jnp.maximum(unplaced, 0.0) + uncertainty.share * elsewhere
+            )
         anode, cathode = surfaces(model, stepped)
         filling, emptying = (jnp.concatenate(pair) for pair in ([1 - anode, cathode], [anode, 1 - cathode]))
         margins = jnp.stack(
@@ -184,7 +186,7 @@ def look_ahead(
     energy: Array,
     guesses_a: tuple[Array, Array],
 ) -> Answer:
-    """A row for each job; zeros for those that are not wanted. The run to the cut-off is at the current of `around`."""
+    """Return a row for each job, of zeros if it is not wanted. The run to the cut-off has the current of `around`."""
 
     def turn(job: Array, answers: Answer) -> Answer:
         answer = _answer(model, state, around, allowed, bounds, job, jnp.where(job == CHARGE, *guesses_a))

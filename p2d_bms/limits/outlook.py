@@ -24,8 +24,8 @@ class Limits(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    empty_soc: Array  # at which the recent load would reach the cut-off
-    mean_v: Array  # on the way there
+    empty_soc: Array  # the SOC at which the recent load would reach the cut-off
+    mean_v: Array  # the mean voltage on the way to the cut-off
     charge_a: Array
     discharge_a: Array
     charge_v: Array  # the lowest within the horizon, so that the power never takes more than the current
@@ -49,11 +49,11 @@ class Outlook(NamedTuple):
         return Outlook(*select(energy, emptied, self[:2]), *select(limits, limited, self[2:]))
 
     def charging_v(self, amperes: Array) -> Array:
-        """At a current up to the limit."""
+        """Return the voltage at a charging current that is no larger than the limit."""
         return self.ocv_v + (self.charge_v - self.ocv_v) * amperes / (self.charge_a + 1e-300)
 
     def limits(self, distrusted: Array, fallback_a: Array) -> Limits:
-        """Uncertainty has lowered the limits already, and they are never raised to the fallback."""
+        """Return the limits to publish. Without trust they are lowered to the fallback, but never raised to it."""
         up, down = (jnp.where(distrusted, jnp.minimum(amperes, fallback_a), amperes) for amperes in self.guesses())
         bounds = (jnp.where(distrusted, _FALLBACK, bound) for bound in (self.charge_by, self.discharge_by))
         return Limits(up, down, up * self.charging_v(up), down * self.discharge_v, *bounds)

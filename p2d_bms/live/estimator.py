@@ -120,12 +120,12 @@ class Estimator:
         return choice.compiled(self._program, cells)
 
     def take(self, sample: Sample, finish: Finish | None = None) -> Estimate:
-        """`step`, for the daemon. With `finish`, the work has been done in a lane."""
+        """Do what `step` does, for a checked sample. `finish` gives the result if a SIMD lane has computed it."""
         machine, is_string = self._machine, self._is_string
         if sample.lists():
             machine, is_string = self._machine_for(self._string_size(sample)), True
         answer = finish() if finish else machine.run(self._encoder.inputs(sample, machine.state.cells, is_string))
-        estimate = self._decoder.estimate(answer, sample, is_string)  # a refusal leaves a string's size open
+        estimate = self._decoder.estimate(answer, sample, is_string)  # a refused sample must not set the size
         self._machine, self._is_string, self.latest = machine, is_string, estimate
         estimate.events += self._stamps.check(sample.time_s)
         if sample.inside:
@@ -135,7 +135,7 @@ class Estimator:
         return estimate
 
     def suits_a_lane(self, sample: Sample) -> bool:
-        """Whether it is a lone cell's, on C, and so late that it will refresh the limits."""
+        """Return whether the sample gains from a SIMD lane: it is a single cell's, on C, and refreshes the limits."""
         if self._is_string or sample.lists() or self.latest is None:
             return False
         is_late = sample.time_s - self.latest.time_s > 0.99 * self._limit_period_s
@@ -152,12 +152,12 @@ class Estimator:
         return self._machine, self._encoder.inputs(sample, 1, False)
 
     def must_compile_for(self, sample: Sample) -> int | None:
-        """The number of cells, if taking this sample would first have to `prepare` for them."""
+        """Return the number of cells, if this sample would first need a kernel to be compiled for them."""
         cells = self._string_size(sample)
         return cells if cells != self._machine.state.cells and not choice.ready(self._program, cells) else None
 
     def _machine_for(self, cells: int) -> Machine:
-        """A new string's cells are each as the single one is."""
+        """When a single cell turns out to be a string, each of its cells starts with the single cell's state."""
         if cells == self._machine.state.cells:
             return self._machine
         string = Machine(self.prepare(cells), cells)
@@ -165,7 +165,7 @@ class Estimator:
         return string
 
     def _string_size(self, sample: Sample) -> int:
-        """The first list sets it. Samples without voltages may have come before it."""
+        """Return the number of cells, which the first list sets. Samples without voltages may have come before it."""
         state, sizes = self._machine.state, set(map(len, sample.lists()))
         if len(sizes) > 1:
             raise SampleRefused(

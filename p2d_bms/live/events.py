@@ -23,21 +23,21 @@ MESSAGES = {
     Flag.LIMITS_FALLBACK: "the estimate or the search for a limit is not to be trusted; limits are at their fallback",
     Flag.MODEL_MISMATCH: "the model does not explain the measured voltage; check the cell, the starting SOC and the "
     "current's sign and unit",
-    Flag.CURRENT_SUSPECT: "the voltage does not answer the current as it should. The current probably has the opposite "
-    "sign (see --current-sign), is not in amperes (mA?), or comes from a dead sensor",
+    Flag.CURRENT_SUSPECT: "the voltage does not respond to the current as it should. The current probably has the "
+    "opposite sign (see --current-sign), is not in amperes (mA?), or comes from a dead sensor",
     Flag.SOC_UNKNOWN: "SOC is a guess until a usable voltage arrives",
     Flag.VOLTAGE_IMPLAUSIBLE: "a voltage that this cell cannot have is ignored",
     Flag.VOLTAGE_STUCK: "the voltage reading has not followed the current, and is ignored until it changes",
     Flag.TEMPERATURE_IMPLAUSIBLE: "a temperature that is out of range, or has jumped, is ignored",
     Flag.AMBIENT_IMPLAUSIBLE: "an ambient temperature that is out of range is ignored",
-    Flag.GAP: "the stream was silent for too long to know its current; that counts as rest, and soc_std has grown",
+    Flag.GAP: "no sample came for too long to know the current; the gap counts as rest, and soc_std has grown",
     Flag.CLOCK_RESTART: "the producer's clock has started again; the state is kept",
-    Flag.VOLTAGE_JUMPED: "the voltage has jumped, and neither the current nor another cell says why. It is doubted",
-    Flag.CURRENT_HELD: "the voltage has moved while the current's reading stayed put. The current sensor is believed "
+    Flag.VOLTAGE_JUMPED: "the current does not explain a jump of the voltage, so the reading is given less weight",
+    Flag.CURRENT_HELD: "the voltage has moved while the current's reading stayed put. The current sensor is judged "
     "to be saturated or dead there, and the current is taken from the voltage",
     Flag.CURRENT_NOISY: "the voltage does not follow the current from one reading to the next, as with ripple or a "
-    "delay. The mean current is believed",
-    Flag.SOC_REVISED: "another SOC explains the voltage better than the counted one, and is now believed",
+    "delay. The mean current is used",
+    Flag.SOC_REVISED: "another SOC explains the voltage better than the counted one, and is now the estimate",
     Flag.CELL_OUTLIER: "a cell loses charge, or has gained resistance, unlike the rest of its string",
 }
 
@@ -69,7 +69,7 @@ def undone(code: int, last_s: float) -> Event:
 
 
 def announce(risen: list[int], sample: Sample, deviations: list[CellDeviation]) -> tuple[Event, ...]:
-    """One event for each flag that has risen in any cell. `risen` has each cell's flags."""
+    """Return one event for each flag that has risen in any cell. `risen` has each cell's flags."""
     events = []
     for flag in Flag:
         cells = [cell for cell, raised in enumerate(risen) if raised & flag]

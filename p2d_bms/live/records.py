@@ -37,7 +37,7 @@ class Sample(NamedTuple):
     current_for_s: float | None = None
 
     def lists(self) -> list[list[float]]:
-        """Those that it has, with a value for each cell."""
+        """Return the lists that this sample has, each with a value for every cell."""
         return [x for x in (self.cell_voltages_v, self.cell_temperatures_c, self.cell_balancing_a) if x]
 
 
@@ -54,7 +54,7 @@ def checked_sample(
     cell_balancing_a: Any = None,
     current_for_s: Any = None,
 ) -> Sample:
-    """A sample from values of unknown type."""
+    """Make a sample from values of unknown type, or raise `SampleRefused`."""
     try:
         return Sample(
             number("time_s", time_s),

@@ -22,7 +22,7 @@ from p2d_bms.model.step import advance, rested, surfaces
 from p2d_bms.packing import flatten, from_named, named, shapes
 
 _MAX_STEPS = 2_000_000
-_CHUNK = 512  # attempts in one compiled call
+_CHUNK = 512  # the steps that one compiled call attempts
 _SHORTEST_S = 1e-3
 _PAST_CUT_OFF_V = 1e-3  # the last step is shortened until it ends this close
 _SOC_BOUNDS = (-0.5, 1.5)  # ends a run whose cut-off voltage the cell never reaches
@@ -36,7 +36,7 @@ _TOLERANCES = (3e-4, 2e-3, 0.01, 2e-3)
 class Run:
     current_a: float
     time_s: np.ndarray
-    readings: Reading  # of arrays
+    readings: Reading  # each field is an array over time
     reached_cut_off: bool
     insides: list[tuple[float, Inside]]
 
@@ -45,7 +45,7 @@ class _Loop(NamedTuple):
     done: Array
     time: Array
     dt: Array  # of the next attempt
-    ceiling: Array  # on dt; falls as the cut-off nears
+    ceiling: Array  # the longest step allowed, which falls as the cut-off nears
     last_dt: Array
     watched: Array  # the values whose error is controlled, over their tolerances
     trend: Array
@@ -55,7 +55,7 @@ class _Loop(NamedTuple):
 
 class _Call(NamedTuple):
     drive: Drive
-    fixed_dt: Array  # zero for adaptive
+    fixed_dt: Array  # zero for adaptive steps steps
     rows: Array  # wanted from this call
 
 

@@ -61,7 +61,7 @@ class StateFolder:
         os.close(self._lock)
 
     def resume(self) -> Streams:
-        """For a daemon. An id whose own cell has changed starts afresh, and a copy of the checkpoint is kept."""
+        """Read a daemon's state. An id whose own cell has changed starts afresh, and the checkpoint is copied."""
         streams = self.read(set_aside=True)
         changed = [name for name, x in streams.items() if x["cell_fingerprint"] != self._cell_of(name).fingerprint]
         for name in changed:
@@ -131,7 +131,7 @@ class StateFolder:
         return {name: common | x | {"has_own_cell": "cell" in x} for name, x in body["streams"].items()}
 
     def write(self, streams: Streams) -> None:
-        """Needs the lock. An `OSError` leaves the checkpoints that were there."""
+        """The caller must hold the lock. An `OSError` leaves the checkpoints that were there."""
         stored = {}
         for name, stream in streams.items():
             cell = _named(self._cell_of(name))

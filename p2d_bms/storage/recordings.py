@@ -17,18 +17,18 @@ from p2d_bms.errors import InputError
 FORMAT = 3
 SUFFIX = ".p2drec"
 _KIND = "p2d-bms recording"
-_SEGMENTS = 8  # that the size limit is divided into
+_SEGMENTS = 8  # the size limit is divided into this many segments
 
 
 def segments(path: Path) -> list[Path]:
-    """Oldest first; nothing if `path` is no recording."""
+    """Return a recording's segments, oldest first, or none if `path` is no recording."""
     if path.is_dir():
         return sorted(file for file in path.glob(f"*{SUFFIX}") if file.stem.isdigit())
     return [path] if path.suffix == SUFFIX else []
 
 
 def read_segment(path: Path) -> Iterator[Any]:
-    """The header, then the entries. A last entry that a crash cut short is left out."""
+    """Yield the header, then the entries. A last entry that a crash cut short is left out."""
     try:
         with path.open("rb") as file:
             entries = msgpack.Unpacker(file, max_buffer_size=0)

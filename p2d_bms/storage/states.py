@@ -23,7 +23,7 @@ _GRADIENTS = ("model.ionic", "model.blended", "history.particles")
 
 
 class Snapshot(NamedTuple):
-    """A copy, so another thread can keep it."""
+    """A copy of the state, which another thread can keep."""
 
     state: State
     is_string: bool
@@ -103,7 +103,7 @@ def _converted(name: str, old: np.ndarray, shape: tuple[int, ...], same_mesh: bo
     """
     if not old.ndim:
         return old
-    if name.endswith("flag_ages_s"):  # a later flag has never been up
+    if name.endswith("flag_ages_s"):  # a flag that was added since has never been raised
         return np.pad(old, ((0, 0), (0, shape[1] - old.shape[1])), constant_values=UNKNOWN_S)
     if "model.hysteresis" in name and len(shape) > 1 and not (same_mesh and old.shape == shape):
         return old.mean(axis=-1, keepdims=True) if old.ndim > 1 else old[:, None, None]

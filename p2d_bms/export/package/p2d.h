@@ -47,7 +47,7 @@ typedef struct {
     double ambient_c;
     uint32_t epoch;                  /* changes whenever the clock starts again, as a count of boots does; or 0 */
     double balancing_a[P2D_CELLS];   /* bled from each cell: the mean since the last sample, or 0 */
-    double current_for_s;            /* after a silence, the time that current_a stands for; or 0 */
+    double current_for_s;            /* after a gap, the time that current_a stands for; or 0 */
 } p2d_sample;
 
 /* What sets a current limit. */
