@@ -2,15 +2,25 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test install peers cortex-m7
+# These need no fit and few kernels, so that `make check` takes under three minutes.
+QUICK_TESTS := tests/test_layers.py tests/test_schema.py tests/solver tests/cells/test_curves.py \
+	tests/logs/test_reader.py tests/daemon/test_daemon.py \
+	$(patsubst %,tests/estimation/test_%.py,tuning filter stream strings sensor_faults field)
+
+.PHONY: demo lint check test install peers cortex-m7
 
 demo: $(VENV)/.run
 	$(BIN)/p2d-bms demo
 
-test: $(VENV)/.test
+lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+check: lint
+	$(BIN)/pytest -n 2 --dist loadfile $(QUICK_TESTS)
+
+test: lint
 	$(BIN)/pytest -n 2 --dist loadfile
 
 cortex-m7: $(VENV)/.run

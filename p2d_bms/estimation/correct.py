@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jax, jnp, select
-from p2d_bms.estimation import integrity, thermal
-from p2d_bms.estimation.integrity import Verdict
+from p2d_bms.estimation import soc_std_and_trust, thermal
 from p2d_bms.estimation.kalman import add_noise
 from p2d_bms.estimation.predict import Measured, Prediction, Substep, time_update
 from p2d_bms.estimation.sensors import voltage_validity
@@ -25,6 +24,7 @@ from p2d_bms.estimation.soc.process import (
     mask,
     resistance_growth,
 )
+from p2d_bms.estimation.soc_std_and_trust import Verdict
 from p2d_bms.estimation.state import CellState, Design, Settings, after_gap
 from p2d_bms.estimation.timing import UNKNOWN_S
 from p2d_bms.estimation.tuning import DISTRUSTED_SOC_STD, TOUCH_V, Tuning
@@ -72,7 +72,7 @@ def correct(
     state, warmer_k = _update_temperature(state, prediction, measured, others, closed_loop, t)
     state = _move_model(design, step, prior, state, prediction, validity)
 
-    trust, verdict = integrity.assess(prior, state, prediction, validity, update, closed_loop, t)
+    trust, verdict = soc_std_and_trust.assess(prior, state, prediction, validity, update, closed_loop, t)
     mean, lost = state.filter.mean(), state.history.lithium_loss
     revised = update.taken_over & (jnp.abs(update.soc_correction) > t.revised_soc) & (prior.history.soc_unknown == 0)
     health = state.health.updated(

@@ -163,7 +163,7 @@ def predict(
 def time_update(design: Design, both: GaussianSum, step: Substep, interval: Interval) -> GaussianSum:
     """Both halves of a step call this. The first takes only the means, and leaves the filter as it was.
 
-    The covariances are most of a cell's state, so this way a string's pass through the processor's cache only once.
+    The covariances are most of a cell's state, and this way a string's are read from memory only once.
     """
     stationary = design.stationary()
     return _adopt_offset(both, step.offset_rate).mapped(
@@ -221,4 +221,6 @@ def _predict_temperature(
         t=design.tuning,
     )
     is_corrected = (settings.closed_loop > 0) & ~drive.isothermal
-    return thermal.gate(heat, measured.temperature_c, reading.temperature_c, is_corrected, design.tuning)
+    tested, usable = thermal.gate(heat, measured.temperature_c, reading.temperature_c, is_corrected, design.tuning)
+    # A reading outside the gate is counted once, in the last pass of an iterated update.
+    return tested._replace(jumps=jnp.where(step.is_iteration & ~usable, heat.jumps, tested.jumps)), usable

@@ -112,7 +112,7 @@ class History(NamedTuple):
 
 
 class Integrity(NamedTuple):
-    """The state of `integrity.py`."""
+    """The state of `soc_std_and_trust.py`."""
 
     mean_innovation: Array = 0.0  # the recent mean of the voltage's error over the error that is tolerated
     fault_score: Array = 0.0
@@ -162,7 +162,7 @@ def after_gap(state: CellState, seconds: Array, t: Tuning, rate: Array = 0.0, is
     history = state.history
     probability = t.gap_probability * jnp.where(is_dropout, t.dropout_share, 1.0) * seconds / (seconds + t.long_gap_s)
     return state._replace(
-        # The multiple of the last profile that the model has stays in it, as part of its own gradients.
+        # The old profile stays in the model as ordinary gradients. Zeroing `applied` keeps it from being subtracted.
         initial_polarisation=state.initial_polarisation._replace(applied=0.0),
         history=history._replace(
             moved_probability=jnp.maximum(history.moved_probability, probability),

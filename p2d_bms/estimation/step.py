@@ -136,7 +136,9 @@ def _accept(
     ) -> tuple[CellState, Result, Outlook, Array, CellEstimate, Array]:
         # A cell whose step has no finite result keeps its state and its last values. `correct` has kept its filter.
         failed, old_state = has_failed(result), old_state._replace(filter=state.filter)
-        stand_in = old_result._replace(soc_std=DISTRUSTED_SOC_STD, flags=float(Flag.SOLVER_FAILED))
+        stand_in = old_result._replace(
+            soc_std=jnp.maximum(old_result.soc_std, DISTRUSTED_SOC_STD), flags=float(Flag.SOLVER_FAILED)
+        )
         state, result = select(failed, (old_state, stand_in), (state, result))
         outlook = refresh(design, settings, common, state, result, old_result, outlook, limits_due, energy_due)
         limits = outlook.limits(any_of(result.flags, UNTRUSTED), settings.bounds.fallback_current_a)

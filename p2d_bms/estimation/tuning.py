@@ -34,14 +34,14 @@ DISTRUSTED_SOC_STD = 0.25  # the least soc_std while a flag of distrust is up
 class Tuning(NamedTuple):
     # The process model: errors of the Coulomb count
     current_offset_std_rate: float = 0.021  # of a current sensor's zero, as cheap Hall sensors have
-    current_offset_growth: float = 0.7  # its random walk in an hour over its estimate, so that a large one is found
+    current_offset_growth: float = 0.7  # times the offset's estimate is its random walk in an hour, to find a large one
     dead_band_std_rate: float = 0.005  # of a standby load that the sensor reads as zero
     sensor_error_h: float = 200.0  # the time in which the sensors' offsets and the standby load may change
     soc_drift_std: float = 0.004  # the random walk of SOC in an hour, from all that no state describes
     capacity_error_std: float = 0.03  # of the capacity and the current sensor's gain together
     lithium_loss_std: float = 0.01  # of the lithium that is lost, as a fraction of the capacity
     ageing_span: float = 10.0  # both change only over many cycles
-    ageing_growth: float = 2.0  # their random walk in a full discharge over the recent loss, to follow an old cell
+    ageing_growth: float = 2.0  # times the recent loss of capacity is their random walk in a full discharge
     max_recent_ageing: float = 0.08  # the most recent loss that counts, since that feedback could run away
     min_lithium_loss: float = -0.05  # a cell can hold a little more than its file says
     max_lithium_loss: float = 0.6  # beyond this the model's electrodes have no window left
@@ -49,17 +49,17 @@ class Tuning(NamedTuple):
     # The process model: errors of the voltage that last
     voltage_offset_std_v: float = 0.004  # of a cell monitor's reading
     voltage_drift_std_v: float = 0.001  # its random walk in an hour, which also takes up slow relaxation
-    ocv_error_std: float = 0.56  # of the OCV near this SOC, over the model error
+    ocv_error_std: float = 0.56  # of the OCV near this SOC, as a multiple of the model error
     ocv_error_span: float = 0.013  # a fitted OCV's errors change sign within a few % SOC
     ocv_error_h: float = 5.0  # at rest they change too, as hysteresis relaxes
     ohmic_error_std: float = 0.14  # of the resistance to a pulse, relative to the model's
     ohmic_error_span: float = 0.5  # that error is much the same over half a discharge
-    ohmic_error_growth: float = 4.0  # its random walk in a full discharge over its excess, to follow an old cell
+    ohmic_error_growth: float = 4.0  # times the resistance's excess is its random walk in a full discharge
     polarisation_error_std: float = 0.1  # of the whole polarisation, relative to the model's
     slow_error_std: float = 0.05  # of the polarisation's recent mean, relative to the model's
     polarisation_error_span: float = 0.031  # both vary with SOC as the diffusivities do
     polarisation_mean_s: float = 40.0  # the time over which the polarisation's mean and magnitude are taken
-    transient_std: float = 0.06  # of a voltage that a load leaves behind, over the polarisation's magnitude
+    transient_std: float = 0.06  # of a voltage that a load leaves behind, as a fraction of the polarisation
     transient_s: float = 650.0  # the time constant in which that voltage decays
     lasting_polarisation: float = 1.5  # the polarisation of a lasting current over that of a pulse
     snapshot_s: float = 10.0  # at longer intervals, currents that the voltage does not follow are snapshots
@@ -76,8 +76,8 @@ class Tuning(NamedTuple):
     extrapolation_k: float = 7.0  # this far beyond the fit's temperatures, the error has doubled
 
     # The measurement noise
-    noise_std: float = 0.2  # at rest, over the model error
-    load_noise_std: float = 0.075  # added under load, over the polarisation
+    noise_std: float = 0.2  # at rest, as a multiple of the model error
+    load_noise_std: float = 0.075  # added under load, relative to the polarisation
     noise_s: float = 200.0  # the noise's correlation time, so that sampling faster does not make the filter surer
     knee_slope_v: float = 2.0  # for the whole SOC window. Where the OCV is steeper, it has a knee
     knee_noise_std_soc: float = 0.05  # the error of a particle surface's SOC, which a knee turns into volts
@@ -94,7 +94,7 @@ class Tuning(NamedTuple):
     routine_probability: float = 1e-4  # that SOC is elsewhere when nothing has happened
     max_routine_ratio: float = 10.0  # the most that one voltage then counts, since it may be a spike
     wrong_start_probability: float = 0.01  # that the SOC which a user gave is wrong
-    gap_probability: float = 0.3  # that SOC is elsewhere after a long gap, or than provisional readings said
+    gap_probability: float = 0.4  # that SOC is elsewhere after a long gap, or than provisional readings said
     long_gap_s: float = 60.0  # a gap of this length has half of that probability
     dropout_share: float = 0.25  # of that probability after a dropout, through which the load probably went on
     step_probability: float = 0.85  # that SOC is elsewhere after a large step of the voltage
@@ -102,7 +102,7 @@ class Tuning(NamedTuple):
     provisional_step_probability: float = 0.95  # that the provisional readings before a step were defaults
     provisional_s: float = 30.0  # after a start or a gap, readings may be a sensor's defaults for this long
     provisional_readings: float = 10.0  # they may also be defaults for this many readings
-    alternative_evidence: float = 0.35  # the power on its likelihood ratio, as model errors outlast the noise
+    alternative_evidence: float = 0.5  # the power on its likelihood ratio, as model errors outlast the noise
     takeover_probability: float = 0.6  # above a half, so that two even hypotheses do not take turns
     revised_soc: float = 0.03  # a takeover that moves SOC by more raises soc_revised
     max_member_std: float = 0.1  # a member with a wider SOC is too wide to linearise, so the sum is split anew
@@ -118,14 +118,14 @@ class Tuning(NamedTuple):
     max_load_s: float = 7200.0  # the longest, where the SOC leaves room for it
     idle_rate: float = 0.1  # a cell that is found at this current is as likely to have rested as not
     rested_load_std: float = 0.03  # of the multiple, for a cell that is found at rest
-    running_load_std: float = 1.2  # of the multiple over the present load, for a cell that is found under load
+    running_load_std: float = 1.2  # of the multiple, relative to the present load, for a cell found under load
     load_similarity_std: float = 0.33  # the relative error of the present load, as a measurement of the earlier one
     load_noise_s: float = 60.0  # the correlation time of that measurement's error
     load_relevance_s: float = 900.0  # the time in which the present load stops telling of the earlier one
     load_swing_s: float = 120.0  # a load that has lasted less than this may be a mere swing of a drive cycle
     max_surface_slope_v: float = 3.0  # for the whole stoichiometry, so that a knee nearby does not inflate the effect
     branch_share: float = 0.8  # how far a cell that is found under load is on that load's hysteresis branch
-    start_transient_std: float = 0.145  # of the transient voltage then, over the polarisation
+    start_transient_std: float = 0.145  # of the transient voltage then, relative to the polarisation
     start_noise_std: float = 0.8  # of the first voltage over the load's polarisation, as the load may just have changed
 
     # The current in a gap
@@ -141,6 +141,7 @@ class Tuning(NamedTuple):
     stale_v: float = 0.01  # a repeated reading is stale once the model's voltage has moved by more than this
     fault_readings: float = 3.0  # a stale reading or a jump must last this many readings to count as a fault
     stuck_holds: float = 3.0  # a stuck reading must also outlast so many of its last hold, as cells are read in turn
+    max_hold_s: float = 30.0  # no monitor takes longer to read its cells in turn, so a longer hold was a rest
     repeat_readings: float = 20.0  # how long a reading may repeat by chance where nothing else could contradict it
     gate_sigmas: float = 5.0  # the gate on the change of the innovation from one reading to the next
     min_gate_v: float = 0.008  # a smaller step does no harm
@@ -150,7 +151,7 @@ class Tuning(NamedTuple):
     min_load_error: float = 0.25  # the least that is learned, since the next change may be of another kind
     noise_learning: float = 0.05  # the weight of each reading in learning both
     sensor_lag_s: float = 4.0  # how long after a change of load the voltage may be out of step with the current
-    gate_load_std: float = 0.04  # of the change under any load, over the polarisation's magnitude
+    gate_load_std: float = 0.04  # of the change under any load, relative to the polarisation's magnitude
     max_gate_lags: float = 10.0  # that variance grows with the time between readings, up to so many lags
     max_own_change: float = 1.5  # a step counts up to this multiple of the reading's own change
 
@@ -179,8 +180,8 @@ class Tuning(NamedTuple):
     lasting_correlation: float = 0.4  # between one swing and the next, above which they last. Ripple has none
 
     # Integrity: the test of the model
-    tolerated_error: float = 1.3  # the voltage error that is tolerated at rest, over the model error
-    tolerated_polarisation: float = 0.35  # what is tolerated besides under load, over the polarisation
+    tolerated_error: float = 1.3  # the voltage error that is tolerated at rest, as a multiple of the model error
+    tolerated_polarisation: float = 0.35  # what is tolerated besides under load, relative to the polarisation
     tolerated_soc: float = 0.01  # the error of SOC whose effect on the OCV is tolerated besides
     innovation_mean_s: float = 20.0  # the time over which the normalised innovation is averaged
     max_innovation_weight: float = 0.14  # of one reading in that mean, so that no single one can fail the test
@@ -196,21 +197,20 @@ class Tuning(NamedTuple):
     max_fault_score: float = 3.0  # so that the flag clears within about half an hour of the last fault
 
     # Integrity: soc_std
-    alternative_weight: float = 6.0  # on an unlikely alternative's probability, as three sigmas would miss it
-    max_alternative_weight: float = 0.25  # at this probability they reach it anyway
-    widening_innovation: float = 0.42  # the mean normalised innovation beyond which soc_std widens
-    widening: float = 2.2  # the excess counts this much more, because other states have taken up some of the error
-    min_widening_slope_v: float = 0.15  # of the OCV. On a plateau, model error would otherwise swamp soc_std
+    alternative_weight: float = 5.5  # multiplies an unlikely alternative's probability, so three sigmas cover it
+    max_alternative_weight: float = 0.25  # the cap on that product, at which three sigmas cover the alternative
+    widening_innovation: float = 0.45  # the mean normalised innovation beyond which soc_std widens
+    widening: float = 2.5  # the excess counts this much more, because other states have taken up some of the error
     slope_reach_soc: float = 0.1  # the OCV's slope is taken over this distance on its gentler side
     floor_share: float = 0.55  # the floor rises to this share of the standard deviation
-    floor_corrections: float = 1.9  # it also rises to this multiple of the cumulative sum of corrections
+    floor_corrections: float = 2.3  # it also rises to this multiple of the cumulative sum of corrections
     floor_stale_rate: float = 0.15  # it also grows by this unchecked current while the voltage is stale
-    floor_noise_v2s: float = 0.07  # the spectral density of the voltage's error, which sets how fast the floor falls
-    floor_end_soc: float = 0.045  # below this the floor falls exponentially, so that it ends
-    plateau_slope_v: float = 0.085  # the least slope that the OCV is taken to have, so the floor always falls
+    floor_noise_v2s: float = 0.076  # the spectral density of the voltage's error, which sets how fast the floor falls
+    floor_end_soc: float = 0.054  # below this the floor falls exponentially, so that it ends
+    plateau_slope_v: float = 0.135  # the least slope that the OCV is taken to have, so that soc_std stays bounded
     max_floor_slope_v: float = 0.7  # so that it outlasts a start's polarisation even where the OCV is steep
-    floor_innovation: float = 3.0  # it falls slower by one plus this times the squared mean normalised innovation
-    floor_current_fault: float = 0.15  # the part of its speed that is left while the current is noisy or held
+    floor_innovation: float = 11.0  # it falls slower by one plus this times the squared mean normalised innovation
+    floor_current_fault: float = 0.08  # the part of its speed that is left while the current is noisy or held
 
     # The limits and the energy
     min_member_probability: float = 0.005  # the limits allow for every member that is at least this probable
@@ -239,7 +239,7 @@ class Tuning(NamedTuple):
     cooling_s: float = 1e5  # the time in which it may change by as much
     max_log_cooling: float = 5.0  # the estimate stops here, so that it can come back
     known_ambient_std_k: float = 0.5  # of an ambient that is given or measured
-    assumed_ambient_std_k: float = 3.0  # of one that is assumed, and its random walk in the next time
+    assumed_ambient_std_k: float = 3.0  # of an ambient that is assumed, and of its random walk in ambient_s
     ambient_s: float = 3600.0  # the time in which the ambient's error changes
     gap_std_k: float = 20.0  # of the temperature after a long gap
     thermal_gap_s: float = 600.0  # a gap of this length gives half of that
@@ -257,14 +257,14 @@ class Tuning(NamedTuple):
     cell_capacity_drift: float = 1e-3  # the random walk of its capacity in a day
     cell_resistance_drift: float = 0.1  # the random walk of its polarisation in a day
     cell_offset_drift_v: float = 2e-4  # the random walk of its offset in a day
-    cell_leak_growth: float = 1.5  # the leak's further random walk in a day over its estimate, to follow a growing one
-    cell_resistance_growth: float = 0.3  # the same for the resistance
+    cell_leak_growth: float = 1.5  # times the leak's estimate is its further random walk in a day
+    cell_resistance_growth: float = 0.3  # times the excess resistance is its further random walk in a day
     max_drift_days: float = 3.0  # these walks stop growing in a longer gap
     loss_memory_days: float = 90.0  # the time over which a cell's lost charge is added up
     max_leak: float = 0.5  # in SOC a day. A cell that moves faster during a gap was replaced
     restart_s: float = 3600.0  # the time that is taken to pass while a clock starts again
     cell_noise_v: float = 0.002  # the measurement noise at rest
-    cell_load_noise: float = 0.05  # added under load, over the polarisation
+    cell_load_noise: float = 0.05  # added under load, relative to the polarisation
     cell_noise_soc: float = 0.002  # added as an error of SOC
     cell_distance_noise: float = 0.15  # added as a part of its distance in SOC, since the model's error varies with SOC
     cell_noise_s: float = 600.0  # the correlation time of that noise

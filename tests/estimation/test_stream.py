@@ -233,3 +233,19 @@ def test_an_offset_beyond_its_range_is_forgotten_once_the_sensor_is_mended(m50):
     assert any("model_mismatch" in estimate.flags for estimate in estimates[:faulty])
     assert estimates[-1].flags == []
     assert estimates[-1].soc == pytest.approx(rows[-1, 4], abs=0.02)
+
+
+def test_a_voltage_that_sticks_just_after_a_long_stop_is_flagged_soon(m50, log):
+    estimator = Estimator(m50, 0.8)
+    follow(estimator, log[:100])
+    rows = log[100:].copy()
+    rows[:, 0], rows[:, 2] = rows[:, 0] + 8 * 3600, rows[0, 2]
+    assert "voltage_stuck" in follow(estimator, rows)[150].flags
+
+
+def test_a_spike_of_temperature_counts_once_in_an_iterated_update(m50):
+    estimator = Estimator(m50, 0.8)
+    estimator.step(0, 0, temperature_c=25)
+    volts = float(m50.open_circuit_voltage(np.float64(0.8)))
+    estimates = [estimator.step(k, 0, volts, 85) for k in range(1, 6)]
+    assert ["temperature_implausible" in e.flags for e in estimates] == [True] * 4 + [False]

@@ -179,7 +179,8 @@ def rank(filters: DeviationFilter, celsius: Array, t: Tuning) -> DeviationFilter
     own_loss = jnp.where(leak > t.fast_leak, lost, jnp.minimum(lost, beyond_neighbours))
     normal_loss = t.min_loss_soc + t.distance_loss * (jnp.abs(higher + lost) + jnp.abs(smaller) / 2)
     leaks = evidence(own_loss, normal_loss, lost_std, beyond_neighbours)
-    leaks *= (higher < -t.min_lower_soc) | (filters.reports_balancing > 0)  # or else it may be bled without a report
+    # Balancing that is not reported looks like a leak, so a leaking cell must then also lie below the median.
+    leaks *= (higher < -t.min_lower_soc) | (filters.reports_balancing > 0)
     normal_resistance = jnp.log(t.min_outlier_resistance) + t.resistance_per_k * jnp.maximum(-warmer, 0.0)
     resists = evidence(resistance, normal_resistance, resistance_std, resistance)
     needed = jnp.where(filters.outlier_by > 0, t.outlier_cleared, 1.0)

@@ -14,7 +14,9 @@ from p2d_bms.estimation.tuning import Tuning
 
 
 class StepTest(NamedTuple):
-    jump_v: Array  # the change of the innovation since the last accepted reading, as far as the reading made it
+    # The innovation's change since the last accepted reading. It is bounded by the reading's own change, so that a
+    # move of the model alone is no jump.
+    jump_v: Array
     gate_v: Array
     jumped: Array  # the change is outside the gate
 
@@ -42,6 +44,10 @@ class StepGate(NamedTuple):
     def _load_variance(self) -> Array:
         return self.load_error2 * (self.polarisation_change_v**2 + self.recent_change_v**2)
 
+    def reading_variance(self, t: Tuning) -> Array:
+        """Return the learned variance of one reading. A sensor that lags the load adds to it while the load changes."""
+        return self.noise_v2 / 2 + self._load_variance() * jnp.maximum(1 - t.min_load_error**2 / self.load_error2, 0.0)
+
     def test(
         self, volts: Array, innovation_v: Array, stuck: StuckTest, magnitude_v: Array, drift_v_s: Array, t: Tuning
     ) -> StepTest:
@@ -64,10 +70,10 @@ class StepGate(NamedTuple):
         return self.pending + 1 >= t.fault_readings
 
     def learned(self, test: StepTest, t: Tuning) -> StepGate:
-        """Scale each of the two learned variances by its part in the ratio of the squared change to its variance."""
+        """Adapt the variances at rest and under load, each by its share of the predicted variance of the change."""
         noise, load = self.noise_v2, self._load_variance()
         excess = t.noise_learning * jnp.minimum(test.jump_v**2 / (noise + load) - 1, t.gate_sigmas**2)
-        # A change that is too large may have come from the gate's other terms, so only part of it is learned.
+        # An increase is divided by the whole gate's variance, since the gate's other terms may be its cause.
         excess /= jnp.where(excess > 0, (test.gate_v / t.gate_sigmas) ** 2, noise + load)
         return self._replace(
             noise_v2=jnp.maximum(noise * (1 + excess * noise), t.min_noise_std_v**2),

@@ -45,8 +45,8 @@ def validity(
 ) -> Validity:
     """`contradicted` says that the reading has made a step that the other cells of its string have not."""
     history = state.history
-    # The model can't show that a reading is stale if that reading is all that sets its SOC after a gap, or all that
-    # sets its current behind a held current sensor. So a repeated reading is not used then.
+    # After a gap, or behind a held current sensor, the model follows the voltage, so the test for a stale reading
+    # can't fire. A repeated reading is not used then.
     sets_soc = (history.moved_probability > 0) & (history.readings < t.repeat_readings)
     sets_current = state.held_current.is_held(t) & (state.repeats.readings > t.repeat_readings)
     readable = present & ~stuck.stale & ~contradicted & (stuck.changed | ~(sets_soc | sets_current))

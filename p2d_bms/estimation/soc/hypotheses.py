@@ -47,7 +47,7 @@ def after_voltage_step(design: Design, state: CellState, step_v: Array) -> tuple
 def _fresh_alternative(design: Design, state: CellState) -> Gaussian:
     """It shares what has been learned of the cell, but none of the errors that a wrong SOC would have caused.
 
-    Its SOC is the last alternative's, to which a step of the voltage may be a return.
+    It is centred on the last alternative's SOC, because a step of the voltage may be a return to that.
     """
     t, primary, last = design.tuning, state.filter.merged(), state.filter.merged(ALTERNATIVE)
     unmeasured = primary.covariance[UNMEASURED_CURRENT, UNMEASURED_CURRENT] + primary.mean[UNMEASURED_CURRENT] ** 2
@@ -88,7 +88,7 @@ def reinitialise(
     for_cause = jnp.maximum(history.moved_probability, recheck) + history.starting * t.wrong_start_probability
     max_ratio = jnp.where(for_cause > 0, 1e80, t.max_routine_ratio)
     ratio = jnp.minimum(jnp.exp(fresh.log_likelihood[ALTERNATIVE] - of_primary), max_ratio)
-    # A step is as likely from one cause as from another, so its size is no evidence for the alternative.
+    # After a step the voltage is no further evidence, since a sensor's fault would explain it as well as another SOC.
     probability = jnp.where(stepped, step_probability, updated_probability(for_cause + t.routine_probability, ratio))
     candidate = GaussianSum(fresh.members(), fresh.weights, probability * fresh.fits[ALTERNATIVE])
 

@@ -92,8 +92,8 @@ def linearise(
 
     This is a statistical linearisation on three sigma points of the mean SOC. The slope at the particles' surfaces
     would move with the load, as the model's error does, and the filter would mistake that error for information.
-    A knee within reach counts only as far as `implied_v`, the OCV that the reading implies. Otherwise a filter next
-    to a knee would learn nothing.
+    The outer points' OCVs are clipped to near the range from the centre's to `implied_v`, the OCV that the reading
+    implies. Otherwise a knee nearby would inflate the variance, and the gain would vanish.
     """
     reach = jnp.sqrt(3 * variance) + t.slope_step_soc / 10
     below, centre, above = ocv(soc + reach * jnp.arange(-1.0, 2.0))

@@ -1,4 +1,4 @@
-"""How far the estimate is trusted. This is the one place that widens `soc_std` or finds a mismatch of the model.
+"""The integrity stage. This is the one place that widens `soc_std` or finds a mismatch of the model.
 
 The filter's covariance is right only as far as its model is. So this stage tests the model against the voltage, and
 keeps a floor under `soc_std` for the times when a faulty reading or a plateau has left the filter certain but wrong.
@@ -37,7 +37,8 @@ def assess(
 ) -> tuple[Integrity, Verdict]:
     """`prior` is the cell before the measurement update, and `state` the cell after it."""
     old, dt = state.integrity, prediction.interval.hours * HOUR
-    accepted_s = prior.history.since_voltage_s * validity.is_accepted()  # the time that this reading stands for
+    # A reading stands for the time since the last one, but for no more than one independent reading does.
+    accepted_s = jnp.minimum(prior.history.since_voltage_s, t.noise_s) * validity.is_accepted()
     variance = state.filter.variance(SOC)
 
     normalised = update.unexplained_v / _tolerated_v(prediction.terms, variance, update.unexplained_v, t)
@@ -57,7 +58,7 @@ def assess(
     excess_v = jnp.maximum(jnp.abs(mean) - t.widening_innovation, 0.0) * _tolerated_v(
         prediction.terms, variance, mean, t
     )
-    by_innovation = t.widening * excess_v / jnp.maximum(update.ocv_slope_v, t.min_widening_slope_v)
+    by_innovation = t.widening * excess_v / jnp.maximum(update.ocv_slope_v, t.plateau_slope_v)
     variance += closed_loop * jnp.minimum(by_innovation, DISTRUSTED_SOC_STD) ** 2 + _elsewhere(state, closed_loop, t)
     soc_std = jnp.clip(jnp.sqrt(variance), (mismatch | suspect) * DISTRUSTED_SOC_STD, 1 / 2)
 
@@ -88,8 +89,8 @@ def _fault_score(prior: CellState, state: CellState, validity: Validity, update:
     given_wrong_soc = is_distant & (history.starting > 0) & (update.prior_soc_variance < t.distant_soc**2)
     score = jnp.minimum(state.integrity.fault_score, t.max_fault_score) * jnp.exp(-dt / t.fault_memory_s)
     score += given_wrong_soc
-    # A step among provisional readings shows that those before it were defaults, so their faults were not the model's.
-    score *= ~(validity.stepped & history.is_provisional(t))
+    # A step among provisional readings shows that those before it were defaults, which excuses one fault.
+    score = jnp.maximum(score - (validity.stepped & history.is_provisional(t)), 0.0)
 
     # A noisy current teaches too low a resistance, which is the sensor's fault and has a flag of its own.
     ratio = 1 + resistance_growth(mean)
