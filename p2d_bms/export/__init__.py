@@ -67,12 +67,11 @@ def _model(source: Source) -> str:
 
 def _places(source: Source) -> str:
     """Define the place of each input and output, within the common memory for work or a cell's."""
-    return "\n".join(
-        f"#define P2D_{kind}_{name.upper().replace('.', '_')} {place}"
-        for kind, fields in (("IN", source.layout.inputs), ("OUT", source.layout.outputs))
-        for per_cell in (False, True)
-        for name, place in places(fields, per_cell).items()
-    )
+    # The outputs follow the inputs in that memory.
+    both = [x._replace(name=f"in.{x.name}") for x in source.layout.inputs]
+    both += [x._replace(name=f"out.{x.name}") for x in source.layout.outputs]
+    every = places(both, per_cell=False) | places(both, per_cell=True)
+    return "\n".join(f"#define P2D_{name.upper().replace('.', '_')} {place}" for name, place in every.items())
 
 
 def _comment(text: str) -> str:
