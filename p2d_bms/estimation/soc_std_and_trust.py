@@ -58,7 +58,7 @@ def assess(
     excess_v = jnp.maximum(jnp.abs(mean) - t.widening_innovation, 0.0) * _tolerated_v(
         prediction.terms, variance, mean, t
     )
-    by_innovation = t.widening * excess_v / jnp.maximum(update.ocv_slope_v, t.plateau_slope_v)
+    by_innovation = t.widening * excess_v / jnp.maximum(update.ocv_slope_v, t.min_widening_slope_v)
     variance += closed_loop * jnp.minimum(by_innovation, DISTRUSTED_SOC_STD) ** 2 + _elsewhere(state, closed_loop, t)
     soc_std = jnp.clip(jnp.sqrt(variance), (mismatch | suspect) * DISTRUSTED_SOC_STD, 1 / 2)
 

@@ -94,7 +94,7 @@ class Tuning(NamedTuple):
     routine_probability: float = 1e-4  # that SOC is elsewhere when nothing has happened
     max_routine_ratio: float = 10.0  # the most that one voltage then counts, since it may be a spike
     wrong_start_probability: float = 0.01  # that the SOC which a user gave is wrong
-    gap_probability: float = 0.4  # that SOC is elsewhere after a long gap, or than provisional readings said
+    gap_probability: float = 0.3  # that SOC is elsewhere after a long gap, or than provisional readings said
     long_gap_s: float = 60.0  # a gap of this length has half of that probability
     dropout_share: float = 0.25  # of that probability after a dropout, through which the load probably went on
     step_probability: float = 0.85  # that SOC is elsewhere after a large step of the voltage
@@ -102,7 +102,7 @@ class Tuning(NamedTuple):
     provisional_step_probability: float = 0.95  # that the provisional readings before a step were defaults
     provisional_s: float = 30.0  # after a start or a gap, readings may be a sensor's defaults for this long
     provisional_readings: float = 10.0  # they may also be defaults for this many readings
-    alternative_evidence: float = 0.5  # the power on its likelihood ratio, as model errors outlast the noise
+    alternative_evidence: float = 0.35  # the power on its likelihood ratio, as model errors outlast the noise
     takeover_probability: float = 0.6  # above a half, so that two even hypotheses do not take turns
     revised_soc: float = 0.03  # a takeover that moves SOC by more raises soc_revised
     max_member_std: float = 0.1  # a member with a wider SOC is too wide to linearise, so the sum is split anew
@@ -197,20 +197,21 @@ class Tuning(NamedTuple):
     max_fault_score: float = 3.0  # so that the flag clears within about half an hour of the last fault
 
     # Integrity: soc_std
-    alternative_weight: float = 5.5  # multiplies an unlikely alternative's probability, so three sigmas cover it
+    alternative_weight: float = 6.0  # multiplies an unlikely alternative's probability, so three sigmas cover it
     max_alternative_weight: float = 0.25  # the cap on that product, at which three sigmas cover the alternative
-    widening_innovation: float = 0.45  # the mean normalised innovation beyond which soc_std widens
-    widening: float = 2.5  # the excess counts this much more, because other states have taken up some of the error
+    widening_innovation: float = 0.42  # the mean normalised innovation beyond which soc_std widens
+    widening: float = 2.2  # the excess counts this much more, because other states have taken up some of the error
+    min_widening_slope_v: float = 0.15  # of the OCV. On a plateau, model error would otherwise swamp soc_std
     slope_reach_soc: float = 0.1  # the OCV's slope is taken over this distance on its gentler side
     floor_share: float = 0.55  # the floor rises to this share of the standard deviation
-    floor_corrections: float = 2.3  # it also rises to this multiple of the cumulative sum of corrections
+    floor_corrections: float = 1.9  # it also rises to this multiple of the cumulative sum of corrections
     floor_stale_rate: float = 0.15  # it also grows by this unchecked current while the voltage is stale
-    floor_noise_v2s: float = 0.076  # the spectral density of the voltage's error, which sets how fast the floor falls
-    floor_end_soc: float = 0.054  # below this the floor falls exponentially, so that it ends
-    plateau_slope_v: float = 0.135  # the least slope that the OCV is taken to have, so that soc_std stays bounded
+    floor_noise_v2s: float = 0.07  # the spectral density of the voltage's error, which sets how fast the floor falls
+    floor_end_soc: float = 0.045  # below this the floor falls exponentially, so that it ends
+    plateau_slope_v: float = 0.085  # the least slope that the OCV is taken to have, so the floor always falls
     max_floor_slope_v: float = 0.7  # so that it outlasts a start's polarisation even where the OCV is steep
-    floor_innovation: float = 11.0  # it falls slower by one plus this times the squared mean normalised innovation
-    floor_current_fault: float = 0.08  # the part of its speed that is left while the current is noisy or held
+    floor_innovation: float = 3.0  # it falls slower by one plus this times the squared mean normalised innovation
+    floor_current_fault: float = 0.15  # the part of its speed that is left while the current is noisy or held
 
     # The limits and the energy
     min_member_probability: float = 0.005  # the limits allow for every member that is at least this probable

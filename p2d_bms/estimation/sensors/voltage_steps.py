@@ -44,10 +44,6 @@ class StepGate(NamedTuple):
     def _load_variance(self) -> Array:
         return self.load_error2 * (self.polarisation_change_v**2 + self.recent_change_v**2)
 
-    def reading_variance(self, t: Tuning) -> Array:
-        """Return the learned variance of one reading. A sensor that lags the load adds to it while the load changes."""
-        return self.noise_v2 / 2 + self._load_variance() * jnp.maximum(1 - t.min_load_error**2 / self.load_error2, 0.0)
-
     def test(
         self, volts: Array, innovation_v: Array, stuck: StuckTest, magnitude_v: Array, drift_v_s: Array, t: Tuning
     ) -> StepTest:

@@ -73,7 +73,7 @@ def update(
     # The load may have come on, or changed, a moment before the first voltage.
     load_v2 = terms.ohmic**2 + state.initial_polarisation.loaded * terms.by_earlier_load**2
     start_noise = after_gap * t.start_noise_std**2 * load_v2
-    sensor_noise = prediction.stuck_test.lag_v**2 + share * state.step_gate.reading_variance(t)
+    sensor_noise = prediction.stuck_test.lag_v**2 + share * state.step_gate.noise_v2 / 2
     sensor_noise += validity.is_pending() * (2 * jump_v) ** 2
     m = Measurement(
         ocv=lambda soc: cell_ocv(design.model, state.model, soc * (1 - history.lithium_loss) - prediction.reading.soc),
