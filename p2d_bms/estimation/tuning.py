@@ -186,7 +186,7 @@ class Tuning(NamedTuple):
     innovation_mean_s: float = 20.0  # the time over which the normalised innovation is averaged
     max_innovation_weight: float = 0.14  # of one reading in that mean, so that no single one can fail the test
     max_innovation: float = 10.0  # a normalised innovation is clipped to this for the same reason
-    mismatch_innovation: float = 2.5  # the mean at which the model has failed, and SOC is sought anew
+    mismatch_innovation: float = 2.2  # the mean at which the model has failed, and SOC is sought anew
     min_resistance_ratio: float = 0.45  # a cell with less resistance than this over the model's is another cell
     max_resistance_ratio: float = 5.0  # ageing does not raise the resistance further than this either
     max_offset_rate: float = 0.06  # a larger offset of the current sensor stands in for some other fault
@@ -199,7 +199,7 @@ class Tuning(NamedTuple):
     # Integrity: soc_std
     alternative_weight: float = 6.0  # multiplies an unlikely alternative's probability, so three sigmas cover it
     max_alternative_weight: float = 0.25  # the cap on that product, at which three sigmas cover the alternative
-    widening_innovation: float = 0.42  # the mean normalised innovation beyond which soc_std widens
+    widening_innovation: float = 0.45  # the mean normalised innovation beyond which soc_std widens
     widening: float = 2.2  # the excess counts this much more, because other states have taken up some of the error
     min_widening_slope_v: float = 0.15  # of the OCV. On a plateau, model error would otherwise swamp soc_std
     slope_reach_soc: float = 0.1  # the OCV's slope is taken over this distance on its gentler side
