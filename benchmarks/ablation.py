@@ -39,7 +39,7 @@ RULES: dict[str, dict[str, float]] = {
     "Knee left out of the linearisation": {"knee_margin_v": _NEVER},
     "Transient voltage error": {"transient_std": 0},
     "Errors of the polarisation": {"polarisation_error_std": 1e-6, "slow_error_std": 1e-6},
-    "Growth of offset and resistance": {"current_offset_growth": 0, "ohmic_error_growth": 0},
+    "Growth of the current's offset": {"current_offset_growth": 0},
     "Snapshots of the current": {"snapshot_s": _NEVER},
     "Earlier load measured by the present one": {"load_similarity_std": _NEVER},
     "Noise and transient at a start": {"start_noise_std": 0, "start_transient_std": 0},
@@ -116,7 +116,7 @@ def simulated_columns(name: str, count: int) -> dict[str, np.ndarray]:
     cell = load_cell(name)
     lanes = Lanes(cell)
     outcomes = [lanes.run(case, TUNINGS) for case in scenarios(cell, count)]
-    error, soc_std, distrusted = (np.concatenate(parts) for parts in zip(*outcomes, strict=True))
+    error, soc_std, distrusted, *_ = (np.concatenate(parts) for parts in zip(*outcomes, strict=True))
     return {
         f"`{name}`: silent, %": 100 * (~distrusted & (error > np.maximum(3 * soc_std, 0.03))).mean(axis=0),
         f"`{name}`: distrusted, %": 100 * distrusted.mean(axis=0),

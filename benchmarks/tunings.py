@@ -30,6 +30,7 @@ class Case(NamedTuple):
     true_soc: np.ndarray
     options: dict[str, Any]  # of the estimator
     scored_from: int = 0  # the first sample that counts
+    true_soh: float | np.ndarray = 1.0
 
 
 class Outcome(NamedTuple):
@@ -38,6 +39,8 @@ class Outcome(NamedTuple):
     error: np.ndarray
     soc_std: np.ndarray
     distrusted: np.ndarray
+    soh_error: np.ndarray
+    soh_std: np.ndarray
 
 
 class Lanes:
@@ -48,7 +51,7 @@ class Lanes:
         def function(state: Any, inputs: Any) -> tuple[Any, Any]:
             state, answer = take(Design(model, inputs[0]), state, *inputs[1])
             result = answer.summary.whole.result
-            return state, (result.soc, result.soc_std, result.flags * 1.0, answer.refusal)
+            return state, (result.soc, result.soc_std, result.soh, result.soh_std, result.flags * 1.0, answer.refusal)
 
         def example(cells: int) -> tuple[Any, Any]:
             state, inputs = usual.example(cells)
@@ -64,14 +67,16 @@ class Lanes:
         encoder, lanes, groups = Encoder(self._layout, settings), self._compiled.lanes, []
         rows = np.array([encoder.inputs(sample, 1, False) for sample in case.samples]).repeat(lanes, axis=1)
         for first in range(0, len(tunings), lanes):
-            machine, outputs = Machine(self._compiled, lanes), np.empty((len(rows), 4 * lanes))
+            machine, outputs = Machine(self._compiled, lanes), np.empty((len(rows), 6 * lanes))
             chosen = [tunings[min(first + lane, len(tunings) - 1)] for lane in range(lanes)]
             inputs = np.append(np.array(chosen, float).T, rows[0])
             for k, row in enumerate(rows):
                 inputs[-len(row) :] = row
                 outputs[k] = machine.run(inputs)
-            groups.append(outputs.reshape(len(rows), 4, lanes))
-        soc, soc_std, flags, refusal = np.concatenate(groups, axis=2)[:, :, : len(tunings)].transpose(1, 0, 2)
-        scored = (refusal[:, 0] == 0) & (np.arange(len(rows)) >= case.scored_from)
-        error, distrusted = np.abs(soc - case.true_soc[:, None]), flags.astype(int) & UNTRUSTED != 0
-        return Outcome(error[scored], soc_std[scored], distrusted[scored])
+            groups.append(outputs.reshape(len(rows), 6, lanes))
+        found = np.concatenate(groups, axis=2)[:, :, : len(tunings)]
+        soc, soc_std, soh, soh_std, flags, refusal = found.transpose(1, 0, 2)
+        scored = (refusal[:, 0] == 0) & (np.arange(len(rows)) >= case.scored_from) & np.isfinite(case.true_soc)
+        errors = np.abs(soc - case.true_soc[:, None]), np.abs(soh - np.reshape(case.true_soh, (-1, 1)))
+        distrusted = flags.astype(int) & UNTRUSTED != 0
+        return Outcome(*(x[scored] for x in (errors[0], soc_std, distrusted, errors[1], soh_std)))

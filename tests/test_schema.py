@@ -106,7 +106,7 @@ def test_a_released_recording_resumes_from_its_learned_health(m50, tmp_path):
         assert float(rows[-1][key]) == pytest.approx(then[key], abs=1e-3), key
 
 
-@pytest.mark.parametrize("folder", ["v2/state", "v2-aged/state", "v3/state", "v4/state", "v5/state"])
+@pytest.mark.parametrize("folder", ["v2/state", "v2-aged/state", "v3/state", "v4/state", "v5/state", "v6/state"])
 def test_a_missing_or_unknown_name_is_an_error(m50, folder):
     stream = stream_in(folder, m50)
     arrays = arrays_of(stream["state"])
@@ -115,6 +115,14 @@ def test_a_missing_or_unknown_name_is_an_error(m50, folder):
             resumed(m50, with_arrays(stream, {key: x for key, x in arrays.items() if key != name}))
     with pytest.raises(InputError, match=r"does not know now\.cells\.health\.age\."):
         resumed(m50, with_arrays(stream, arrays | {"now.cells.health.age": arrays["now.results.soh"]}))
+
+
+def test_the_health_filter_of_format_5_keeps_what_it_had_learned(m50):
+    stream = stream_in("v5/state", m50)
+    stored, again = arrays_of(stream["state"]), arrays_of(states.store(resumed(m50, stream).snapshot()))
+    for name, values in stored.items():
+        np.testing.assert_array_equal(again[name][tuple(map(slice, values.shape))], values, err_msg=name)
+    assert (np.linalg.eigvalsh(again["now.cells.health.priors.covariance"]) > 0).all()
 
 
 def test_a_wrong_shape_or_a_later_format_is_an_error(m50):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from p2d_bms.arrays import Array, jnp
 
 
@@ -26,9 +28,20 @@ def update(prior: Gaussian, cross: Array, innovation: Array, precision: Array) -
     return Gaussian(prior.mean + cross * (precision * innovation), prior.covariance - outer(cross, cross) * precision)
 
 
+def added_to_one(prior: Gaussian, which: Array, effects: Array, known: Array) -> Gaussian:
+    """Add `effects` · state + `known` to the state where `which` is 1.
+
+    The transition matrix is the identity plus one row, so the covariance needs no product of matrices.
+    """
+    cross = dot(prior.covariance, effects)
+    cross += which * dot(cross, effects) / 2
+    mean = prior.mean + which * (known + dot(prior.mean, effects))
+    return Gaussian(mean, prior.covariance + outer(which, cross) + outer(cross, which))
+
+
 def add_noise(prior: Gaussian, variances: Array) -> Gaussian:
     """Add independent noise to each state. This also takes a stack of Gaussians."""
-    return prior._replace(covariance=prior.covariance + jnp.eye(len(variances)) * variances)
+    return prior._replace(covariance=prior.covariance + np.eye(len(variances)) * variances)
 
 
 def reset(prior: Gaussian, which: Array, variances: Array) -> Gaussian:

@@ -34,8 +34,7 @@ def after_sample(
     # The charge between two points must be known. Where it is not, one voltage curve ends and the next begins.
     is_faulty = state.response.is_suspect(t) | state.response.is_noisy(t)
     is_blind = ((state.held_current.detected > 0) & prediction.interval.is_held) | is_faulty
-    is_vague = state.health.passed.variance + count.variance > t.max_count_std_soc**2
-    breaks = step.is_gap | step.after_gap | is_blind | is_vague | validity.stepped
+    breaks = step.is_gap | step.after_gap | is_blind | validity.stepped
     is_usable = closed_loop & validity.is_accepted() & is_final & ~breaks & (state.history.soc_unknown == 0)
     is_usable &= ~any_of(prediction.reading.flags, Flag.SOLVER_FAILED)
     seconds = is_usable * jnp.minimum(prior.history.since_voltage_s, t.noise_s)

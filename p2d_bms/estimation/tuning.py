@@ -54,9 +54,8 @@ class Tuning(NamedTuple):
     ocv_error_std: float = 0.56  # of the OCV near this SOC, as a multiple of the model error
     ocv_error_span: float = 0.013  # a fitted OCV's errors change sign within a few % SOC
     ocv_error_h: float = 5.0  # at rest they change too, as hysteresis relaxes
-    ohmic_error_std: float = 0.14  # of the resistance to a pulse, relative to the model's
+    ohmic_error_std: float = 0.14  # of the resistance to a pulse, relative. The health filter's uncertainty is added
     ohmic_error_span: float = 0.5  # that error is much the same over half a discharge
-    ohmic_error_growth: float = 4.0  # times the resistance's excess is its random walk in a full discharge
     polarisation_error_std: float = 0.1  # of the whole polarisation, relative to the model's
     slow_error_std: float = 0.05  # of the polarisation's recent mean, relative to the model's
     polarisation_error_span: float = 0.031  # both vary with SOC as the diffusivities do
@@ -212,7 +211,6 @@ class Tuning(NamedTuple):
     min_widening_slope_v: float = 0.15  # of the OCV. On a plateau, model error would otherwise swamp soc_std
     slope_reach_soc: float = 0.1  # the OCV's slope is taken over this distance on its gentler side
     shape_error: float = 2.0  # times SOC (1 - SOC) is the error of SOC that a relative error of SOH brings
-    well_known_soh_std: float = 0.018  # up to this deviation of SOH, the filter's own errors cover that
     floor_share: float = 0.5  # the floor rises to this share of the standard deviation
     floor_corrections: float = 1.8  # it also rises to this multiple of the cumulative sum of corrections
     floor_stale_rate: float = 0.15  # it also grows by this unchecked current while the voltage is stale
@@ -245,21 +243,20 @@ class Tuning(NamedTuple):
     # Health: how cells age. An age is a fraction of the lithium that is lost
     new_age_std: float = 0.01  # of a cell that is as its file describes it
     new_negative_std: float = 0.04  # of its anode, whose spare capacity hardly shows at the terminals
+    new_resistance_std: float = 0.3  # of its resistance, relative to the model's, which the temperature makes uncertain
     used_probability: float = 0.2  # that a cell which is seen for the first time is not, but has any age
     used_age: float = 0.1  # the typical age of such a cell
     used_age_std: float = 0.13  # it may be anything from new to worn out
     used_takeover_probability: float = 0.55  # above a half, so that two even hypotheses do not take turns
     odds_learning: float = 0.4  # the weight of each point in the odds that decide between the two
-    max_evidence: float = 4.0  # the most by which a curve of no length can raise the logarithm of those odds
-    evidence_soc: float = 0.07  # each such length of the curve allows one more
-    significant_sigmas: float = 2.0  # ageing that is this significant is believed by half, and soon after in full
-    linear_loss_std: float = 0.035  # with this deviation of SOH, it must be 1.4 times as significant
+    significant_sigmas: float = 1.5  # ageing that is this significant is believed by half, and soon after in full
+    unfitted_loss_std: float = 0.03  # with this deviation of SOH, an unfitted file needs 1.4 times the significance
     replaced_probability: float = 1e-4  # that a cell's age has changed at once, between two voltage curves
     negative_per_lithium: float = 0.6  # what a typical cell loses of its anode, over what it loses of its lithium
     positive_per_lithium: float = 0.4  # the same for its cathode
     resistance_per_lithium: float = 3.0  # the same for the growth of its resistance
     own_loss_std: float = 0.6  # by how much a loss departs from that pattern, relative to the age
-    own_resistance_std: float = 4.0  # the resistance hardly follows the pattern at all
+    own_resistance_std: float = 7.0  # the resistance hardly follows the pattern at all
     unseen_own_factor: float = 1.5  # all depart so much further in a past that was not seen, even to one mode alone
     ageing_drift_std: float = 0.006  # the random walk of the age in a full discharge, enough to follow a knee of fade
     idle_wear_h: float = 240.0  # a rest of this length counts as a full discharge
@@ -276,8 +273,6 @@ class Tuning(NamedTuple):
     gain_std: float = 0.01  # of a current sensor, relative
     offset_share: float = 0.01  # a current sensor's offset over the largest current that it has read
     count_drift_std: float = 0.001  # the random walk of the counted charge in an hour, from noise and rounding
-    max_count_std_soc: float = 0.02  # a count that is less certain than this does not join two points
-    max_stray_soc: float = 0.2  # a count that is further than this from the SOC filter's has gone wrong on a plateau
     curve_ocv_std: float = 0.3  # of the OCV, as a multiple of the model error
     curve_ocv_span: float = 0.1  # only errors of about this width can be mistaken for ageing
     curve_polarisation_std: float = 0.05  # of the polarisation beyond the resistance's growth, relative

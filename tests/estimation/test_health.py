@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
-from p2d_bms import Estimator, Stepper
+from p2d_bms import Estimator, Stepper, load_cell
 from p2d_bms.cells.blends import aged
 from p2d_bms.flags import UNTRUSTED, names
 from p2d_bms.model import ageing
+from p2d_bms.model.equilibrium import typical_resistance
 from tests.estimation.aged import cycles, without_area, without_lithium
+from tests.estimation.bench import DAY, Bench
 from tests.estimation.plant import column, follow, raised
 from tests.estimation.test_measured import load
 from tests.support import ROOT
@@ -93,6 +95,22 @@ def test_an_old_cell_with_twice_the_resistance_is_trusted(m50):
     assert raised(estimates).isdisjoint(names(UNTRUSTED))
     assert estimates[-1].soh == pytest.approx(0.82, abs=0.01)
     assert estimates[-1].resistance_growth > 0.3
+
+
+@pytest.mark.parametrize("offset_v", [-0.016, 0.01])
+def test_an_offset_of_the_voltage_is_not_taken_for_age(offset_v):
+    bench = Bench(load_cell("lfp"), 0.5, 1, 0).hold(lambda t: 0.05 if t % DAY < DAY / 6 else -0.01, 5 * DAY, 300)
+    bench.alter("voltage_v", lambda volts, _: volts + offset_v)
+    assert np.abs(column(bench.run().estimates, "soh") - 1).max() < 0.02
+
+
+def test_a_used_cells_resistance_does_not_overturn_a_known_soc():
+    """At 1C on LFP's plateau, this cell has the voltage of a new one that is nearly empty."""
+    cell = load_cell("lfp")
+    bench = Bench(cell, 0.99, 1, 0).hold(0, 300, 2).hold(-1, 1800, 2)
+    for sample in bench.samples:
+        sample["voltage_v"] += 1.5 * typical_resistance(cell) * sample["current_a"]
+    assert bench.run().worst < 5
 
 
 def test_a_voltage_that_sticks_at_the_cut_off_under_a_constant_current_is_flagged(m50):

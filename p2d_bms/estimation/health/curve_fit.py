@@ -32,13 +32,13 @@ def fit(cell: Cell, prior: Gaussian, guess: Array, points: Point, in_use: Array,
 
     def iterate(carry: tuple[Fit, Array, Array]) -> tuple[Fit, Array, Array]:
         last = carry[0].posterior.mean
-        charges = is_used * (points.passed.charge - points.passed.counted_h * last[CURRENT_OFFSET])
+        charges = is_used * points.passed.net_charge(last[CURRENT_OFFSET])
 
         def take(index: Array, carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
             point, still_to_come = row(points, index), carry[1] - charges[index]
             predicted = carry[0]._replace(posterior=process.predict(carry[0].posterior, point.passed, offset_std, t))
             here = last - by_state({IN_ANODE: still_to_come})
-            return _updated(predicted, here, linearise(cell, here, point, t), t), still_to_come
+            return _updated(predicted, here, linearise(cell, here, point, t), 1 / point.repeats, t), still_to_come
 
         found = jax.lax.fori_loop(jnp.int32(POINTS - in_use), POINTS, take, (Fit(prior, 0.0), charges.sum()))[0]
         mean = _within_bounds(found.posterior, t)
@@ -53,14 +53,19 @@ def fit(cell: Cell, prior: Gaussian, guess: Array, points: Point, in_use: Array,
     return result
 
 
-def _updated(before: Fit, linearised_at: Array, m: Linearised, t: Tuning) -> Fit:
-    """The innovation follows Student's t, so a point that the model can't explain counts for little."""
+def _updated(before: Fit, linearised_at: Array, m: Linearised, share: Array, t: Tuning) -> Fit:
+    """The innovation follows Student's t, so a point that the model can't explain counts for little.
+
+    The point is this `share` of an independent one. The noise depends on the hypothesis, and its density counts by that
+    share too. Otherwise every repeated cycle would favour the hypothesis with less noise, however well the other fits.
+    """
     prior, dof = before.posterior, t.point_dof
     innovation, cross = m.residual_v - dot(m.jacobian, prior.mean - linearised_at), dot(prior.covariance, m.jacobian)
     variance = dot(cross, m.jacobian) + m.noise_variance
     surprise = 1 + innovation**2 / (dof * variance)
     posterior = kalman.update(prior, cross, innovation, 1 / (variance * jnp.maximum(surprise * dof / (dof + 1), 1.0)))
-    return Fit(posterior, before.log_likelihood - ((dof + 1) * jnp.log(surprise) + jnp.log(variance)) / 2)
+    cost = (dof + 1) * jnp.log(surprise) + jnp.log(variance / m.noise_variance) + share * jnp.log(m.noise_variance)
+    return Fit(posterior, before.log_likelihood - cost / 2)
 
 
 def _within_bounds(state: Gaussian, t: Tuning) -> Array:

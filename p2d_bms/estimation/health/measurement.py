@@ -18,6 +18,7 @@ from p2d_bms.estimation.health.process import (
     POLARISATION_ERROR,
     POSITIVE_LOSS,
     RESISTANCE,
+    VOLTAGE_OFFSET,
     by_state,
 )
 from p2d_bms.estimation.tuning import MATCH_DOUBLINGS, MATCH_NEAREST_SOC, Tuning
@@ -55,7 +56,7 @@ def linearise(cell: Cell, state: Array, point: Point, t: Tuning) -> Linearised:
     by_negative, by_positive = -jnp.diff(negative) / np.diff(_REACH), jnp.diff(positive) / np.diff(_REACH)
     slopes, weight = by_negative + by_positive, (ocv_std_v**2 + load_std_v**2) / t.match_std_soc**2
     lines_v = (positive - negative)[:-1] - slopes * _REACH[:-1]  # each line's value at no distance
-    misses_v = seen.volts - seen.ohmic_v * state[RESISTANCE] - lines_v
+    misses_v = seen.volts - seen.ohmic_v * state[RESISTANCE] - state[VOLTAGE_OFFSET] - lines_v
     distances = jnp.clip(misses_v * slopes / (slopes**2 + weight), _REACH[:-1], _REACH[1:])
     nearest = jnp.argmin((misses_v - slopes * distances) ** 2 + weight * distances**2)
     by_negative, by_positive, miss_v, distance = row((by_negative, by_positive, misses_v, distances), nearest)
@@ -64,8 +65,10 @@ def linearise(cell: Cell, state: Array, point: Point, t: Tuning) -> Linearised:
     # Where the OCV is steep, a small error of the surfaces' stoichiometry is a large one of the voltage.
     gradients_v = jnp.abs(by_negative * excesses[0] - by_positive * excesses[1])
     ocv_std_v = jnp.hypot(ocv_std_v, t.curve_std_soc * jnp.abs(slope) + t.curve_gradient_std * gradients_v)
-    # A file that was not fitted to the cell is poorest at heavy loads, so its relative error grows with the load.
-    unfitted_v = seen.polarisation_v * jnp.minimum(jnp.abs(seen.polarisation_v) / t.unfitted_load_v, t.max_unfitted_std)
+    # A file that was not fitted to the cell is poorest at heavy loads, in its polarisation and in where a knee comes.
+    relative_load, knee_slope_v = seen.polarisation_v / t.unfitted_load_v, jnp.maximum(slope - t.knee_slope_v, 0.0)
+    unfitted_v = seen.polarisation_v * jnp.minimum(jnp.abs(relative_load), t.max_unfitted_std)
+    unfitted_v += t.curve_gradient_std * relative_load * knee_slope_v
     lasting_v = load_std_v if cell.fit_record else load_std_v + unfitted_v
     # The model's errors come back with every cycle, so the same curve seen many times counts no more than once.
     errors = {OCV_ERROR: jnp.sqrt(point.repeats) * ocv_std_v, POLARISATION_ERROR: jnp.sqrt(point.repeats) * lasting_v}
@@ -76,6 +79,7 @@ def linearise(cell: Cell, state: Array, point: Point, t: Tuning) -> Linearised:
         POSITIVE_LOSS: -by_positive * (thetas[1][0] * rooms[1] - beyond_first) / (1 - losses[2]),
         RESISTANCE: seen.ohmic_v,
         IN_ANODE: slope,
+        VOLTAGE_OFFSET: 1.0,
     }
     residual_v = miss_v - sum(volts * state[error] for error, volts in errors.items())
     return Linearised(residual_v, by_state(derivatives | errors), point.repeats * (noise + seen.load_noise_v**2))

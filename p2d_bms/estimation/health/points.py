@@ -19,6 +19,10 @@ class Count(NamedTuple):
     hours: Array = 0.0
     wear: Array = 0.0  # how much the cell can have aged, counted in full discharges
 
+    def net_charge(self, offset_rate: Array) -> Array:
+        """Return the charge without this offset of the current sensor."""
+        return self.charge - self.counted_h * offset_rate
+
 
 class Observation(NamedTuple):
     """What the cell and the model have shown."""

@@ -6,11 +6,11 @@ import numpy as np
 
 from p2d_bms.arrays import Array, jnp, vector
 from p2d_bms.estimation.health.points import Count
-from p2d_bms.estimation.kalman import Gaussian, add_noise, outer
+from p2d_bms.estimation.kalman import Gaussian, add_noise, added_to_one, outer
 from p2d_bms.estimation.tuning import Tuning
 
 # Checkpoints hold the states in this order, so a change to it is a new format.
-STATES = 8
+STATES = 9
 (
     LITHIUM_LOSS,
     NEGATIVE_LOSS,
@@ -20,6 +20,7 @@ STATES = 8
     CURRENT_OFFSET,  # as a C-rate
     OCV_ERROR,  # the model's, near this SOC, in standard deviations
     POLARISATION_ERROR,  # the model's, near this SOC, in standard deviations
+    VOLTAGE_OFFSET,  # the voltage sensor's, in volts
 ) = range(STATES)
 LOSSES = range(RESISTANCE)
 
@@ -45,26 +46,28 @@ def unseen_ageing(age_std: Array, t: Tuning) -> Array:
     return age_std**2 * _ageing_covariance(t.unseen_own_factor, t)
 
 
+def _error_variances(t: Tuning) -> Array:
+    return by_state({OCV_ERROR: 1.0, POLARISATION_ERROR: 1.0, VOLTAGE_OFFSET: t.voltage_offset_std_v**2})
+
+
 def prior(age: Array, age_std: Array, t: Tuning) -> Gaussian:
     """Nothing has been seen yet of a cell that has lost about `age` of its lithium."""
-    errors = np.eye(STATES) * by_state({OCV_ERROR: 1.0, POLARISATION_ERROR: 1.0})
+    errors = np.eye(STATES) * _error_variances(t)
     return Gaussian(age * _typical_ageing(t), unseen_ageing(age_std, t) + errors)
 
 
 def predict(old: Gaussian, count: Count, offset_std: Array, t: Tuning) -> Gaussian:
     """Count the charge, let the cell age, and let each error relax."""
-    anode, hours = by_state({IN_ANODE: 1.0}), count.counted_h
-    cross = -hours * old.covariance[CURRENT_OFFSET]
-    cross -= anode * (hours * cross[CURRENT_OFFSET] / 2)
-    mean = old.mean + anode * (count.charge - hours * old.mean[CURRENT_OFFSET])
-    covariance = old.covariance + outer(anode, cross) + outer(cross, anode)
+    anode = by_state({IN_ANODE: 1.0})
+    mean, covariance = added_to_one(old, anode, by_state({CURRENT_OFFSET: -count.counted_h}), count.charge)
 
     decay = {
         CURRENT_OFFSET: count.hours / t.sensor_error_h,
+        VOLTAGE_OFFSET: count.hours / t.sensor_error_h,
         OCV_ERROR: count.distance / t.curve_ocv_span + count.hours / t.ocv_error_h,
         POLARISATION_ERROR: count.distance / t.curve_polarisation_span + count.hours / t.ocv_error_h,
     }
     kept = jnp.exp(-by_state(decay))
-    noise = by_state({CURRENT_OFFSET: offset_std**2, OCV_ERROR: 1.0, POLARISATION_ERROR: 1.0}) * (1 - kept**2)
+    noise = (by_state({CURRENT_OFFSET: offset_std**2}) + _error_variances(t)) * (1 - kept**2)
     ageing = _ageing_covariance(1.0, t) * jnp.minimum(t.ageing_drift_std**2 * count.wear, t.used_age_std**2)
     return add_noise(Gaussian(mean * kept, covariance * outer(kept, kept) + ageing), noise + anode * count.variance)

@@ -40,13 +40,13 @@ def capacities(cell: Cell, means: Array, t: Tuning) -> tuple[Array, Array]:
     return ends[..., 0], (sohs[:, 1:] - sohs[:, :1]) / t.slope_step_soc
 
 
-def _believed_share(state: Gaussian, modes: Sequence[int], variance: Array, t: Tuning) -> Array:
+def _believed_share(state: Gaussian, modes: Sequence[int], unfitted_variance: Array, t: Tuning) -> Array:
     """Return the share of these modes' estimate to publish, from 0 to 1.
 
     It goes by their Mahalanobis distance from no ageing, since a capacity can be known though each mode is not.
     """
-    # A wide estimate rests on a linearisation that may be far off, so it has to be the more significant.
-    total, needed = 0.0, t.significant_sigmas**2 * (1 + (variance / t.linear_loss_std**2) ** 2)
+    # The errors of a file that was not fitted are unknown, so a wide estimate has to be the more significant there.
+    total, needed = 0.0, t.significant_sigmas**2 * (1 + (unfitted_variance / t.unfitted_loss_std**2) ** 2)
     for mode in modes:
         precision = 1 / state.covariance[mode, mode]
         total += state.mean[mode] ** 2 * precision
@@ -63,8 +63,9 @@ def summarise(cell: Cell, both: Gaussian, probability: Array, t: Tuning) -> tupl
     xp, size, variances = namespace(*both), len(LOSSES), diagonal(both.covariance)
     ends, gradients = capacities(cell, both.mean, t)
     own = (both.covariance[:, :size, :size] * gradients[:, :, None] * gradients[:, None]).sum(axis=(1, 2))
-    primary, width = Gaussian(both.mean[PRIMARY], both.covariance[PRIMARY]), xp.minimum(own, variances[:, LITHIUM_LOSS])
-    believed, of_resistance = (_believed_share(primary, x, width[PRIMARY], t) for x in (LOSSES, [RESISTANCE]))
+    primary = Gaussian(both.mean[PRIMARY], both.covariance[PRIMARY])
+    unfitted = 0.0 if cell.fit_record else xp.minimum(own, variances[:, LITHIUM_LOSS])[PRIMARY]
+    believed, of_resistance = (_believed_share(primary, x, unfitted, t) for x in (LOSSES, [RESISTANCE]))
     mean = primary.mean * by_state(dict.fromkeys(LOSSES, believed) | {RESISTANCE: of_resistance})
     window, weights = ageing.window(cell, list(mean[:size])), xp.stack([1 - probability, probability])
     soh = ageing.capacity(window)

@@ -15,7 +15,7 @@ from p2d_bms.cells.cell import Cell
 from p2d_bms.estimation import kalman
 from p2d_bms.estimation.health import curve_fit, process
 from p2d_bms.estimation.health.points import Count, Observation, Point, Sums, appended
-from p2d_bms.estimation.health.process import CURRENT_OFFSET, IN_ANODE, LOSSES, NEGATIVE_LOSS, STATES, by_state
+from p2d_bms.estimation.health.process import CURRENT_OFFSET, IN_ANODE, LOSSES, NEGATIVE_LOSS, RESISTANCE, by_state
 from p2d_bms.estimation.health.summary import Estimate, diagonal, summarise
 from p2d_bms.estimation.kalman import Gaussian, dot
 from p2d_bms.estimation.soc.gaussian_sum import ALTERNATIVE, PRIMARY
@@ -49,7 +49,7 @@ class Health(NamedTuple):
 
 def start(cell: Cell, t: Tuning) -> Health:
     new, used = process.prior(0.0, t.new_age_std, t), process.prior(t.used_age, t.used_age_std, t)
-    new = new._replace(covariance=new.covariance + np.eye(STATES) * by_state({NEGATIVE_LOSS: t.new_negative_std**2}))
+    new = kalman.add_noise(new, by_state({NEGATIVE_LOSS: t.new_negative_std, RESISTANCE: t.new_resistance_std}) ** 2)
     return from_priors(cell, new, used, t.used_probability, t)
 
 
@@ -84,12 +84,10 @@ def with_point(health: Health, point: Point, in_anode: Array, offset_std: Array,
     point = point._replace(repeats=jnp.maximum(dot(near, exposure), 1.0))
 
     # The model's lithium follows from the last estimate of health, so it must be no evidence for the next one.
-    # A count that has strayed far from it starts again too.
-    strayed = jnp.abs(health.means[PRIMARY, IN_ANODE] + point.passed.charge - in_anode) > t.max_stray_soc
-    anode, is_broken = by_state({IN_ANODE: 1.0}), jnp.maximum(health.is_broken, strayed & (health.in_use == 0))
+    anode, is_broken = by_state({IN_ANODE: 1.0}), health.is_broken
     priors = kalman.reset(health.priors, anode * is_broken, anode * point.repeats)
     priors = priors._replace(mean=priors.mean + anode * (is_broken * (in_anode - point.passed.charge)))
-    counted = point.passed.charge - point.passed.counted_h * health.means[:, CURRENT_OFFSET]
+    counted = point.passed.net_charge(health.means[:, CURRENT_OFFSET])
     # The SOC filter weighs every place on a plateau, so the primary hypothesis always starts its fit from the model's.
     moved = jnp.where((is_broken > 0) | (np.arange(2) == PRIMARY), in_anode - health.means[:, IN_ANODE], counted)
     offset_std = jnp.maximum(offset_std, health.offset_std)
@@ -114,10 +112,7 @@ def updated(cell: Cell, health: Health, is_last: Array, t: Tuning) -> tuple[Heal
         return curve_fit.fit(cell, prior, guess, health.points, health.in_use, health.offset_std, t)
 
     posteriors, log_likelihoods = each(fit, health.priors, health.means)
-    # However badly the primary hypothesis fits a short stretch of the curve, that may be the model's own error.
-    distance = dot(np.arange(POINTS) >= POINTS - health.in_use, health.points.passed.distance)
-    evidence = log_likelihoods[ALTERNATIVE] - log_likelihoods[PRIMARY]
-    log_odds = health.log_odds + jnp.minimum(evidence, t.max_evidence + distance / t.evidence_soc)
+    log_odds = health.log_odds + log_likelihoods[ALTERNATIVE] - log_likelihoods[PRIMARY]
     # The likelihood jumps with the places of linearisation, so the decision goes by the mean of the last few.
     recent = health.recent_log_odds + t.odds_learning * (log_odds - health.recent_log_odds)
     takes_over, both = (

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp, vector
 from p2d_bms.constants import HOUR
-from p2d_bms.estimation.kalman import Gaussian, add_noise, dot, outer, reset
+from p2d_bms.estimation.kalman import Gaussian, add_noise, added_to_one, outer, reset
 from p2d_bms.estimation.tuning import Tuning
 
 # Checkpoints hold the states in this order, so a change to it is a new format.
@@ -63,6 +63,7 @@ class Interval(NamedTuple):
     is_mean: Array  # from 1 for a reading that is the interval's mean, to 0 for a snapshot
     polarisation_v: Array  # the recent magnitude of the polarisation
     soh: Array  # the model's
+    resistance_variance: Array  # of the growth of resistance that the health filter has given the model
 
 
 def predict(old: Gaussian, interval: Interval, stationary: Array, t: Tuning) -> Gaussian:
@@ -70,15 +71,10 @@ def predict(old: Gaussian, interval: Interval, stationary: Array, t: Tuning) -> 
     hours, change, distance = interval.hours, interval.soc_change, jnp.abs(interval.soc_change)
     old = reset(old, interval.hold_has_ended * mask(UNMEASURED_CURRENT), stationary)
 
-    # Only SOC depends on other states, so the transition matrix is the identity plus one row, `effects`.
     soc = mask(SOC)
     by_rate = hours / interval.soh
     sensor = {CURRENT_OFFSET: -by_rate * interval.offset_applies, UNMEASURED_CURRENT: by_rate * interval.is_held}
-    effects = by_state(sensor | {CAPACITY_ERROR: change})
-    cross = dot(old.covariance, effects)
-    cross += soc * dot(cross, effects) / 2
-    mean = old.mean + soc * (interval.rate * by_rate + dot(old.mean, effects))
-    covariance = old.covariance + outer(soc, cross) + outer(cross, soc)
+    mean, covariance = added_to_one(old, soc, by_state(sensor | {CAPACITY_ERROR: change}), interval.rate * by_rate)
 
     # Each error state is a Gauss-Markov process, in time or in the SOC that passes.
     decay = {
@@ -90,7 +86,8 @@ def predict(old: Gaussian, interval: Interval, stationary: Array, t: Tuning) -> 
     decay |= dict.fromkeys((CURRENT_OFFSET, UNMEASURED_CURRENT, VOLTAGE_OFFSET), hours / t.sensor_error_h)
     decay |= dict.fromkeys((POLARISATION_ERROR, SLOW_ERROR), distance / t.polarisation_error_span)
     kept = jnp.exp(-by_state(decay))
-    noise = (stationary + by_state({TRANSIENT: (t.transient_std * interval.polarisation_v) ** 2})) * (1 - kept**2)
+    varying = {TRANSIENT: (t.transient_std * interval.polarisation_v) ** 2, OHMIC_ERROR: interval.resistance_variance}
+    noise = (stationary + by_state(varying)) * (1 - kept**2)
 
     # The offset's random walk levels off in a long interval, which holds no evidence of it. With snapshots there is
     # none at all, or the offset would come to stand in for the load between them.
@@ -101,9 +98,7 @@ def predict(old: Gaussian, interval: Interval, stationary: Array, t: Tuning) -> 
         UNMEASURED_CURRENT: interval.unmeasured_swing,
         VOLTAGE_OFFSET: t.voltage_drift_std_v,
     }
-    in_a_discharge = {OHMIC_ERROR: t.ohmic_error_growth * jnp.maximum(old.mean[OHMIC_ERROR] - t.ohmic_error_std, 0.0)}
-    noise += by_state(in_an_hour) ** 2 * hours + by_state(in_a_discharge) ** 2 * distance
-    noise += soc * interval.uncounted_soc_std**2
+    noise += by_state(in_an_hour) ** 2 * hours + soc * interval.uncounted_soc_std**2
 
     # The estimates of ageing grow less certain, but their means stay, because a cell does not heal.
     mean *= jnp.maximum(kept, mask(CAPACITY_ERROR, OHMIC_ERROR))
