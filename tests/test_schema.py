@@ -122,7 +122,7 @@ def test_the_health_filter_of_format_5_keeps_what_it_had_learned(m50):
     stored, again = arrays_of(stream["state"]), arrays_of(states.store(resumed(m50, stream).snapshot()))
     for name, values in stored.items():
         np.testing.assert_array_equal(again[name][tuple(map(slice, values.shape))], values, err_msg=name)
-    assert (np.linalg.eigvalsh(again["now.cells.health.priors.covariance"]) > 0).all()
+    assert again["now.cells.health.priors.covariance"][..., -1, -1] == pytest.approx(0.004**2)
 
 
 def test_a_wrong_shape_or_a_later_format_is_an_error(m50):

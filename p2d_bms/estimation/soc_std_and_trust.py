@@ -16,7 +16,7 @@ from p2d_bms.estimation.sensors.voltage_validity import Validity
 from p2d_bms.estimation.soc.gaussian_sum import PRIMARY
 from p2d_bms.estimation.soc.measurement import Terms
 from p2d_bms.estimation.soc.measurement_update import Update
-from p2d_bms.estimation.soc.process import CAPACITY_ERROR, CURRENT_OFFSET, SOC
+from p2d_bms.estimation.soc.process import CAPACITY_ERROR, CURRENT_OFFSET, OHMIC_ERROR, SOC
 from p2d_bms.estimation.state import CellState, Design, Integrity
 from p2d_bms.estimation.tuning import DISTRUSTED_SOC_STD, UNIFORM_VARIANCE, Tuning
 
@@ -110,14 +110,18 @@ def _fault_score(
 def _by_unknown_age(state: CellState, soh: Array, t: Tuning) -> Array:
     """Return what the uncertainty of health adds to the variance of SOC, beyond what the filter allows for."""
     health, weights, soc = state.health.estimate, state.filter.weights[PRIMARY], state.filter.mean()[SOC]
-    # The filter's covariance says how much of an error of the capacity has gone into SOC.
-    allowed = t.capacity_error_std**2
-    sensitivity = dot(weights, state.filter.members.covariance[PRIMARY, :, SOC, CAPACITY_ERROR]) / allowed
-    by_capacity = sensitivity**2 * jnp.maximum(health.soh_variance / soh**2 - allowed, 0.0)
+
+    def by_error(error: int, allowed: Array, variance: Array) -> Array:
+        """The filter's covariance says how much of this error has gone into SOC."""
+        sensitivity = dot(weights, state.filter.members.covariance[PRIMARY, :, SOC, error]) / allowed
+        return sensitivity**2 * jnp.maximum(variance - allowed, 0.0)
+
+    by_capacity = by_error(CAPACITY_ERROR, t.capacity_error_std**2, health.soh_variance / soh**2)
+    by_resistance = by_error(OHMIC_ERROR, t.ohmic_error_std**2, health.resistance_variance)
     # Ageing changes the SOC that belongs to a voltage, except at the two ends. No cell goes far beyond those.
     inside = jnp.clip(soc, 0, 1)
     by_shape = (t.shape_error * inside * (1 - inside) / soh) ** 2 * health.ageing_variance
-    return by_capacity + by_shape + ((soc - inside) / 2) ** 2
+    return by_capacity + by_resistance + by_shape + ((soc - inside) / 2) ** 2
 
 
 def _elsewhere(state: CellState, closed_loop: Array, t: Tuning) -> Array:

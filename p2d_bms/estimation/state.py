@@ -151,8 +151,7 @@ class CellState(NamedTuple):
 def start(design: Design, settings: Settings, measured_k: Array, ambient_k: Array, ambient_known: Array) -> CellState:
     """Return a cell at rest. `measured_k` is NaN if no temperature was measured."""
     t, unknown, measured = design.tuning, jnp.isnan(settings.soc_std), ~jnp.isnan(measured_k)
-    health, of_soc = tracker.start(design.model.cell, t), jnp.where(unknown, UNIFORM_VARIANCE, settings.soc_std**2)
-    variances = design.stationary() + by_state({SOC: of_soc, OHMIC_ERROR: health.estimate.resistance_variance})
+    variances = design.stationary() + by_state({SOC: jnp.where(unknown, UNIFORM_VARIANCE, settings.soc_std**2)})
     offset_k = design.temperature_sensor_offset(ambient_k, settings.heat_transfer) * (measured & ambient_known)
     at_rest = rested(design.model, settings.soc, jnp.where(measured, measured_k, ambient_k))
     return CellState(
@@ -165,7 +164,7 @@ def start(design: Design, settings: Settings, measured_k: Array, ambient_k: Arra
         held_current=HeldCurrent(),
         response=Response(),
         integrity=Integrity(),
-        health=health,
+        health=tracker.start(design.model.cell, t),
         history=History(soc_unknown=unknown * 1.0, starting=1.0, gap_s=UNKNOWN_S),
     )
 

@@ -54,7 +54,7 @@ class Tuning(NamedTuple):
     ocv_error_std: float = 0.56  # of the OCV near this SOC, as a multiple of the model error
     ocv_error_span: float = 0.013  # a fitted OCV's errors change sign within a few % SOC
     ocv_error_h: float = 5.0  # at rest they change too, as hysteresis relaxes
-    ohmic_error_std: float = 0.14  # of the resistance to a pulse, relative. The health filter's uncertainty is added
+    ohmic_error_std: float = 0.14  # of the resistance to a pulse, relative to the model's
     ohmic_error_span: float = 0.5  # that error is much the same over half a discharge
     polarisation_error_std: float = 0.1  # of the whole polarisation, relative to the model's
     slow_error_std: float = 0.05  # of the polarisation's recent mean, relative to the model's
@@ -250,7 +250,7 @@ class Tuning(NamedTuple):
     used_takeover_probability: float = 0.55  # above a half, so that two even hypotheses do not take turns
     odds_learning: float = 0.4  # the weight of each point in the odds that decide between the two
     significant_sigmas: float = 1.5  # ageing that is this significant is believed by half, and soon after in full
-    unfitted_loss_std: float = 0.03  # with this deviation of SOH, an unfitted file needs 1.4 times the significance
+    unfitted_loss_std: float = 0.02  # with this deviation of SOH, an unfitted file needs 1.4 times the significance
     replaced_probability: float = 1e-4  # that a cell's age has changed at once, between two voltage curves
     negative_per_lithium: float = 0.6  # what a typical cell loses of its anode, over what it loses of its lithium
     positive_per_lithium: float = 0.4  # the same for its cathode

@@ -63,7 +63,6 @@ class Interval(NamedTuple):
     is_mean: Array  # from 1 for a reading that is the interval's mean, to 0 for a snapshot
     polarisation_v: Array  # the recent magnitude of the polarisation
     soh: Array  # the model's
-    resistance_variance: Array  # of the growth of resistance that the health filter has given the model
 
 
 def predict(old: Gaussian, interval: Interval, stationary: Array, t: Tuning) -> Gaussian:
@@ -86,8 +85,7 @@ def predict(old: Gaussian, interval: Interval, stationary: Array, t: Tuning) -> 
     decay |= dict.fromkeys((CURRENT_OFFSET, UNMEASURED_CURRENT, VOLTAGE_OFFSET), hours / t.sensor_error_h)
     decay |= dict.fromkeys((POLARISATION_ERROR, SLOW_ERROR), distance / t.polarisation_error_span)
     kept = jnp.exp(-by_state(decay))
-    varying = {TRANSIENT: (t.transient_std * interval.polarisation_v) ** 2, OHMIC_ERROR: interval.resistance_variance}
-    noise = (stationary + by_state(varying)) * (1 - kept**2)
+    noise = (stationary + by_state({TRANSIENT: (t.transient_std * interval.polarisation_v) ** 2})) * (1 - kept**2)
 
     # The offset's random walk levels off in a long interval, which holds no evidence of it. With snapshots there is
     # none at all, or the offset would come to stand in for the load between them.
