@@ -113,6 +113,7 @@ def predict(
         is_mean=1 - snapshot * jnp.minimum(step.dt / t.snapshot_s, 1.0),
         polarisation_v=history.magnitude_v,
         soh=soh,
+        resistance_variance=state.health.estimate.resistance_variance,
     )
 
     # The swings of a noisy current would teach that the cell has no resistance, so their mean stands in for them.

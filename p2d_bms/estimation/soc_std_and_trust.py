@@ -43,7 +43,7 @@ def assess(
     accepted_s = jnp.minimum(prior.history.since_voltage_s, t.noise_s) * validity.is_accepted()
     variance = state.filter.variance(SOC)
 
-    normalised = update.unexplained_v / _tolerated_v(prediction.terms, variance, update.unexplained_v, t)
+    normalised = update.unexplained_v / _tolerated_v(state, prediction.terms, variance, update.unexplained_v, t)
     weight = jnp.minimum(accepted_s / t.innovation_mean_s, t.max_innovation_weight)
     mean = old.mean_innovation + weight * (
         jnp.clip(normalised, -t.max_innovation, t.max_innovation) - old.mean_innovation
@@ -57,9 +57,8 @@ def assess(
     suspect = state.response.is_suspect(t) | state.held_current.is_dead(state.step_gate.noise_v2, t)
 
     # An innovation that persists is an error of SOC that the filter has not taken up yet.
-    excess_v = jnp.maximum(jnp.abs(mean) - t.widening_innovation, 0.0) * _tolerated_v(
-        prediction.terms, variance, mean, t
-    )
+    tolerated_v = _tolerated_v(state, prediction.terms, variance, mean, t)
+    excess_v = jnp.maximum(jnp.abs(mean) - t.widening_innovation, 0.0) * tolerated_v
     by_innovation = t.widening * excess_v / jnp.maximum(update.ocv_slope_v, t.min_widening_slope_v)
     variance += closed_loop * jnp.minimum(by_innovation, DISTRUSTED_SOC_STD) ** 2 + _elsewhere(state, closed_loop, t)
     soc_std = jnp.clip(jnp.sqrt(variance), (mismatch | suspect) * DISTRUSTED_SOC_STD, 1 / 2)
@@ -75,16 +74,19 @@ def assess(
     floor = kept * jnp.sqrt(old.floor_variance) + t.floor_stale_rate * state.repeats.stale * dt / HOUR
     floor = jnp.minimum(jnp.array([floor, t.floor_share * soc_std, jnp.abs(corrections)]).max(), DISTRUSTED_SOC_STD)
     floor, corrections = floor * closed_loop, corrections * closed_loop
-    by_cell = prediction.terms.window_soc_std**2 + _by_unknown_age(state, prediction.interval.soh, t)
+    by_cell = prediction.terms.window_soc_std**2 + _by_unknown_age(state, prediction, update, t)
     published = jnp.minimum(jnp.sqrt(jnp.maximum(soc_std, floor) ** 2 + by_cell), 1 / 2)
     verdict = Verdict(published, mismatch, suspect, must_restart)
     return Integrity(mean, score, floor**2, corrections), verdict
 
 
-def _tolerated_v(terms: Terms, soc_variance: Array, towards: Array, t: Tuning) -> Array:
+def _tolerated_v(state: CellState, terms: Terms, soc_variance: Array, towards: Array, t: Tuning) -> Array:
     """Return the voltage error that is normal here, in the direction that has the sign of `towards`."""
     by_model = (t.tolerated_error * terms.model_error) ** 2 + t.tolerated_polarisation**2 * terms.load_v2()
     by_model += terms.hysteresis_error**2
+    by_model += (
+        state.health.estimate.resistance_variance * terms.ohmic**2 * (terms.ohmic * towards > 0)
+    )  # it only grows
     return jnp.sqrt(by_model + terms.slope(towards) ** 2 * (t.tolerated_soc**2 + soc_variance))
 
 
@@ -107,9 +109,10 @@ def _fault_score(
     return jnp.maximum(score, unphysical | (validity.is_first & ~update.fits))
 
 
-def _by_unknown_age(state: CellState, soh: Array, t: Tuning) -> Array:
+def _by_unknown_age(state: CellState, prediction: Prediction, update: Update, t: Tuning) -> Array:
     """Return what the uncertainty of health adds to the variance of SOC, beyond what the filter allows for."""
     health, weights, soc = state.health.estimate, state.filter.weights[PRIMARY], state.filter.mean()[SOC]
+    soh = prediction.interval.soh
 
     def by_error(error: int, allowed: Array, variance: Array) -> Array:
         """The filter's covariance says how much of this error has gone into SOC."""
@@ -118,6 +121,10 @@ def _by_unknown_age(state: CellState, soh: Array, t: Tuning) -> Array:
 
     by_capacity = by_error(CAPACITY_ERROR, t.capacity_error_std**2, health.soh_variance / soh**2)
     by_resistance = by_error(OHMIC_ERROR, t.ohmic_error_std**2, health.resistance_variance)
+    # In a knee that sensitivity is small, but enough resistance would put the cell on the plateau beside it.
+    by_resistance *= (
+        jnp.maximum(prediction.terms.slope() / jnp.maximum(update.ocv_slope_v, t.min_widening_slope_v), 1) ** 2
+    )
     # Ageing changes the SOC that belongs to a voltage, except at the two ends. No cell goes far beyond those.
     inside = jnp.clip(soc, 0, 1)
     by_shape = (t.shape_error * inside * (1 - inside) / soh) ** 2 * health.ageing_variance

@@ -243,7 +243,7 @@ class Tuning(NamedTuple):
     # Health: how cells age. An age is a fraction of the lithium that is lost
     new_age_std: float = 0.01  # of a cell that is as its file describes it
     new_negative_std: float = 0.04  # of its anode, whose spare capacity hardly shows at the terminals
-    new_resistance_std: float = 0.3  # of its resistance, relative to the model's, which the temperature makes uncertain
+    new_resistance_std: float = 0.2  # of its resistance, relative to the model's, which the temperature makes uncertain
     used_probability: float = 0.2  # that a cell which is seen for the first time is not, but has any age
     used_age: float = 0.1  # the typical age of such a cell
     used_age_std: float = 0.13  # it may be anything from new to worn out

@@ -45,14 +45,17 @@ def update_member(prior: Gaussian, innovation: Innovation, share: Array, t: Tuni
     return posterior, -(share * (surprise + jnp.log(noise)) + jnp.log(total / noise)) / 2
 
 
-def update_sum(prior: GaussianSum, innovations: Innovation, share: Array, t: Tuning) -> GaussianSum:
-    """Update every member, and weigh the members and the hypotheses by their likelihoods."""
+def update_sum(prior: GaussianSum, innovations: Innovation, share: Array, evidence: Array, t: Tuning) -> GaussianSum:
+    """Update every member, and weigh the members and the hypotheses by their likelihoods.
+
+    `evidence` is the power on the hypotheses' likelihood ratio.
+    """
     members, log_likelihoods = for_members(lambda member, own: update_member(member, own, share, t))(
         prior.members, innovations
     )
     weights = prior.weights * (jnp.exp(log_likelihoods - log_likelihoods.max()) + 1e-30) + 1e-60  # none may reach zero
     primary, alternative = totals = weights.sum(axis=1)
-    probability = updated_probability(prior.alternative_probability, (alternative / primary) ** t.alternative_evidence)
+    probability = updated_probability(prior.alternative_probability, (alternative / primary) ** evidence)
     return GaussianSum(members, weights / totals[:, None], probability)
 
 
@@ -83,7 +86,10 @@ def update(
     )
     prior = state.filter
     innovations = for_members(lambda member: measurement.innovation(member, m, volts, t))(prior.members)
-    updated = select(validity.used, update_sum(prior, innovations, share, t), prior)
+    # While the cell's resistance is unknown, a voltage under load says little about whether SOC is elsewhere.
+    by_resistance = state.health.estimate.resistance_variance * terms.ohmic**2
+    evidence = t.alternative_evidence / (1 + by_resistance / terms.model_error**2)
+    updated = select(validity.used, update_sum(prior, innovations, share, evidence, t), prior)
 
     sparse_s = t.reinitialise_readings * jnp.minimum(history.since_voltage_s, t.reinitialise_s)
     is_due = history.since_reinitialised_s >= jnp.maximum(t.reinitialise_s, sparse_s)

@@ -63,6 +63,7 @@ class Interval(NamedTuple):
     is_mean: Array  # from 1 for a reading that is the interval's mean, to 0 for a snapshot
     polarisation_v: Array  # the recent magnitude of the polarisation
     soh: Array  # the model's
+    resistance_variance: Array  # the health filter's, of the relative growth of the resistance
 
 
 def predict(old: Gaussian, interval: Interval, stationary: Array, t: Tuning) -> Gaussian:
@@ -85,7 +86,13 @@ def predict(old: Gaussian, interval: Interval, stationary: Array, t: Tuning) -> 
     decay |= dict.fromkeys((CURRENT_OFFSET, UNMEASURED_CURRENT, VOLTAGE_OFFSET), hours / t.sensor_error_h)
     decay |= dict.fromkeys((POLARISATION_ERROR, SLOW_ERROR), distance / t.polarisation_error_span)
     kept = jnp.exp(-by_state(decay))
-    noise = (stationary + by_state({TRANSIENT: (t.transient_std * interval.polarisation_v) ** 2})) * (1 - kept**2)
+    # A resistance that is well above a new cell's may be as much higher as the health filter allows.
+    is_used = jnp.clip(old.mean[OHMIC_ERROR] / (2 * t.ohmic_error_std), 0, 1) ** 2
+    varying = {
+        TRANSIENT: (t.transient_std * interval.polarisation_v) ** 2,
+        OHMIC_ERROR: is_used * interval.resistance_variance,
+    }
+    noise = (stationary + by_state(varying)) * (1 - kept**2)
 
     # The offset's random walk levels off in a long interval, which holds no evidence of it. With snapshots there is
     # none at all, or the offset would come to stand in for the load between them.
