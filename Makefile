@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests start hundreds of processes. Without bytecode, each would compile JAX from its source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 # These need no fit and few kernels, so that `make check` takes under three minutes.
 QUICK_TESTS := tests/test_layers.py tests/test_schema.py tests/solver tests/cells/test_curves.py \
