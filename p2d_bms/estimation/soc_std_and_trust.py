@@ -84,9 +84,8 @@ def _tolerated_v(state: CellState, terms: Terms, soc_variance: Array, towards: A
     """Return the voltage error that is normal here, in the direction that has the sign of `towards`."""
     by_model = (t.tolerated_error * terms.model_error) ** 2 + t.tolerated_polarisation**2 * terms.load_v2()
     by_model += terms.hysteresis_error**2
-    by_model += (
-        state.health.estimate.resistance_variance * terms.ohmic**2 * (terms.ohmic * towards > 0)
-    )  # it only grows
+    # An unknown age can only have added resistance.
+    by_model += state.health.estimate.resistance_variance * terms.ohmic**2 * (terms.ohmic * towards > 0)
     return jnp.sqrt(by_model + terms.slope(towards) ** 2 * (t.tolerated_soc**2 + soc_variance))
 
 
@@ -122,9 +121,8 @@ def _by_unknown_age(state: CellState, prediction: Prediction, update: Update, t:
     by_capacity = by_error(CAPACITY_ERROR, t.capacity_error_std**2, health.soh_variance / soh**2)
     by_resistance = by_error(OHMIC_ERROR, t.ohmic_error_std**2, health.resistance_variance)
     # In a knee that sensitivity is small, but enough resistance would put the cell on the plateau beside it.
-    by_resistance *= (
-        jnp.maximum(prediction.terms.slope() / jnp.maximum(update.ocv_slope_v, t.min_widening_slope_v), 1) ** 2
-    )
+    gentler_slope_v = jnp.maximum(update.ocv_slope_v, t.min_widening_slope_v)
+    by_resistance *= jnp.maximum(prediction.terms.slope() / gentler_slope_v, 1) ** 2
     # Ageing changes the SOC that belongs to a voltage, except at the two ends. No cell goes far beyond those.
     inside = jnp.clip(soc, 0, 1)
     by_shape = (t.shape_error * inside * (1 - inside) / soh) ** 2 * health.ageing_variance

@@ -31,7 +31,7 @@ _LITHIUM_LOSS = 4  # the place of the SOC filter's state for that, which the hea
 
 
 def migrate(old: Arrays, design: Design) -> Arrays:
-    """Return the arrays of format 5, with the health filter as it is today."""
+    """Return the arrays of format 5. The health filter's are made by the present code, so they need no migration."""
     new = dict(old)
     for part in (part for part in ("now", "before") if f"{part}.flag_ages_s" in old):
         needed = [f"{part}.{name}" for name in (*REPLACED, _MEANS, _COVARIANCES)]

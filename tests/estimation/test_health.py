@@ -45,7 +45,7 @@ def test_the_models_window_is_that_of_a_file_with_the_same_degradation(m50, loss
     assert older.losses == pytest.approx(losses)
 
 
-@pytest.mark.parametrize("losses", [(0.1, 0, 0), (0.12, 0.1, 0.08), (0, 0, 0)])
+@pytest.mark.parametrize("losses", [(0.1, 0, 0), (0.12, 0.1, 0.08), (0.24, 0.13, 0.17), (0, 0, 0)])
 def test_shallow_cycles_show_the_modes(m50, losses):
     real = with_losses(m50, *losses)
     plant = Stepper(real, 0.75)
