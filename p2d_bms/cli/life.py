@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import json
+import logging
 from argparse import Namespace
 
 from p2d_bms.cli import display
 from p2d_bms.constants import TEMPERATURE_RANGE_C
 from p2d_bms.errors import InputError, number
 from p2d_bms.life import summary
-from p2d_bms.life.forecast import LEAST_ROWS, TOO_SHORT, forecasts
+from p2d_bms.life.forecast import ENDED, LEAST_ROWS, TOO_SHORT, forecasts
 from p2d_bms.life.options import Extremes, checked_end
 from p2d_bms.life.reading import find_tables, read_ageing
 from p2d_bms.logs.result_files import check_outputs
+
+log = logging.getLogger(__name__)
+
+_RECOVERY = 0.02  # a cell that has ended hardly regains more SOH than this
 
 
 def run(arguments: Namespace) -> None:
@@ -29,6 +34,15 @@ def run(arguments: Namespace) -> None:
             "Add more of its history, or that of older cells"
         )
     summaries = {name: summary.summary(cells[name], forecast) for name, forecast in found.items()}
+    for name, own in summaries.items():
+        if own["status"] == ENDED and own["soh"] > end + _RECOVERY:
+            log.warning(
+                "%s counts as ended because its SOH was once at or under %g, but its last is %.3f. "
+                "If the low readings are faulty, remove them",
+                name,
+                end,
+                own["soh"],
+            )
     if arguments.report:
         from p2d_bms.report.life import write_life_page
 

@@ -14,6 +14,9 @@ log = logging.getLogger(__name__)
 
 _ROUGHER = 1.5  # rows that are this much rougher once sorted were in order already, under a counter that restarted
 _ONE_AGE_SPREAD = 0.02  # readings at one age that differ by more than this are hardly of one cell
+_SUSPECT_DROP = 0.1  # a first capacity is doubted if the second is this share lower, and the fade then slows
+_SLOWER = 8.0  # by this factor
+_UNIT_JUMP = 100.0  # a lasting fall of capacity by this factor is more like a change of unit than like ageing
 _HEADINGS = {"cycles": "cycles", "days": "time"}
 
 
@@ -33,6 +36,8 @@ def from_results(name: str, parts: list[Columns]) -> Columns:
 
 def from_measurements(name: str, parts: list[Columns], new_ah: float | None) -> Columns:
     rows = joined([_in_fractions(part) for part in parts])
+    if np.any(rows.get("soh_std", 0.0) < 0):
+        raise InputError("its soh_std is negative, but a standard deviation cannot be")
     is_capacity = np.isnan(rows["soh"])
     if is_capacity.any() and not is_capacity.all() and not new_ah:
         raise InputError("some of its files have soh and others capacity_ah; give the new cell's with --capacity")
@@ -43,9 +48,44 @@ def from_measurements(name: str, parts: list[Columns], new_ah: float | None) -> 
     rows = _in_order(name, rows)
     if is_capacity.any() and not new_ah:
         rows["soh"] /= _first_whole(rows["soh"])
+        _check_against_first(name, rows["soh"], rows["capacity_ah"])
     elif is_capacity.any() and not SOH_RANGE[0] <= np.median(rows["soh"]) <= SOH_RANGE[1]:
         raise InputError(f"its capacities are about {np.median(rows['soh']):.3g} times --capacity; give both in Ah")
+    if is_capacity.all():
+        _check_one_unit(name, rows["capacity_ah"])
+    for axis in AXES:
+        if axis in rows and np.isnan(rows[axis][-1]) and np.isfinite(rows[axis]).any():
+            log.warning(
+                "%s: its last row has no %s, so the %s left count from an earlier row", name, _HEADINGS[axis], axis
+            )
     return rows
+
+
+def _check_against_first(name: str, soh: np.ndarray, capacities: np.ndarray) -> None:
+    """Every SOH is against the first capacity, so an error in that one cannot be passed over as an outlier."""
+    if np.quantile(soh, 0.75, method="lower") > SOH_RANGE[1]:
+        raise InputError(
+            f"its capacity rises from {capacities[0]:g} to {capacities.max():g} Ah. Give it all in one unit, "
+            "and the new cell's with --capacity"
+        )
+    drops = -np.diff(soh[:5])
+    if len(drops) > 1 and drops[0] > max(_SUSPECT_DROP, _SLOWER * np.median(np.abs(drops[1:]))):
+        log.warning(
+            "%s: SOH is against its first capacity, %g Ah, which is far above the next, %g Ah. "
+            "If the first is wrong, remove it",
+            name,
+            *capacities[:2],
+        )
+
+
+def _check_one_unit(name: str, capacities: np.ndarray) -> None:
+    highest_since = np.maximum.accumulate(capacities[::-1])[::-1]
+    if len(falls := np.flatnonzero(highest_since[:-2] > _UNIT_JUMP * highest_since[1:-1])):
+        log.warning(
+            "%s: its capacity falls from %g to %g Ah and stays there. Unless the cell failed, give it all in one unit",
+            name,
+            *highest_since[falls[0] : falls[0] + 2],
+        )
 
 
 def _first_whole(capacities: np.ndarray) -> float:
@@ -71,7 +111,7 @@ def _in_fractions(part: Columns) -> Columns:
 def _in_order(name: str, rows: Columns) -> Columns:
     """Sort the rows by age, unless that would shuffle two cells, or two tests of one cell, into each other."""
     axes = sorted((axis for axis in AXES if axis in rows), key=lambda axis: np.isfinite(rows[axis]).sum())
-    order = np.lexsort([rows[axis] for axis in axes])
+    order = np.lexsort([*(rows[axis] for axis in axes[:-1]), _filled(rows[axes[-1]], rows[axes[0]])])
     result = selected(rows, order)
     is_rougher = _roughness(result["soh"]) > _ROUGHER * _roughness(rows["soh"]) + _ONE_AGE_SPREAD
     for axis in reversed(axes):
@@ -89,6 +129,14 @@ def _in_order(name: str, rows: Columns) -> Columns:
             "%s: unlike readings at one age are averaged; if they are of several cells, add a cell column", name
         )
     return result
+
+
+def _filled(ages: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Fill the gaps in one kind of age from the other kind, well enough to sort by."""
+    has_both = np.isfinite(ages) & np.isfinite(others)
+    if not has_both.any():
+        return ages
+    return np.where(np.isnan(ages), np.interp(others, np.sort(others[has_both]), np.sort(ages[has_both])), ages)
 
 
 def _roughness(soh: np.ndarray) -> float:

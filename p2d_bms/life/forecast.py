@@ -60,6 +60,11 @@ def forecasts(cells: Mapping[str, Ageing], end: float) -> dict[str, Forecast]:
     result = {}
     for name in cells:
         own = [found[name] for found in by_axis if name in found]
+        if any(x.status == ENDED for x in own):  # the rows that show the end may have only one of the two ages
+            result[name] = Forecast(
+                ENDED, {axis: Left(0.0, 0.0, 0.0) for axis, found in zip(AXES, by_axis, strict=True) if name in found}
+            )
+            continue
         result[name] = Forecast(
             min((x.status for x in own), key=STATUSES.index, default=SOH_UNKNOWN),
             {axis: left for x in own for axis, left in x.left.items()},

@@ -27,6 +27,7 @@ _SPELLINGS = {
     "days": r"(test|total|elapsed)?(time|age)?(in(?=..))?(?P<unit>[a-z]+)",
     **{key: key.replace("_", "") for key in (*OF_RESULTS[2:], *_MORE_OF_RESULTS) if key != "capacity_ah"},
 }
+_CAPACITY_IN_PERCENT = r"(discharge)?capacity(in)?(percent|pct)"  # that is an SOH, if no column is named so
 
 
 class Column(NamedTuple):
@@ -37,12 +38,18 @@ class Column(NamedTuple):
 def recognised(header: Row) -> dict[str, list[Column]]:
     """Return the columns that may hold each quantity."""
     found: dict[str, list[Column]] = {}
+    in_percent = []
     for place, text in enumerate(header):
         plain = re.sub(r"[\W_]", "", text.casefold())
+        if re.fullmatch(_CAPACITY_IN_PERCENT, plain + "percent" * ("%" in text)):
+            in_percent.append(Column(place))
+            continue
         for key, spelling in _SPELLINGS.items():
             if (match := re.fullmatch(spelling, plain)) and (scale := _scale(match)):
                 found.setdefault(key, []).append(Column(place, scale))
                 break
+    if in_percent:
+        found.setdefault("soh", in_percent)
     if "days" in found:
         found.pop("date", None)
     if all(key in found for key in OF_RESULTS):

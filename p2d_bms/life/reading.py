@@ -27,6 +27,7 @@ _ROWS_OF_A_PART = 16, 4096  # the fewest and the most rows that are kept of one 
 _ROWS_IN_ALL = 2_000_000  # many files share about this many
 _ONLY_FOR_USAGE = ("current_a", "voltage_v", "soc", "temperature_c", "temperature_max_c", "imbalance", "flags")
 _NO_CELLS = ("total", "sum", "mean", "average")  # the names of the rows that a spreadsheet adds under its data
+_LISTED_CELLS = 5  # the most that a warning names
 _RESULTS = re.compile(r"(\.\w+)?\.estimates\.\w+$")
 
 
@@ -88,7 +89,10 @@ def read_ageing(
     for name, own in parts.items():
         with _about(name):
             cells[name] = _assembled(name, own, new_ah)
-    if not new_ah and any("capacity_ah" in cell.columns and not cell.usage for cell in cells.values()):
+    has_capacities = any("capacity_ah" in cell.columns and not cell.usage for cell in cells.values())
+    if new_ah and not has_capacities:
+        log.warning("--capacity is not used, since every table gives the SOH itself")
+    elif has_capacities and not new_ah:
         log.info("SOH is against each cell's first capacity. If the cells were not new then, give --capacity")
     return cells
 
@@ -104,13 +108,14 @@ def _about(subject: str) -> Iterator[None]:
 def _parts(path: Path, sheet: str | None, most: int, extremes: Extremes) -> dict[str, _Part]:
     table = AgeingTable(path, sheet)
     parts: dict[str, _Part] = defaultdict(lambda: _Part(most, Usage(extremes) if table.is_results else None))
-    left_out = 0
+    left_out, named = 0, set()
     for names, rows in table.runs():
         health = np.where(np.isnan(rows["soh"]), rows.get("capacity_ah", np.nan), rows["soh"])
         axes = ["days"] if table.is_results else [axis for axis in AXES if axis in rows]
         has_age = np.any([np.isfinite(rows[axis]) for axis in axes], axis=0)
         usable = np.flatnonzero(has_age & (health > 0))
         left_out += np.sum(np.isfinite(health)) - len(usable)
+        named.update(names.tolist())
         places: dict[str, list[int]] = defaultdict(list)
         for place, name in zip(usable.tolist(), names[usable].tolist(), strict=True):
             places[name].append(place)
@@ -118,9 +123,12 @@ def _parts(path: Path, sheet: str | None, most: int, extremes: Extremes) -> dict
             if name.casefold() not in _NO_CELLS:
                 parts[name].add(selected(rows, np.array(own)))
     if not parts:
-        raise InputError("no row under its header has both an age and a positive SOH or capacity")
+        raise InputError(f"no row under its header has both an age and a positive '{table.health_heading}'")
     if left_out:
-        log.warning("%s: %d rows are left out, which lack an age or a positive SOH or capacity", path, left_out)
+        log.warning("%s: rows that lack an age or a positive SOH or capacity are left out: %d", path, left_out)
+    if absent := sorted(name for name in named - parts.keys() if name and name.casefold() not in _NO_CELLS):
+        listed = ", ".join(repr(name[:40]) for name in absent[:_LISTED_CELLS]) + ", ..." * (len(absent) > _LISTED_CELLS)
+        log.warning("%s: no row has both an age and an SOH or capacity for %s", path, listed)
     return parts
 
 

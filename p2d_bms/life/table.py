@@ -31,6 +31,8 @@ class AgeingTable:
         self._path = path
         self._table, self._first_row, self._header, self._columns = _find(tables(path, sheet))
         self.is_results = all(key in self._columns for key in OF_RESULTS)
+        health = self._columns["soh" if "soh" in self._columns else "capacity_ah"]
+        self.health_heading = self._header[health.place].strip()
         self._mark: str | None = None
         self._date_order: int | None = None
         self._last_names = dict.fromkeys(NAMES, "")

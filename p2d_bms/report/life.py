@@ -81,7 +81,7 @@ def _overviews(cells: Mapping[str, Ageing], summaries: Summaries, end: float) ->
 
 
 def _cell(name: str, cell: Ageing, figures: dict[str, Any], end: float) -> Section:
-    columns, axis = cell.columns, _axes_of(cell)[0]
+    columns, axis = cell.columns, min(_axes_of(cell), key=lambda axis: figures[f"{axis}_left"] is None)
     modes = [mode for mode in MODES if figures[mode] is not None]
     labels = ["SOH", *["Lost / %"] * bool(modes), *["Resistance / %"] * (figures["resistance_growth"] is not None)]
     figure, axes = panels(*labels, xlabel=_LABELS[axis], height=2.6 if len(labels) == 1 else 1.9, legend=True)

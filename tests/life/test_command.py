@@ -12,6 +12,7 @@ from p2d_bms.life import table
 from p2d_bms.life.options import Extremes
 from p2d_bms.life.reading import read_ageing
 from p2d_bms.logs.result_files import EstimateTable
+from p2d_bms.report import life as report
 
 ROWS = [(cycles, round(1 - cycles / 5000, 3)) for cycles in range(0, 501, 50)]
 OLDER = [(cycles, round(1 - cycles / 4000, 4)) for cycles in range(0, 901, 50)]
@@ -20,6 +21,10 @@ OLDER = [(cycles, round(1 - cycles / 4000, 4)) for cycles in range(0, 901, 50)]
 def text(header, pattern, rows=ROWS):
     """In `pattern`, n is the cycles, s the SOH, p that in percent, ah the capacity, and t the time in seconds."""
     return "\n".join([header, *(pattern.format(n=n, s=s, p=100 * s, ah=2.5 * s, t=43200 * n) for n, s in rows)]) + "\n"
+
+
+def capacities(*values):
+    return text("cycles,capacity_ah", "{n},{s}", [(50 * k, value) for k, value in enumerate(values)])
 
 
 PLAIN = text("cycles,soh", "{n},{s}")
@@ -37,6 +42,7 @@ def life(tmp_path, capsys, monkeypatch):
         returned = main(["life", *["a.csv"] * (content is not None), *arguments, "--json"])
         out, err = capsys.readouterr()
         assert returned == status, err
+        run.messages = err
         return err if status else json.loads(out, parse_constant=pytest.fail)["cells"]
 
     return run
@@ -92,6 +98,9 @@ def test_an_older_cell_in_another_file_informs_the_younger(life, tmp_path):
         (text("time,soh", "{t},{s}"), [], "give its unit"),
         ("date,soh\n01/02/2024,1\n01/03/2024,0.99\n", [], "day or the month first"),
         (PLAIN.replace(".", ","), [], "line 2 has more fields"),
+        (text("cycles,soh,capacity_ah", "{n},,{ah}"), [], "an age and a positive 'soh'"),
+        (text("cycles,soh,soh_std", "{n},{s},-0.01"), [], "soh_std is negative"),
+        (capacities(2.5, 2.48, 2.46, 2440, 2420, 2400), [], "rises from 2.5 to 2440 Ah"),
         (PLAIN, ["--end=1.2"], "between 0 and 1"),
         (PLAIN, ["--report=a.csv"], "would overwrite"),
         (None, ["absent.csv"], "no file 'absent.csv'"),
@@ -99,6 +108,55 @@ def test_an_older_cell_in_another_file_informs_the_younger(life, tmp_path):
 )
 def test_bad_input_is_named(life, content, arguments, message):
     assert re.search(message, life(content, *arguments, status=2))
+
+
+@pytest.mark.parametrize(
+    ("content", "arguments", "message"),
+    [
+        (capacities(3.5, 2.48, 2.46, 2.44, 2.42, 2.4), [], "first capacity, 3.5 Ah, which is far above the next"),
+        (capacities(2500, 2480, 2460, 2.44, 2.42, 2.4), [], "falls from 2460 to 2.44 Ah"),
+        (capacities(2.5, 2.48, 1.2, 2.44, 2.4), [], "counts as ended.*its last is 0.960"),
+        (capacities(2.5, 2.48, 2.46, 0.002, 2.42, 2.4, 2.38), [], "counts as ended.*its last is 0.952"),
+        (text("cell,cycles,soh", "a,{n},{s}") + "b,0,\nb,50,\n", [], "no row has both .* for 'b'"),
+        (text("cycles,time_s,soh", "{n},{t},{s}") + ",3e7,0.86\n", [], "cycles left count from an earlier row"),
+        (PLAIN, ["--capacity=2.5"], "--capacity is not used"),
+    ],
+)
+def test_a_doubtful_result_comes_with_a_warning(life, content, arguments, message):
+    life(content, *arguments)
+    assert re.search(f"warning: .*{message}", life.messages)
+
+
+@pytest.mark.parametrize(
+    "values", [(2.5, 2.2, 1.9, 1.6), (2.5, 2.4, 2.39, 2.38), [0.002 if n == 150 else 2.5 * s for n, s in ROWS]]
+)
+def test_sparse_readings_an_early_drop_and_an_interrupted_cycle_raise_no_warning(life, values):
+    life(capacities(*values))
+    assert "warning" not in life.messages
+
+
+def test_a_capacity_in_percent_is_the_soh_even_of_a_used_cell(life):
+    expected = life(text("cycles,soh", "{n},{s}", ROWS[4:]))["a"]
+    assert life(text("cycles,Capacity (%)", "{n},{p}", ROWS[4:]))["a"] == pytest.approx(expected)
+    assert life(text("cycles,Capacity (%),soh", "{n},50,{s}", ROWS[4:]))["a"] == expected
+
+
+def test_a_cell_that_ends_in_rows_without_cycles_has_no_cycles_left(life):
+    found = life(text("cycles,time_s,soh", "{n},{t},{s}") + ",3e7,0.86\n,4e7,0.81\n,5e7,0.77\n")["a"]
+    assert (found["status"], found["cycles_left_high"], found["days_left_high"]) == ("ended", 0, 0)
+
+
+def test_a_row_that_lacks_one_age_is_placed_by_the_other(life):
+    whole = text("cycles,time_s,soh", "{n},{t},{s}")
+    found = life(whole.replace("\n100,4320000,", "\n100,,").replace("\n300,", "\n,"))["a"]
+    assert (found["soh"], found["cycles"], found["days"], life.messages) == (0.9, 500, 250, "")
+
+
+def test_a_stored_cell_is_drawn_against_time(life, monkeypatch):
+    labels, panels = [], report.panels
+    monkeypatch.setattr(report, "panels", lambda *x, **named: labels.append(named["xlabel"]) or panels(*x, **named))
+    life(text("cycles,time_s,soh", "0,{t},{s}"), "--report=life.html")
+    assert labels == ["Time / days"]
 
 
 def write_results(path, hours, is_recent=True):
