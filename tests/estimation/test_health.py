@@ -125,6 +125,13 @@ def test_a_chargers_constant_voltage_is_not_a_stuck_sensor(m50):
     assert flags.isdisjoint({"voltage_stuck", "current_noisy"})
 
 
+def test_a_voltage_is_no_longer_stuck_once_the_current_tapers(m50):
+    estimator = Estimator(m50, 0.8, horizon_s=0)
+    flags = [estimator.step(t, 2.5 * min(np.exp(1 - t / 1500), 1), 4.19).flags for t in range(0, 3000, 5)]
+    assert "voltage_stuck" in flags[299]
+    assert "voltage_stuck" not in flags[-1]
+
+
 @pytest.mark.parametrize("age", [without_lithium, without_area])
 @pytest.mark.parametrize("offset_a", [0.05, -0.05])
 def test_lost_capacity_is_found_in_three_cycles(m50, age, offset_a):

@@ -45,7 +45,7 @@ class Repeats(NamedTuple):
         # In a constant-voltage hold the changes of polarisation and OCV cancel, as well as the model knows them.
         moved_v, load_v = jnp.abs(self.polarisation_change_v + self.ocv_change_v), jnp.abs(self.polarisation_change_v)
         allowed_v = t.stale_v + resolution_v / 2 + load_v / 2 + drift_v_s * self.seconds
-        stale = present & ~changed & ((self.stale > 0) | ((moved_v > allowed_v) & ~is_regulated))
+        stale = present & ~changed & ~is_regulated & ((self.stale > 0) | (moved_v > allowed_v))
         in_turn_s = t.stuck_holds * jnp.minimum(self.last_hold_s, t.max_hold_s)
         stuck = stale & (self.readings >= t.fault_readings) & (self.seconds > in_turn_s)
         return StuckTest(changed, stale, stuck, ~changed * jnp.minimum(moved_v, load_v), resolution_v)
