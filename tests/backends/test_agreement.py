@@ -23,7 +23,6 @@ def assert_alike(ours, theirs):
 
 
 @needs_compiler
-@pytest.mark.long
 def test_c_and_xla_agree_and_take_over_each_others_checkpoints(m50, tmp_path, monkeypatch):
     """A string runs all that a single cell does. XLA takes a minute for each, so only the string is compiled there."""
     cells = 5
