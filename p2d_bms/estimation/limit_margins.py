@@ -27,8 +27,11 @@ def allowance(design: Design, state: CellState, result: Result, sigmas: Array) -
     emptier, fuller = _soc_margins(design, state, result.soc_std, sigmas)
     t, colder_k = design.tuning, thermal.cold_margin_k(state.thermal, sigmas, design.tuning)
 
+    # The model's errors grow steeply towards empty, so a discharge takes those of the SOC that its run starts from.
+    emptiest = result.soc - emptier
+
     def model_error_v(current_a: Array) -> Array:
-        here = result.soc, current_a, result.temperature_c + ZERO_CELSIUS
+        here = jnp.where(current_a < 0, emptiest, result.soc), current_a, result.temperature_c + ZERO_CELSIUS
         return t.limit_model_error * model_error.error_v(design.model.cell, *here, t)
 
     anode_std = (

@@ -87,7 +87,7 @@ def fit_record(
         covered=tuple((float(x.min()), float(x.max())) for x in (soc.clip(0, 1), amperes, kelvin)),
         thermometer_offset=_temperature_sensor_offset(runs, own),
         logged_k=(logged_c.min() + ZERO_CELSIUS, logged_c.max() + ZERO_CELSIUS),
-        response_error=response_error([x[:3] for x in replayed], capacity_ah),
+        response_error=response_error([x[:4] for x in replayed], capacity_ah),
         end_stds=(ends.empty.std, ends.full.std),
     )
 

@@ -61,11 +61,22 @@ def test_the_response_error_is_that_of_the_pulses_and_not_of_a_drift(m50):
 
     def at_this_soc_and_far_off(measured):
         log = simulated.series(rows)._replace(voltage_v=measured)
-        return response_error([(log, soc, modelled)], 5.0)(np.array([0.55, 0.1]))
+        return response_error([(log, soc, modelled, rows[:, 3])], 5.0)(np.array([0.55, 0.1]))
 
     drifting, unseen = at_this_soc_and_far_off(modelled + rows[:, 0] * 2e-5)
     assert drifting < 0.05 < 0.1 < unseen
     assert at_this_soc_and_far_off(3.8 + 1.25 * (modelled - 3.8))[0] == pytest.approx(0.25, abs=0.02)
+
+
+def test_a_warm_log_does_not_vouch_for_the_soc_that_a_cold_one_never_reached(m50):
+    rows = play(m50, 0.6, drive(3000, 5, mean_rate=0))
+    log, soc = simulated.series(rows), rows[:, 4]
+
+    def near_empty(other_c):
+        replays = [(log, soc - 0.4, log.voltage_v, 25.0), (log, soc, log.voltage_v, other_c)]
+        return response_error(replays, 5.0)(0.2)
+
+    assert near_empty(other_c=25.0) < 0.05 < 0.08 < near_empty(other_c=-10.0)
 
 
 def test_a_cell_that_gives_heavy_pulses_is_built_to_survive_a_heavy_load():
