@@ -27,7 +27,7 @@ def response_error(replays: Sequence[tuple[Series, np.ndarray, np.ndarray, np.nd
     """Take each log with the model's SOC, voltage and temperature. Return the RMS over the logs of the relative error.
 
     A cold log meets the cut-off early, just where the model is at its worst. Were it left out of the SOCs beyond, the
-    error there would be that of the warm logs alone. So it counts as unseen, unless a log of like temperature got there.
+    error there would be that of the warm logs alone. So it counts as unseen, unless a log as cold got there.
     """
     errors, weights = np.stack([_shown_by(*replay[:3], capacity_ah) for replay in replays], axis=1)
     celsius = np.array([np.median(replay[3]) for replay in replays])
