@@ -16,6 +16,7 @@ from pathlib import Path
 
 log = logging.getLogger(__name__)
 
+_NEVER_COMPILED = {"can", "cli", "daemon", "export", "fleet", "life", "logs", "replay", "report", "storage"}
 VARIABLE = "P2D_BMS_CACHE"
 _KEPT = 64
 
@@ -27,7 +28,10 @@ def use_default_folder() -> None:
 
 
 def sources() -> list[Path]:
-    return sorted(file for file in Path(__file__).parents[1].rglob("*") if file.suffix in (".py", ".h"))
+    """Return the files that a kernel may be made from."""
+    root = Path(__file__).parents[1]
+    files = (file for file in root.rglob("*") if file.suffix in (".py", ".h"))
+    return sorted(file for file in files if file.relative_to(root).parts[0] not in _NEVER_COMPILED)
 
 
 @cache

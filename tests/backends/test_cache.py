@@ -37,7 +37,7 @@ def test_a_doubtful_file_is_replaced(traces, spoil, tmp_path):
     assert (traces(), traces()) == (2, 2)
 
 
-def test_all_of_the_source_is_in_the_key():
+def test_the_source_of_the_model_is_in_the_key():
     assert Path(p2d_bms.__file__).with_name("model") / "equations.py" in cache.sources()
 
 
