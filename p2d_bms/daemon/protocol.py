@@ -118,4 +118,4 @@ def read_sample(message: dict[Any, Any], current_sign: str | None = None) -> Sam
 
 
 def write_sample(sample: Sample) -> dict[str, Any]:
-    return {key: x for key, x in zip(SAMPLE_KEYS, sample, strict=False) if x is not None and x is not False}
+    return {key: x for key in SAMPLE_KEYS if (x := getattr(sample, key)) is not None and x is not False}

@@ -36,6 +36,11 @@ class Sample(NamedTuple):
     cell_balancing_a: list[float] | None = None
     current_for_s: float | None = None
     anode_potential_v: float | None = None  # a log's, which only scores the estimate and is not sent to a daemon
+    cell_voltage_min_v: float | None = None
+    cell_voltage_max_v: float | None = None
+    cell_temperature_min_c: float | None = None
+    cell_temperature_max_c: float | None = None
+    series: int | None = None  # the number of cells that `voltage_v` is the sum of, if the sender knows it
 
     def lists(self) -> list[list[float]]:
         """Return the lists that this sample has, each with a value for every cell."""
@@ -57,6 +62,11 @@ def checked_sample(
     inside: Any = False,
     cell_balancing_a: Any = None,
     current_for_s: Any = None,
+    cell_voltage_min_v: Any = None,
+    cell_voltage_max_v: Any = None,
+    cell_temperature_min_c: Any = None,
+    cell_temperature_max_c: Any = None,
+    series: Any = None,
 ) -> Sample:
     """Make a sample from values of unknown type, or raise `SampleRefused`."""
     try:
@@ -72,9 +82,21 @@ def checked_sample(
             inside is True,
             None if cell_balancing_a is None else _readings("cell_balancing_a", cell_balancing_a),
             None if current_for_s is None else number("current_for_s", current_for_s, 0, MAX_INTERVAL_S),
+            None,
+            None if cell_voltage_min_v is None else reading("cell_voltage_min_v", cell_voltage_min_v),
+            None if cell_voltage_max_v is None else reading("cell_voltage_max_v", cell_voltage_max_v),
+            None if cell_temperature_min_c is None else reading("cell_temperature_min_c", cell_temperature_min_c),
+            None if cell_temperature_max_c is None else reading("cell_temperature_max_c", cell_temperature_max_c),
+            None if series is None else count_of_cells("series", series, MAX_CELLS),
         )
     except InputError as error:
         raise SampleRefused("invalid", str(error)) from None
+
+
+def count_of_cells(name: str, value: Any, most: int) -> int:
+    if not (count := number(name, value, 1, most)).is_integer():
+        raise InputError(f"{name} counts cells, so it must be a whole number, not {count:g}")
+    return int(count)
 
 
 def _readings(name: str, values: Any) -> list[float]:

@@ -8,6 +8,7 @@ from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError, number
 from p2d_bms.estimation.state import Settings
 from p2d_bms.limits.bounds import bounds
+from p2d_bms.live.records import count_of_cells
 from p2d_bms.live.surroundings import surroundings
 
 _DEFAULT_SOC_STD = 0.02
@@ -31,7 +32,6 @@ def checked_settings(
     if soc is not None:
         start = number("soc", soc, 0, 1), number("soc_std", _DEFAULT_SOC_STD if soc_std is None else soc_std, 0, 1)
     around = surroundings(cell, ambient_c, heat_transfer, isothermal)
-    if not number("parallel", parallel, 1, MAX_PARALLEL).is_integer():
-        raise InputError(f"parallel counts cells, so it must be a whole number, not {parallel:g}")
+    parallel = count_of_cells("parallel", parallel, MAX_PARALLEL)
     ambient = around.ambient_k, ambient_c is not None
     return Settings(*start, *ambient, *around[1:], not open_loop, parallel, bounds(cell, limits, parallel))
