@@ -11,6 +11,7 @@ from p2d_bms.errors import InputError
 from p2d_bms.logs.bdf_writer import write_bdf
 from p2d_bms.logs.captures import dbc
 from p2d_bms.logs.captures.suggestion import suggestion
+from p2d_bms.logs.options import EXTREMES
 from p2d_bms.logs.reader import Log
 from p2d_bms.logs.result_files import check_outputs
 
@@ -36,7 +37,8 @@ def run(arguments: Namespace) -> None:
 
         subtitle = "The log as it was read. Positive current charges."
         write_page(arguments.report, source.name, subtitle, facts, log_sections(source, warnings))
-    facts = [("Log", source.name), *((f"{role.capitalize()} column", name) for role, name in used.items()), *facts]
+    columns = [(f"{EXTREMES.get(role, role).capitalize()} column", name) for role, name in used.items()]
+    facts = [("Log", source.name), *columns, *facts]
     facts += [("Note", note) for note in source.notes] + [("Report", str(arguments.report))] * bool(arguments.report)
     about = {"log": source.name, "columns": used, "cells": source.cells, "notes": source.notes, "warnings": warnings}
     display.print_result(arguments.json, source.summary | about, facts)
@@ -45,6 +47,9 @@ def run(arguments: Namespace) -> None:
 def _facts(source: Log) -> display.Facts:
     summary = source.summary
     facts = [("String", f"{source.cells} cells; the voltage is their mean")] * bool(source.cells)
+    facts += [
+        ("String", f"{source.series} cells, known by their extremes; the voltage is their mean")
+    ] * source.has_extremes
     facts += [
         ("Rows", f"{source.rows}, over {display.duration(summary['duration_s'])}"),
         ("Net charge", f"{summary['net_ah']:.6g} Ah, of {summary['passed_ah']:.4g} that passed"),

@@ -14,7 +14,7 @@ from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.life.options import DEFAULT_END, Extremes
 from p2d_bms.limits.bounds import OPTIONS
 from p2d_bms.live.records import CHARGE_POSITIVE, DEFAULT_ID, DISCHARGE_POSITIVE
-from p2d_bms.logs.options import ROLES, UNITS
+from p2d_bms.logs.options import EXTREMES, ROLES, UNITS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,6 +79,8 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         add(
             f"--{role}-column", metavar="COLUMN", help="a heading, a number from 1, or none" if role == "time" else None
         )
+    for role, name in EXTREMES.items():
+        add(f"--{role.replace('_', '-')}-column", metavar="COLUMN", help=f"a string's {name}")
     add("--counter-column", metavar="COLUMN", help="the file's own count of charge")
     for quantity, units in UNITS.items():
         add(f"--{quantity}-unit", choices=units)

@@ -10,12 +10,19 @@ from p2d_bms.constants import ZERO_CELSIUS
 UNITS = {
     "time": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0},
     "current": {"A": 1.0, "mA": 1e-3, "uA": 1e-6, "kA": 1e3},
-    "voltage": {"V": 1.0, "mV": 1e-3},
+    "voltage": {"V": 1.0, "mV": 1e-3, "uV": 1e-6},
     "temperature": {"C": 1.0, "K": 1.0, "F": 5 / 9},
 }
 ZEROS = {"K": -ZERO_CELSIUS, "F": -160 / 9}  # each temperature scale's zero, in °C
 # A log has at most one column for each of these.
 ROLES = ("time", "current", "voltage", "temperature", "ambient", "anode", "mode")
+# The same for the extremes of a string's cells, each with its name in words.
+EXTREMES = {
+    "voltage_min": "lowest cell voltage",
+    "voltage_max": "highest cell voltage",
+    "temperature_min": "lowest cell temperature",
+    "temperature_max": "highest cell temperature",
+}
 
 
 @dataclass(frozen=True)
@@ -45,3 +52,7 @@ class LogOptions:
     dbc: Path | None = None  # with a DBC file and a signal map, the log is read as a CAN capture
     map: Path | None = None
     anode_column: str | None = None
+    voltage_min_column: str | None = None
+    voltage_max_column: str | None = None
+    temperature_min_column: str | None = None
+    temperature_max_column: str | None = None

@@ -5,9 +5,10 @@ from __future__ import annotations
 import logging
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
+from functools import cached_property
+from itertools import islice, repeat
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ from p2d_bms.logs.columns.string_cells import along_the_string
 from p2d_bms.logs.columns.table_search import find_table
 from p2d_bms.logs.columns.timeline import Timeline
 from p2d_bms.logs.formats.archives import Unpacked
-from p2d_bms.logs.options import UNITS, LogOptions
+from p2d_bms.logs.options import EXTREMES, UNITS, LogOptions
 
 log = logging.getLogger(__name__)
 
@@ -48,12 +49,16 @@ class Columns(NamedTuple):
     time_s: np.ndarray
     current_a: np.ndarray
     voltage_v: np.ndarray  # for a string, the mean of its cells' voltages
-    temperature_c: np.ndarray
+    temperature_c: np.ndarray  # the middle of the extremes, if the log has no other
     ambient_c: np.ndarray
     anode_potential_v: np.ndarray  # against a reference electrode
     cell_voltages_v: np.ndarray  # (row, cell), with no columns unless the log is of a string
     cell_temperatures_c: np.ndarray  # NaN for a cell without a temperature sensor
     cell_balancing_a: np.ndarray
+    cell_voltage_min_v: np.ndarray
+    cell_voltage_max_v: np.ndarray
+    cell_temperature_min_c: np.ndarray
+    cell_temperature_max_c: np.ndarray
 
 
 class Bridge(Sample):
@@ -88,6 +93,8 @@ class Log:
         self._timeline = timeline = Timeline(self._spool, layout, options)
         self._scaling = scaling = Scaling(self._spool, timeline.backwards, layout, options)
         self.cells, self.sign_column = len(scaling.cell_voltages), scaling.sign_column
+        self.series = scaling.series  # the number of cells that the log's voltage is the sum of, if that is several
+        self.has_extremes = bool({"voltage_min", "voltage_max"} & {*scaling.extremes})
 
         self._fixed_s = 0.0
         found = self._find_counter()
@@ -115,10 +122,19 @@ class Log:
         self.notes = layout.notes + timeline.notes + scaling.notes + review.notes()
         self.warnings += review.check_sign(self._mapping.current_sign if self._mapping else options.current_sign)
         self.warnings += [f"{count} row(s) {what}" for what, count in self.repairs.counts.items()]
+        if scaling.out_of_range:
+            self.warnings.append(
+                f"{scaling.out_of_range} reading(s) lie outside what a cell can show, and are left out"
+            )
         self.warnings += [self._disagreement(found)] if found and not found.agrees else []
         self.warnings += review.warnings(timeline.is_certain)
         if self.summary["voltage_max_v"] is None and (options.voltage_column or "").lower() != "none":
             self.warnings.append("it has no voltage, so nothing can check SOC; --voltage-column names one, or none")
+
+    @cached_property
+    def began_s(self) -> float | None:
+        """The Unix time of the file's earliest row, or None if no column shows it beyond doubt."""
+        return self._timeline.began_s(self._spool, self._layout, self.options.date_order)
 
     def _find_layout(self) -> tuple[Layout, LogOptions]:
         """Return the file's layout, and the options that are still to be applied."""
@@ -176,8 +192,12 @@ class Log:
     def _columns(self, rows: np.ndarray) -> Columns:
         scaling = self._scaling
         places = TIME, *READINGS.values(), scaling.cell_voltages
-        temperatures = along_the_string(rows[:, scaling.cell_temperatures], self.cells)
-        return Columns._make([*(rows[:, at] for at in places), temperatures, rows[:, scaling.cell_balancing]])
+        temperatures = along_the_string(rows[:, scaling.cell_temperatures], self.cells, scaling.sensor_places)
+        absent = np.full(len(rows), np.nan)
+        extremes = (rows[:, scaling.extremes[role]] if role in scaling.extremes else absent for role in EXTREMES)
+        return Columns._make(
+            [*(rows[:, at] for at in places), temperatures, rows[:, scaling.cell_balancing], *extremes]
+        )
 
     def chunks(self) -> Iterator[tuple[Columns, np.ndarray, np.ndarray]]:
         """Yield the log's own rows, the net charge so far in Ah as it is read, and that by the counter (or NaN)."""
@@ -222,32 +242,25 @@ class Log:
         """
         for x in self._intervals(earlier, shift_s):
             rows, added, current_for_s = self._flow.bridged(x, keep_gaps=True)
-            columns = (column.tolist() for column in (*self._columns(rows), added, current_for_s))
-            for time_s, current_a, *readings, voltages, temperatures, bled, is_added, for_s in zip(
-                *columns, strict=True
-            ):
-                voltage_v, temperature_c, ambient_c, anode_v = (x if x == x else None for x in readings)
-                yield (Bridge if is_added else Sample)(
-                    time_s,
-                    current_a,
-                    None if voltages else voltage_v,
-                    temperature_c,
-                    ambient_c,
-                    cell_voltages_v=voltages or None,
-                    cell_temperatures_c=temperatures or None,
-                    cell_balancing_a=bled or None,
-                    current_for_s=for_s if for_s == for_s else None,
-                    anode_potential_v=anode_v,
-                )
+            columns = self._columns(rows)._asdict() | {"current_for_s": current_for_s}
+            if self.cells:
+                del columns["voltage_v"]
+            elif self.has_extremes:
+                columns["voltage_v"] = columns["voltage_v"] * self.series
+                columns["series"] = np.full(len(rows), self.series)
+            fields = (_as_field(columns.get(key), Sample._field_defaults.get(key)) for key in Sample._fields)
+            for is_added, values in zip(added.tolist(), zip(*fields, strict=False), strict=False):
+                yield (Bridge if is_added else Sample)._make(values)
 
     def typical_interval_s(self) -> float:
         return self._fixed_s or float(np.median(next(self._intervals()).dt))
 
-    def scale_problem(self) -> str | None:
-        return self._scaling.problem()
+    def scale_problem(self, cell_v: float | None = None) -> str | None:
+        """Say why the voltage is not one cell's, if so. `cell_v` is the cell's OCV at half charge, if that is known."""
+        return self._scaling.problem(cell_v)
 
-    def require_cell_voltage(self) -> None:
-        if problem := self.scale_problem():
+    def require_cell_voltage(self, cell_v: float | None = None) -> None:
+        if problem := self.scale_problem(cell_v):
             raise InputError(f"{self.path}: {problem}")
 
     def check_capacity(self, capacity_ah: float) -> None:
@@ -255,14 +268,28 @@ class Log:
             cure = "If it is of cells in parallel, give --parallel; or check --cell, --current-unit and --time-unit"
             log.warning("%s: %.3g times the cell's capacity flows one way. %s", self.name, ratio, cure)
 
+    def own_roles(self) -> list[str]:
+        """Return the roles of the readings that have a column of their own, and are not just one cell's."""
+        layout = self._layout
+        roles = [role for role in (*READINGS, *self._scaling.extremes) if role in layout.columns]
+        return [role for role in roles if layout.columns[role] not in layout.cell_temperatures]
+
     def columns_used(self) -> dict[str, str]:
         """Return each role's heading, and the unit that it is read in."""
         layout = self._layout
-        roles = [role for role in ("time", *READINGS) if role in layout.columns]
+        roles = [role for role in ("time", *READINGS, *self._scaling.extremes) if role in layout.columns]
         used = {role: f"{layout.name(role)}, in {self.units[role]}" for role in roles}
         if "mode" in layout.columns and layout.name("mode") == self.sign_column:
             used["mode"] = self.sign_column
         return used | ({"counter": self.counter.name.replace("'", "")} if self.counter else {})
+
+
+def _as_field(column: np.ndarray | None, default: object) -> Iterable[object]:
+    """Return one field's values for a run of samples, with None for a reading that was not taken."""
+    if column is None or not column.size:
+        return repeat(default)
+    is_missing = np.isnan(column)
+    return (np.where(is_missing, np.array(None), column) if column.ndim == 1 and is_missing.any() else column).tolist()
 
 
 def _unit_for(kind: str, unit: str, ratio: float | None) -> str | None:

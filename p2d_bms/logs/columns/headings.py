@@ -17,7 +17,7 @@ _SPELLINGS = {
         "A": "a amp amps ampere amperes", "mA": "ma mamps milliamp milliamps milliampere", "uA": "ua microampere",
         "kA": "ka",
     },
-    "voltage": {"V": "v volt volts", "mV": "mv mvolts millivolt millivolts"},
+    "voltage": {"V": "v volt volts", "mV": "mv mvolts millivolt millivolts", "uV": "uv microvolt microvolts"},
     "temperature": {"C": "c degc oc celsius degreec degreesc degcelsius", "K": "k kelvin", "F": "f degf fahrenheit"},
 }  # fmt: skip
 _UNITS = {
@@ -25,43 +25,42 @@ _UNITS = {
 }
 _OTHER_UNITS = re.compile(r"m?ah(r|g)?|amphr|m?whr?|[mk]?w|m?ohms?|hz|[vack]s|m?acm|percent|kmh|ms2")
 _LEADING_UNITS = ("ms", "us", "millis", "milliseconds", "sec", "secs", "seconds")  # as in ms_today
-_LONGEST = 300  # the most characters in a heading
+LONGEST = 300  # the most characters in a heading
 _HIGHEST_RANK = 8  # the rank of a heading that leaves no doubt, such as Ecell
 
 
-def _words(text: str) -> frozenset[str]:
+def words_of(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_NAMES = {
-    "time": _words(
+NAMES = {
+    "time": words_of(
         "time t zeit temps tiempo tijd timestamp datetime date datum elapsed runtime testtime totaltime uptime 时间"
     ),
-    "current": _words("current i cur curr strom courant corriente stroom ibat ibatt icell ipack im 电流"),
-    "voltage": _words(
+    "current": words_of("current i cur curr strom courant corriente stroom ibat ibatt icell ipack im 电流"),
+    "voltage": words_of(
         "voltage u v e ecell ewe potential spannung tension voltaje vbat vbatt ubat vcell ucell vpack vol vf vfas 电压"
     ),
-    "temperature": _words("temperature temp t temperatur temperatura tcell tbat tamb tenv thermocouple 温度"),
-    "mode": _words("mode md state status type"),
+    "temperature": words_of("temperature temp t temperatur temperatura tcell tbat tamb tenv thermocouple 温度"),
+    "mode": words_of("mode md state status type"),
 }
-_OF_THE_CELL = _words(
+OF_THE_CELL = words_of(
     "battery batt bat cell pack terminal measured meas actual surface skin can case dut string total bms monitor shunt "
     "probe"
 )
-_PLAIN = _words("in of log value deg data vec vector")  # words that say nothing about a column's role
-_PLACES = _words("p s m mod module")  # words for a cell's position in a pack, as in P1S12
-_TOTAL_TIME = _words("test total prog program elapsed run runtime testtime totaltime relative rel passed")
-_CALENDAR = _words("date datum datetime timestamp stamp unix epoch utc dpt real absolute abs system")
-_BALANCING = _words("balancing balance bal bleed")
-_STEP = _words("step")
-_AMBIENT = _words("ambient amb tamb tenv env environment chamber oven room umgebung")
-_ANODE = _words("anode negative neg")
-_AGAINST = _words("electrode vs versus li lithium na sodium ref reference")  # as in "Anode potential vs Li"
-_HIGHEST = _words("max maximum highest")
-_NOT_OURS = _HIGHEST | _words(
-    "heater coolant cabin cpu board limit set setpoint requested control range min minimum ave avg "
-    "average density oneset onset end start ocv open reference anode cathode motor inverter exchanger delta dv dt "
-    "chg dchg charge discharge load cycle offset solar pv mppt grid tx mos fet mosfet"
+PLAIN = words_of("in of log value deg data vec vector")  # words that say nothing about a column's role
+_PLACES = words_of("p s m mod module")  # words for a cell's position in a pack, as in P1S12
+_TOTAL_TIME = words_of("test total prog program elapsed run runtime testtime totaltime relative rel passed")
+_CALENDAR = words_of("date datum datetime timestamp stamp unix epoch utc dpt real absolute abs system")
+_BALANCING = words_of("balancing balance bal bleed")
+_STEP = words_of("step")
+AMBIENT = words_of("ambient amb tamb tenv env environment chamber oven room umgebung")
+_ANODE = words_of("anode negative neg")
+_AGAINST = words_of("electrode vs versus li lithium na sodium ref reference")  # as in "Anode potential vs Li"
+NOT_OURS = words_of(
+    "max maximum highest heater coolant cabin cpu board limit set setpoint requested control range min "
+    "minimum ave avg average density oneset onset end start ocv open reference anode cathode motor inverter exchanger "
+    "delta dv dt chg dchg charge discharge load cycle offset solar pv mppt grid tx mos fet mosfet"
 )
 _NAMES_A_COUNTER = re.compile(r"\b(m?ah(r|rs)?|cap|capa|capa ?city|kapazität|q|qo|amp ?(hr|hour)s?|coulombs?)\b|容量")
 _NO_COUNTER = re.compile(
@@ -73,9 +72,8 @@ _CHARGED = re.compile(r"\b(chg|charge|charged|charging)\b")
 
 class Heading(NamedTuple):
     text: str
-    # The role is time, calendar, current, voltage, temperature, ambient, anode, mode, counter or balancing. Two more
-    # roles help to interpret the others: "hottest" is a pack's maximum temperature, and "counter electrode" is that
-    # electrode's potential in a three-electrode cell.
+    # The role is time, calendar, current, voltage, temperature, ambient, anode, mode, counter or balancing. The role
+    # "counter electrode" is that electrode's potential in a three-electrode cell.
     role: str | None
     unit: str | None
     rank: int = 0  # among the columns of one role, the highest is taken
@@ -100,14 +98,14 @@ def unit_of(text: str) -> tuple[str, str] | None:
 
 @lru_cache(maxsize=4096)
 def read_heading(text: str, unit_below: str = "") -> Heading:
-    if len(text) > _LONGEST or len(unit_below) > _LONGEST:
+    if len(text) > LONGEST or len(unit_below) > LONGEST:
         return Heading(text, None, None)
     name, unit_text = text.strip(), unit_below.strip()
-    if split := re.fullmatch(r"(.*\S)\s*[\[({]([^\[({]*)[\])}]\W*|([^/]+)/(.+)", name):
-        inner = split[2] if split[1] else split[4]
+    if parts := re.fullmatch(r"(.*\S)\s*[\[({]([^\[({]*)[\])}]\W*|([^/]+)/(.+)", name):
+        inner = parts[2] if parts[1] else parts[4]
         if not re.fullmatch(r"\s*\d+\s*|time", inner, re.IGNORECASE):
-            name, unit_text = split[1] or split[3], inner
-    words, unit = _split(name), unit_of(unit_text)
+            name, unit_text = parts[1] or parts[3], inner
+    words, unit = split(name), unit_of(unit_text)
     if unit is None and words:
         if words[-1] in _UNITS and (len(words) > 1 or len(words[0]) > 3 or words[0] in ("ma", "mv")):
             unit = _UNITS[words.pop()]
@@ -121,16 +119,16 @@ def read_heading(text: str, unit_below: str = "") -> Heading:
     ):
         return Heading(text, None, None)
     numbers = tuple(int(word) for word in words if word.isdecimal())
-    said = frozenset(word for word in words if not word.isdecimal()) - _PLAIN
+    said = frozenset(word for word in words if not word.isdecimal()) - PLAIN
     said -= _PLACES if numbers and "cell" in said else set()
     role, rank = _role(said, unit[0] if unit else None, bool(numbers))
     odd = unit is None and role in ("current", "voltage") and unit_letters and not numbers
     of_cell = bool(said & {"cell", "vcell", "ucell", "tcell"})
-    may_be = unit[0] if unit and not role and not said & _NOT_OURS else None
+    may_be = unit[0] if unit and not role and not said & NOT_OURS else None
     return Heading(text, role, unit and unit[1], rank, numbers, of_cell, unit_text if odd else None, may_be)
 
 
-def _split(name: str) -> list[str]:
+def split(name: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})|(?<=Tx)(?=[A-Z])", " ", name)
     return [part for word in re.findall(r"\d+|[^\W\d_]+", _plain(spaced)) for part in _unglue(word)]
 
@@ -138,7 +136,7 @@ def _split(name: str) -> list[str]:
 def _as_counter(text: str, unit_below: str, unit: tuple[str, str] | None) -> Heading | None:
     """Read the heading as a charge counter's, if it may be one. This errs towards yes, since the data decide later."""
     both = re.sub(r"(?<=A)[.·*\- ]h\b", "h", f"{text} {unit_below}")
-    said = " ".join(_split(both)) + "%" * ("%" in both)
+    said = " ".join(split(both)) + "%" * ("%" in both)
     if not _NAMES_A_COUNTER.search(said) or _NO_COUNTER.search(said) or (unit and unit[1] != "h"):
         return None
     stated = "mAh" if re.search(r"\bmah", said) else "Ah" if re.search(r"\bah|\bamp", said) else None
@@ -152,17 +150,17 @@ def _unglue(word: str) -> list[str]:
 
 
 def _role(said: frozenset[str], measures: str | None, numbered: bool) -> tuple[str | None, int]:
-    kinds = [kind for kind, names in _NAMES.items() if said & names and measures in (None, kind)]
+    kinds = [kind for kind, names in NAMES.items() if said & names and measures in (None, kind)]
     if said == {"t"} and measures is None:
         kinds = ["temperature" if numbered else "time"]
-    if (said & _NAMES["mode"] and said <= _NAMES["mode"] | _STEP) or said == {"step", "name"}:
+    if (said & NAMES["mode"] and said <= NAMES["mode"] | _STEP) or said == {"step", "name"}:
         return "mode", 0
-    if said & _BALANCING and numbered and (measures == "current" or (said & _NAMES["current"] and not measures)):
+    if said & _BALANCING and numbered and (measures == "current" or (said & NAMES["current"] and not measures)):
         return "balancing", 0
     if said & _ANODE and not numbered and measures in (None, "voltage"):
         # "Negative voltage" may well be a terminal's, so that word needs another which speaks of an electrode.
         is_electrode = "anode" in said or bool(said & _AGAINST)
-        if is_electrode and (measures or kinds) and said <= _ANODE | _AGAINST | _NAMES["voltage"] | {"measured"}:
+        if is_electrode and (measures or kinds) and said <= _ANODE | _AGAINST | NAMES["voltage"] | {"measured"}:
             return "anode", 0
     if said == {"ece"}:
         return "counter electrode", 0
@@ -171,24 +169,22 @@ def _role(said: frozenset[str], measures: str | None, numbered: bool) -> tuple[s
     if said == {"duration"} and measures in (None, "time"):
         return "time", 0
     # A unit alone can name a column: Amps, Test (Sec), Chamber / degC.
-    context = _OF_THE_CELL | _TOTAL_TIME | _STEP | _AMBIENT
+    context = OF_THE_CELL | _TOTAL_TIME | _STEP | AMBIENT
     kind = kinds[0] if kinds else measures if said <= context else None
     if kind is None or kind == "mode":
         return None, 0
-    rest = said - _NAMES[kind]
-    if kind == "temperature" and rest & _HIGHEST and rest <= _HIGHEST | _OF_THE_CELL:
-        return "hottest", 0
-    if rest & _NOT_OURS and not (kind == "time" and rest & _CALENDAR):
+    rest = said - NAMES[kind]
+    if rest & NOT_OURS and not (kind == "time" and rest & _CALENDAR):
         return None, 0
     if kind == "time":
         if said & _CALENDAR:
             return "calendar", len(said & {"time", "datetime", "timestamp"})
         return kind, 0 if said & _STEP else 3 if said & _TOTAL_TIME else 1 if rest else 2
-    if kind == "temperature" and said & _AMBIENT:
-        return "ambient", -len(rest - _AMBIENT - _OF_THE_CELL)
-    if kind != "temperature" and len(said - rest) == 1 and len(min(said - rest)) == 1 and rest - _OF_THE_CELL:
+    if kind == "temperature" and said & AMBIENT:
+        return "ambient", -len(rest - AMBIENT - OF_THE_CELL)
+    if kind != "temperature" and len(said - rest) == 1 and len(min(said - rest)) == 1 and rest - OF_THE_CELL:
         return None, 0  # a lone I or V among unknown words could mean anything
-    rank = 0 if rest - _OF_THE_CELL else 2 if rest else 1
+    rank = 0 if rest - OF_THE_CELL else 2 if rest else 1
     if kind == "temperature":
         return kind, 2 * rank + (not numbered)
     return kind, 4 * (not numbered) + 2 * min(rank, 1) + (rank == 2)

@@ -11,6 +11,7 @@ import numpy as np
 
 from p2d_bms.errors import InputError
 from p2d_bms.logs.columns import values
+from p2d_bms.logs.columns.fillers import without_fillers
 from p2d_bms.logs.columns.headings import Heading
 from p2d_bms.logs.formats.table import Row, Table, cell
 
@@ -30,6 +31,9 @@ class Layout:
     cell_temperatures: list[int] = field(default_factory=list)
     cell_balancing: list[int] = field(default_factory=list)
     counters: list[int] = field(default_factory=list)  # columns that may count charge
+    of_extremes: list[int] = field(default_factory=list)  # columns that hold an extreme of the cells, used or not
+    # For a temperature sensor whose heading names its cell, the column of that cell's voltage.
+    cell_of_sensor: dict[int, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -58,9 +62,9 @@ class Layout:
         return [cell(row, column) for row in self.sample]
 
     def numbers(self, column: int) -> np.ndarray:
-        """Return the column's numbers in the first rows, with NaN where a field holds none."""
+        """Return the column's numbers in the first rows, with NaN where a field holds none or a filler."""
         read = values.numbers(self.texts(column), self.mark, self.headings[column].unit)
-        return np.where(np.isfinite(read), read, np.nan)
+        return without_fillers(np.where(np.isfinite(read), read, np.nan))
 
     def typical(self, column: int) -> float:
         read = self.numbers(column)

@@ -7,10 +7,10 @@ import math
 import numpy as np
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs.columns import string_cells, values
+from p2d_bms.logs.columns import extremes, string_cells, values
 from p2d_bms.logs.columns.layout import Layout, given_column
 from p2d_bms.logs.formats.table import UNCALCULATED
-from p2d_bms.logs.options import ROLES, UNITS, LogOptions
+from p2d_bms.logs.options import EXTREMES, ROLES, UNITS, LogOptions
 
 _MAX_COUNTERS = 8  # the most columns that are tried as charge counters
 # The least correlation between steps of voltage and of current, for a column to be the battery's voltage.
@@ -20,7 +20,7 @@ _MIN_RESPONSE = 0.5
 def choose_columns(layout: Layout, options: LogOptions) -> None:
     headings, chosen = layout.headings, layout.columns
     ignored = set()
-    for role in (*ROLES, "counter"):
+    for role in (*ROLES, *EXTREMES, "counter"):
         if (given := getattr(options, f"{role}_column")) is None:
             continue
         if given.lower() == "none" and role not in ("time", "current"):
@@ -29,14 +29,22 @@ def choose_columns(layout: Layout, options: LogOptions) -> None:
             chosen[role] = index
         else:
             among = ", ".join(repr(heading.text) for heading in headings[:30])
-            raise InputError(f"--{role}-column: there is no '{given}' among {among}")
+            raise InputError(f"--{role.replace('_', '-')}-column: there is no '{given}' among {among}")
     if "counter" not in ignored:
         layout.counters = [chosen.pop("counter")] if "counter" in chosen else _counters(layout)
+    means = extremes.choose_extremes(layout, ignored)
     if options.voltage_column is None:
         string_cells.choose_cells(layout, options)
     for role in (*ROLES, "calendar"):
         if role not in {*chosen, *ignored} and (index := _best(layout, role)) is not None:
             chosen[role] = index
+    for kind, cells in (("voltage", layout.cell_voltages), ("temperature", layout.cell_temperatures)):
+        ends = [role for role in (f"{kind}_min", f"{kind}_max") if role in chosen]
+        if cells:
+            for role in ends:
+                del chosen[role]
+        elif ends and kind in means and kind not in ignored:
+            chosen.setdefault(kind, means[kind])
 
     only_step_time = "time" in chosen and headings[chosen["time"]].rank == 0 and options.time_column is None
     if "time" not in chosen or (only_step_time and "calendar" in chosen and headings[chosen["calendar"]].rank):
@@ -54,7 +62,7 @@ def _counters(layout: Layout) -> list[int]:
 
 
 def _best(layout: Layout, role: str) -> int | None:
-    taken = {*layout.cell_voltages, *layout.cell_temperatures, *layout.columns.values()}
+    taken = {*layout.cell_voltages, *layout.cell_temperatures, *layout.of_extremes, *layout.columns.values()}
     candidates = [k for k in layout.with_role(role) if k not in taken]
     if role == "mode":
         telling = [k for k in candidates if len(candidates) == 1 or any(map(values.direction, layout.texts(k)))]
@@ -112,14 +120,13 @@ def _not_above_the_hottest(layout: Layout, candidates: list[int]) -> list[int]:
 
     Telemetry often leaves the CAN encoding's offset of 40 K on its individual sensors.
     """
-    hottest, above = layout.with_role("hottest")[:1], string_cells.above_the_hottest(layout, candidates)
-    if above:
+    if above := string_cells.above_the_hottest(layout, candidates):
+        hottest = [layout.columns["temperature_max"]]
         layout.warnings.append(
             f"{layout.listed(above)} read far above {layout.listed(hottest)}, as with an offset, and are not used; "
             "--temperature-column chooses"
         )
-        return [k for k in candidates if k not in above] or hottest
-    return candidates
+    return [k for k in candidates if k not in above]
 
 
 def _subtract_counter_electrode(layout: Layout) -> None:

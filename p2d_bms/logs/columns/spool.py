@@ -13,14 +13,15 @@ import numpy as np
 
 from p2d_bms.errors import InputError
 from p2d_bms.logs.columns import values
+from p2d_bms.logs.columns.fillers import Range
 from p2d_bms.logs.columns.layout import Layout
 from p2d_bms.logs.formats.table import Cells, Row, filled_length
-from p2d_bms.logs.options import LogOptions
+from p2d_bms.logs.options import EXTREMES, LogOptions
 
 # The spool's fixed columns. Each time is stored twice, since a date may have its day or its month first.
 TIME, TIME_MONTH_FIRST, CALENDAR, CALENDAR_MONTH_FIRST, CURRENT, VOLTAGE, TEMPERATURE, AMBIENT, ANODE, MODE = range(10)
-# The number of fixed columns. After them come the cells' voltages, temperatures and balancing currents, and then the
-# counters. `Spool.places` lists the file's columns for these.
+# The number of fixed columns. After them come the cells' voltages, temperatures and balancing currents, the
+# counters, and the extremes. `Spool.places` lists the file's columns for these.
 FIXED = 10
 READINGS = {"current": CURRENT, "voltage": VOLTAGE, "temperature": TEMPERATURE, "ambient": AMBIENT, "anode": ANODE}
 _CHUNK_VALUES = 1 << 16  # values held in memory at a time
@@ -37,7 +38,16 @@ class Spool:
         self.rows = 0
         self._layout, self._options = layout, options
         self.places = [*layout.cell_voltages, *layout.cell_temperatures, *layout.cell_balancing, *layout.counters]
+        extremes = [role for role in EXTREMES if role in layout.columns]
+        self.extremes = {role: at for at, role in enumerate(extremes, FIXED + len(self.places))}
+        self.places += [layout.columns[role] for role in extremes]
         self.width = FIXED + len(self.places)
+        # The file's column for each of the spool's that holds a reading or a counter.
+        self._sources = {at: layout.columns[role] for role, at in READINGS.items() if role in layout.columns}
+        self._sources |= dict(enumerate(self.places, FIXED))
+        roles = ("temperature", "ambient", "temperature_min", "temperature_max")
+        temperatures = {*layout.cell_temperatures, *map(layout.columns.get, roles)}
+        self._ranges = {at: Range(k in temperatures) for at, k in self._sources.items()}
         self._chunk_rows = max(_CHUNK_VALUES // self.width, 16)
         self._faults: Counter[str] = Counter()
         self._first_faults: dict[str, tuple[int, str]] = {}  # for each kind of fault, its first line number and text
@@ -45,17 +55,44 @@ class Spool:
         self.calendar_kind, self._calendar = self._time_reader("calendar")
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the log
         self._fill()
+        self._stored_rows = self.rows
+        self._fillers = {at: found for at, x in self._ranges.items() if (found := x.fillers())}
+        self._count_fillers()
 
     def __del__(self) -> None:
         if hasattr(self, "_file"):
             self._file.close()
 
     def chunks(self, backwards: bool = False) -> Iterator[np.ndarray]:
-        starts = range(0, self.rows, self._chunk_rows)
+        starts = range(0, self._stored_rows, self._chunk_rows)
         for start in reversed(starts) if backwards else starts:
             self._file.seek(start * self.width * 8)
             chunk = np.frombuffer(self._file.read(self._chunk_rows * self.width * 8)).reshape(-1, self.width)
-            yield (chunk[::-1] if backwards else chunk).copy()
+            chunk = (chunk[::-1] if backwards else chunk).copy()
+            for at, fillers in self._fillers.items():
+                chunk[np.isin(chunk[:, at], list(fillers)), at] = math.nan
+            if len(chunk := chunk[np.isfinite(chunk[:, CURRENT])] if CURRENT in self._fillers else chunk):
+                yield chunk
+
+    def span(self, at: int) -> float:
+        """Return the difference between a column's largest and smallest reading."""
+        return self._ranges[at].high - self._ranges[at].low
+
+    def _count_fillers(self) -> None:
+        layout = self._layout
+        self.rows -= sum(self._fillers.get(CURRENT, {}).values())
+        if not self.rows:
+            raise InputError(f"'{layout.name('current')}' holds only fillers; choose another --current-column")
+        # A column that holds nothing else is unused, which has a message of its own.
+        mixed = {at: found for at, found in self._fillers.items() if self.span(at) >= 0}
+        if mixed:
+            count = sum(sum(found.values()) for found in mixed.values())
+            fillers = ", ".join(f"{x:.10g}" for x in sorted({x for found in mixed.values() for x in found}))
+            columns = layout.listed(list(dict.fromkeys(self._sources[at] for at in mixed)))
+            self.warnings.append(
+                f"{count} value(s) in {columns} are fillers for a missing reading ({fillers}), and are left out"
+                + "; a row without a current is dropped" * (CURRENT in mixed)
+            )
 
     def _time_reader(self, role: str) -> tuple[str | None, _Time | None]:
         """Return the kind of time (number, duration or date) that most of the first rows hold, and its reader."""
@@ -100,6 +137,8 @@ class Spool:
             except OSError as error:
                 raise InputError(f"cannot write a temporary file: {error.strerror}. Set TMPDIR") from None
             self.rows += len(table)
+            for at, found in self._ranges.items():
+                found.add(table[:, at])
             if self._faults.total() > max(self.rows, _HOPELESS):
                 break
         self.warnings = [
@@ -149,9 +188,7 @@ class Spool:
     def _convert(self, lines: Sequence[int], run: _Run) -> np.ndarray:
         layout, columns = self._layout, self._layout.columns
         table = np.full((len(lines), self.width), math.nan)
-        places = {at: columns[role] for role, at in READINGS.items() if role in columns}
-        places |= dict(enumerate(self.places, FIXED))
-        for at, column in places.items():
+        for at, column in self._sources.items():
             table[:, at] = values.numbers(run[column], layout.mark, layout.headings[column].unit)
         for at, read in ((TIME, self._time), (CALENDAR, self._calendar)):
             table[:, at : at + 2] = read(run) if read else math.nan
@@ -164,7 +201,7 @@ class Spool:
             text = " ".join(str(cells[first]) for cells in run.values())
             self._fault("without a readable time and current were dropped", int((~kept).sum()), lines[first], text)
         unreadable: dict[int, str] = {}
-        for at, column in places.items():
+        for at, column in self._sources.items():
             if column not in layout.counters and not isinstance(texts := run[column], np.ndarray):
                 rows = np.flatnonzero(kept & np.isnan(table[:, at])).tolist()
                 unreadable |= {k: texts[k] for k in rows if not values.is_missing(texts[k])}

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
+
 import numpy as np
 
 from p2d_bms.errors import InputError
@@ -33,39 +36,52 @@ def choose_cells(layout: Layout, options: LogOptions) -> None:
     is_usable = options.temperature_column is None and not above_the_hottest(layout, temperatures)
     if len(temperatures) == len(voltages) or (len(temperatures) > 1 and is_usable):
         layout.cell_temperatures = temperatures
+        layout.cell_of_sensor = _cells_named(layout, temperatures)
     if len(bled := _one_each(layout, bled)) == len(voltages):
         layout.cell_balancing = bled
     elif bled:
         layout.warnings.append(f"it has balancing currents for {len(bled)} of {len(voltages)} cells; none is used")
 
 
-def along_the_string(celsius: np.ndarray, cells: int) -> np.ndarray:
-    """Map temperatures from (row, sensor) to (row, cell).
+def _cells_named(layout: Layout, sensors: list[int]) -> dict[int, int]:
+    """Return the column of each sensor's cell, if all name theirs. "Cell 2 temp" does, and "Cell temp 2" does not."""
+    cells = {layout.headings[k].numbers: k for k in layout.cell_voltages}
+    named = {
+        k: cells[layout.headings[k].numbers]
+        for k in sensors
+        if layout.headings[k].numbers in cells and re.search(r"cell[\W_]*[psm]?\d", layout.headings[k].text, re.I)
+    }
+    return named if len(named) == len(sensors) else {}
 
-    The sensors are taken to be evenly spaced, each in the middle of its part of the string.
+
+def along_the_string(celsius: np.ndarray, cells: int, places: Sequence[int] = ()) -> np.ndarray:
+    """Map temperatures from (row, sensor) to (row, cell). `places` has each sensor's cell, or is empty.
+
+    Without places the sensors are taken to be evenly spaced, each in the middle of its part of the string.
     """
     count = celsius.shape[1]
-    if count >= cells:
+    if count >= cells and not places:
         return celsius[:, ((np.arange(cells) + 0.5) * count / cells).astype(int)] if cells else celsius
     placed = np.full((len(celsius), cells * bool(count)), np.nan)
-    placed[:, ((np.arange(count) + 0.5) * cells / max(count, 1)).astype(int)] = celsius
+    placed[:, places or ((np.arange(count) + 0.5) * cells / max(count, 1)).astype(int)] = celsius
     return placed
 
 
 def above_the_hottest(layout: Layout, sensors: list[int]) -> list[int]:
     """Return the temperature sensors that read far above the log's column of the maximum temperature."""
+    top = layout.columns.get("temperature_max")
     return [
         k
         for k in sensors
-        for top in layout.with_role("hottest")[:1]
-        if layout.headings[k].unit == layout.headings[top].unit
+        if top is not None
+        and layout.headings[k].unit == layout.headings[top].unit
         and layout.typical(top)
         and layout.typical(k) > layout.typical(top) + _ABOVE_THE_HOTTEST_K
     ]
 
 
 def _numbered(layout: Layout, role: str) -> list[int]:
-    numbered = [k for k in layout.with_role(role) if layout.headings[k].numbers]
+    numbered = [k for k in layout.with_role(role) if layout.headings[k].numbers and k not in layout.of_extremes]
     return [k for k in numbered if layout.headings[k].of_cell] or numbered
 
 
@@ -80,7 +96,7 @@ def _of_group(layout: Layout, columns: list[int], group: int) -> list[int]:
 
 
 def _wholes(layout: Layout) -> list[int]:
-    return [k for k in layout.with_role("voltage") if not layout.headings[k].numbers]
+    return [k for k in layout.with_role("voltage") if not layout.headings[k].numbers and k not in layout.of_extremes]
 
 
 def _make_up_the_whole(layout: Layout, numbered: list[int]) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from p2d_bms.constants import DAY, HOUR
 from p2d_bms.errors import InputError
+from p2d_bms.logs.columns import values
 from p2d_bms.logs.columns.layout import Layout
 from p2d_bms.logs.columns.spool import CALENDAR, CURRENT, TIME, Spool
 from p2d_bms.logs.findings import Findings
@@ -18,6 +19,7 @@ _RESET_S = 1800.0  # a lasting step back of this much is a clock that was reset,
 _LOOK_AHEAD = 4  # the number of following rows that show whether a time stamp is an outlier
 _MAX_BACKWARD = 0.15  # a column that steps back in this fraction of its rows may not be a clock
 _LONGEST_LOG_S = 100 * 365 * DAY
+_UNIX_2000_S = 946_684_800.0  # the Unix time of the start of the year 2000
 _COARSE_S = 10.0  # time stamps are coarse if their smallest step is at least this long
 _COARSE_SHARE = 0.6  # coarse stamps get a warning if more than this fraction of the rows repeat one
 
@@ -63,6 +65,13 @@ def _day_or_month_first(spool: Spool, column: int, order: str | None, name: str 
     return column + choice, surveys[choice]
 
 
+def _unix_s(stamp: float) -> float | None:
+    """Return the Unix time of a number that counts from 1970 in any unit, or is a spreadsheet's or MATLAB's day."""
+    if 3e4 < stamp < 8e4 or 7e5 < stamp < 8e5:
+        return (stamp - (25569 if stamp < 8e4 else 719529)) * DAY
+    return next((stamp * size for size in (1, 1e-3, 1e-6, 1e-9) if 5e8 < stamp * size < 5e9), None)
+
+
 class Timeline:
     def __init__(self, spool: Spool, layout: Layout, options: LogOptions) -> None:
         name, stated = layout.name("time"), options.time_unit or layout.headings[layout.columns["time"]].unit
@@ -100,6 +109,34 @@ class Timeline:
             f"'{name}' {fault}, so it is no clock. If it holds the steps' durations, add them up into a column of "
             "elapsed time; or name the clock with --time-column"
         )
+
+    def began_s(self, spool: Spool, layout: Layout, order: str | None) -> float | None:
+        """Return the Unix time of the earliest row, if a column holds dates. One without a zone is taken for UTC."""
+        survey = self._survey
+        if self._is_date:
+            return float(self.origin + _UNIX_2000_S)
+        first = float(survey.first - survey.elapsed * self.backwards)
+        is_day = self.unit == "d" and layout.headings[layout.columns["time"]].role == "calendar"
+        if is_day or 5e8 < first * UNITS["time"][self.unit] < 5e9:
+            return _unix_s(first)
+        if "calendar" not in layout.columns or spool.calendar_kind == "duration":
+            return None
+        texts = [text for text in layout.texts(layout.columns["calendar"]) if text.strip()] or [""]
+        if spool.calendar_kind:
+            surveys = [_Survey(spool, CALENDAR + k) for k in range(2)]
+            firsts = [x.first - x.elapsed * self.backwards for x in surveys]
+            if spool.calendar_kind == "number":
+                return _unix_s(float(firsts[0]))
+            faults = [(x.unreadable, x.longest > 20 * DAY) for x in surveys]
+        else:  # the dates have no time of day
+            days = np.array([values.stamp_s(text) for text in texts]).T
+            firsts, faults = days.min(axis=1).tolist(), [(int(np.isnan(x).sum()), False) for x in days]
+        if order is None and faults[0] == faults[1] and firsts[0] != firsts[1]:
+            if not texts[0].strip().lower().endswith(("am", "pm")):
+                return None  # the day or the month may be first
+            order = "month-first"
+        began_s = firsts[order == "month-first" if order else faults[1] < faults[0]]
+        return float(began_s + _UNIX_2000_S) if np.isfinite(began_s) else None
 
     def adopt(self, unit: str, witness: str) -> None:
         self.unit, self.is_assumed, self.is_certain = unit, False, True
