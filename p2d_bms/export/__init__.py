@@ -16,6 +16,7 @@ from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.errors import InputError
 from p2d_bms.estimation.state import Design, Settings
 from p2d_bms.estimation.timing import Refusal
+from p2d_bms.export.carry_over import record_doubles, record_texts, resume_program
 from p2d_bms.flags import UNTRUSTED, Flag, names
 from p2d_bms.limits.bounds import BOUND_NAMES, OPTIONS
 from p2d_bms.live.events import flag_message
@@ -31,9 +32,13 @@ def package(design: Design, settings: Settings, cells: int, prefix: str) -> tupl
     """
     if not re.fullmatch(r"[a-z][a-z0-9_]{0,19}", prefix) or prefix == "replay":
         raise InputError(f"--prefix takes up to 20 small letters, digits or underscores, as a C name; not '{prefix}'")
-    source = lower(estimator_program(design), vectors=False)
-    sizes, model = source.sizes, _model(source)
-    doubles = {"state": sizes["s"] + cells * sizes["c"], "work": sizes["w"] + sizes["t"] + cells * sizes["v"]}
+    source, resume = (lower(program(design), vectors=False) for program in (estimator_program, resume_program))
+    sizes = {area: max(size, resume.sizes[area]) for area, size in source.sizes.items()}  # the two share their memory
+    model = _model(source)
+    doubles = {
+        "state": record_doubles(cells) + sizes["s"] + cells * sizes["c"],
+        "work": sizes["w"] + sizes["t"] + cells * sizes["v"],
+    }
     texts = {
         "VERSION": version("p2d-bms"),
         "CELLS": str(cells),
@@ -45,20 +50,31 @@ def package(design: Design, settings: Settings, cells: int, prefix: str) -> tupl
         "MESH": str(design.model.mesh),
         "FINGERPRINT": f"0x{zlib.crc32(f'{cells}{model}'.encode()) | 1:08x}UL",
         "SCALARS": text_of("scalars.h"),
-        "MODEL": model,
-        "PLACES": source.size_macros() + _places(source),
+        "MODEL": model + _renamed(_model(resume)),
+        "PLACES": source._replace(sizes=sizes).size_macros() + _places(source),
         "RUN": source.functions[-1].call(n="P2D_CELLS"),
+        "RESUME": _renamed(resume.functions[-1].call(n="P2D_CELLS")),
+        "SAVED_STATE": _filled("saved_state.c", record_texts(resume.layout, design.model.cell)),
         **_enumerations(design.model.cell.metal),
         **_settings(settings),
     }
     result = {}
     for name in _FILES:
-        template = (files(__name__) / "package" / name).read_text(encoding="utf-8")
-        text = re.sub(r"@([A-Z_]+)@", lambda found: texts[found[1]].rstrip("\n"), template)
+        text = _filled(name, texts)
         result[name.replace("p2d", prefix)] = re.sub(
             r"\bP2D(?=_)", prefix.upper(), re.sub(r"p2d(?!-bms)", prefix, text)
         )
     return result, {f"{name}_bytes": 8 * count for name, count in doubles.items()}
+
+
+def _filled(name: str, texts: dict[str, str]) -> str:
+    template = (files(__name__) / "package" / name).read_text(encoding="utf-8")
+    return re.sub(r"@([A-Z_]+)@", lambda found: texts[found[1]].rstrip("\n"), template)
+
+
+def _renamed(text: str) -> str:
+    """Give the second program's functions and tables names of their own."""
+    return re.sub(r"\b(?:p2d_part|table)\d+\b", r"\g<0>_resume", text)
 
 
 def _model(source: Source) -> str:

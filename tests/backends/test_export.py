@@ -1,17 +1,21 @@
 """The exported package, built and run as a firmware engineer would."""
 
 import csv
+import gzip
 import io
 import os
 import re
 import subprocess
+import zlib
 
 import numpy as np
 import pytest
 
 from p2d_bms import Estimator, Mesh, load_cell
+from p2d_bms.flags import Flag
 from tests.backends.logs import estimates, eventful
 from tests.backends.test_targets import SANITIZED
+from tests.estimation.aged import cycles, without_area, without_lithium
 from tests.support import CELLS, ROOT, bpx_document, cli, cli_json, needs, read_table, save
 
 pytestmark = needs("make", "gcc")
@@ -133,6 +137,101 @@ def test_a_state_can_be_stored_and_bad_input_is_refused(package, tmp_path):
     assert subprocess.run(tmp_path / "main", timeout=60).returncode == 0
 
 
+RESTORED, CARRIED_OVER, OTHER_BATTERY, NOTHING_SAVED = range(4)
+PRINTED = "soc", "soc_std", "soh", "soh_std", "offset_a", "growth", "energy_wh", "charge_limit_a", "flags"
+# The last estimates of the exports that sealed the stored states.
+RELEASED = {"soc": 0.905642, "soh": 0.884488, "soh_std": 0.016097, "offset_a": 0.048044, "growth": 0.064646}
+RECORDED = {"soc": 0.903043, "soh": 0.885297, "soh_std": 0.017014, "offset_a": 0.046984, "growth": 0.028075}
+RELEASED_STRING = {"soc": [0.402760, 0.555165, 0.714692], "soh": [1] * 3, "growth": [-0.008326, -0.006241, -0.009516]}
+
+
+def stored(name):
+    content = (ROOT / "tests/stored" / name).read_bytes()
+    return gzip.decompress(content) if name.endswith(".gz") else content
+
+
+def firmware_of(folder, prefix="p2d", flags=()):
+    """Link flash.c with a built export. The function gives the result of restoring, the estimates and the new state."""
+    source = (ROOT / "tests/backends/flash.c").read_text().replace("p2d", prefix).replace("P2D", prefix.upper())
+    program = folder / "firmware"
+    run("gcc", *STRICT, *flags, "-I", folder, folder / f"{prefix}.o", "-xc", "-", "-lm", "-o", program, input=source)
+
+    def boot(saved, samples=(), in_place=False):
+        flash = folder / "flash.bin"
+        flash.write_bytes(saved)
+        text = "".join(" ".join(map(str, sample)) + "\n" for sample in samples)
+        result, *lines = run(program, flash, flash, *["in place"] * in_place, input=text).splitlines()
+        taken = [np.array(line.split()[1:], float).reshape(-1, len(PRINTED)) for line in lines if line[0] == "0"]
+        return int(result), [dict(zip(PRINTED, x.T, strict=True)) for x in taken], flash.read_bytes()
+
+    return boot
+
+
+@pytest.fixture(scope="module")
+def boot(package):
+    return firmware_of(package)
+
+
+def assert_carries_on(estimate, expected):
+    for key, value in expected.items():
+        np.testing.assert_allclose(estimate[key], value, atol=1e-4, err_msg=key)
+
+
+@pytest.mark.parametrize("epoch", [0, 1])
+@pytest.mark.parametrize(
+    ("name", "expected"), [("flash-1/aged_cell.bin.gz", RELEASED), ("flash-2/aged_cell_record.bin", RECORDED)]
+)
+def test_what_an_earlier_export_has_learned_carries_over(boot, name, expected, epoch):
+    """It outlasts a boot without a sample, and a first sample that is refused. The rest of the flash is erased."""
+    result, _, sealed = boot(stored(name) + b"\xff" * 999, in_place=epoch == 1)
+    assert result == CARRIED_OVER
+    result, (first, second), _ = boot(sealed, [(9e5, epoch, 1e5, "nan"), *[(t, epoch, 0.05, "nan") for t in (0, 1)]])
+    assert result == RESTORED
+    assert (first["flags"], second["flags"]) == (Flag.CLOCK_RESTART, 0)
+    assert first["energy_wh"] > 14
+    assert_carries_on(second, expected)
+
+
+def test_a_state_that_was_carried_over_goes_on_like_a_whole_one(m50, boot):
+    cell = without_area(without_lithium(m50, 0.07), 0.05)
+    rows = cycles(cell, 3, 0.95, 0.1, dt=20.0)
+    cut = len(rows) // 2
+    samples = [(t, 1 + (k >= cut), amperes + 0.05, volts) for k, (t, amperes, volts, *_) in enumerate(rows.tolist())]
+    sealed = boot(b"", samples[:cut])[2]
+    runs = [boot(saved, samples[cut:]) for saved in (sealed, b"else" + sealed[4:], stored("flash-1/aged_cell.bin.gz"))]
+    assert [x[0] for x in runs] == [RESTORED, CARRIED_OVER, CARRIED_OVER]
+    whole, carried, released = ({key: np.array([e[key][0] for e in x[1]]) for key in PRINTED} for x in runs)
+    for key, tolerance in {"soc": 0.01, "soh": 0.003, "soh_std": 0.005}.items():
+        assert np.abs(carried[key] - whole[key]).max() < tolerance, key
+    assert np.abs(released["soh"] - cell.capacity_ah / m50.capacity_ah).max() < 0.005
+    # The concentration gradients do not carry over, so the offset dips while the cell relaxes from its last load.
+    assert carried["offset_a"][[0, -1]] == pytest.approx(whole["offset_a"][[0, -1]], abs=0.002)
+
+
+def record_with(change):
+    """The stored record, changed and with a checksum that fits again."""
+    record = change(np.frombuffer(stored("flash-2/aged_cell_record.bin"))[1:].copy())
+    record[1] = zlib.crc32(record[2:].tobytes())
+    return bytes(8) + record.tobytes()
+
+
+def test_a_record_with_more_numbers_is_read(boot):
+    longer = record_with(lambda x: np.r_[x[:4], x[4] + 2, x[5:], 7, 7])
+    assert_carries_on(boot(longer, [(0, 1, 0.05, "nan")])[1][0], RECORDED)
+
+
+def test_a_damaged_state_or_that_of_another_battery_is_not_taken(boot):
+    released, record, fresh = stored("flash-1/aged_cell.bin.gz"), stored("flash-2/aged_cell_record.bin"), boot(b"")[2]
+    damaged = [b"", bytes(99_999), b"\xff" * 99_999, released[:-8], record[:-8]]
+    damaged += [x[:100] + bytes([x[100] ^ 1]) + x[101:] for x in (released, record)]
+    damaged += [record_with(lambda x: np.r_[x[:2], 2, x[3:]])]  # of a later version
+    others = [stored("flash-1/string_of_3.bin.gz"), record_with(lambda x: np.r_[x[:5], 1.02 * x[5], x[6:]])]
+    others += [record_with(lambda x: np.r_[x[:3], 2, x[4:], x[7:]])]
+    for expected, states in ((NOTHING_SAVED, damaged), (OTHER_BATTERY, others)):
+        for saved in states:
+            assert boot(saved) == (expected, [], fresh)
+
+
 @pytest.mark.parametrize(
     ("path", "cells"), [(CELLS / "two_decay_constants.json", 3), (ROOT / "tests/stored/v1-cells/branched.json", 1)]
 )
@@ -148,6 +247,15 @@ def test_a_blend_with_hysteresis_and_a_fitted_cell_under_sanitizers(m50, tmp_pat
     assert [row["flags"].split() for row in ours] == [e.flags for e in host]
     for key in ("soc", "voltage_v", "charge_limit_a"):
         np.testing.assert_allclose([float(row[key]) for row in ours], [getattr(e, key) for e in host], atol=1e-6)
+    if cells == 3:  # the stored string is of this cell, on another mesh
+        boot, unread = firmware_of(tmp_path, "pack", SANITIZED), [(0, 2, 0, *["nan"] * 3)]
+        saved = stored("flash-1/string_of_3.bin.gz")
+        for _ in ("from the release", "from this export's record"):
+            result, (estimate,), sealed = boot(saved, unread)
+            assert result == CARRIED_OVER
+            assert_carries_on(estimate, RELEASED_STRING)
+            saved = sealed[:999]
+        assert boot(sealed[:99])[0] == NOTHING_SAVED
 
 
 def test_it_overwrites_no_other_project(tmp_path):

@@ -45,6 +45,8 @@ void p2d_init(p2d_state *state)
         state->values[k] = 0.0;
 }
 
+@SAVED_STATE@
+
 static int pass(double *to, double value, double low, double high)
 {
     *to = value;
@@ -64,6 +66,35 @@ static int pass_settings(double *w, const p2d_settings *settings)
 @PASS_LIMITS@
     return valid && settings->voltage_min_v < settings->voltage_max_v
         && settings->temperature_min_c < settings->temperature_max_c;
+}
+
+static void pass_sample(double *w, double *v, const p2d_sample *sample)
+{
+    w[P2D_IN_SAMPLE_TIME_S] = sample->time_s;
+    w[P2D_IN_SAMPLE_EPOCH] = sample->epoch;
+    w[P2D_IN_SAMPLE_CURRENT_A] = sample->current_a;
+    w[P2D_IN_SAMPLE_CURRENT_FOR_S] = sample->current_for_s > 0.0 ? sample->current_for_s : NAN;
+    w[P2D_IN_SAMPLE_AMBIENT_C] = sample->ambient_c;
+    for (int cell = 0; cell < P2D_CELLS; ++cell) {
+        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_CELLS_VOLTAGE_V] = sample->voltage_v[cell];
+        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_CELLS_TEMPERATURE_C] = sample->temperature_c[cell];
+        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_BALANCING_A] = sample->balancing_a[cell];
+    }
+}
+
+/* Make the estimator's state from the record that p2d_restore has carried over. The settings are in `work` already. */
+static void resume(p2d_state *state, p2d_work *work, const p2d_sample *sample)
+{
+    double *record = state->values, *s = record + P2D_RECORD_SIZE, *c = s + P2D_S_SIZE;
+    double *w = work->values, *t = w + P2D_W_SIZE, *v = t + P2D_T_SIZE;
+    for (size_t k = 0; k < P2D_S_SIZE + (size_t)P2D_CELLS * P2D_C_SIZE; ++k)
+        s[k] = 0.0;
+    pass_sample(w, v, sample);
+    w[P2D_IN_OFFSET_RATE] = record[P2D_HEAD_OFFSET_RATE];
+    for (int cell = 0; cell < P2D_CELLS; ++cell)
+        for (int k = 0; k < P2D_LEARNED_COUNT; ++k)
+            v[cell * P2D_V_SIZE + P2D_IN_LEARNED + k] = record[P2D_HEAD_SIZE + cell * P2D_LEARNED_COUNT + k];
+    @RESUME@
 }
 
 /* The string's numbers lie in the same order as a cell's. */
@@ -106,7 +137,7 @@ static void read_values(const double *first, p2d_values *to)
 p2d_status p2d_step(p2d_state *state, p2d_work *work, const p2d_settings *settings, const p2d_sample *sample,
                     p2d_estimate *estimate)
 {
-    double *s = state->values, *c = s + P2D_S_SIZE;
+    double *record = state->values, *s = record + P2D_RECORD_SIZE, *c = s + P2D_S_SIZE;
     double *w = work->values, *t = w + P2D_W_SIZE, *v = t + P2D_T_SIZE;
     if (state->fingerprint != P2D_FINGERPRINT)
         return P2D_INVALID_STATE;
@@ -114,21 +145,22 @@ p2d_status p2d_step(p2d_state *state, p2d_work *work, const p2d_settings *settin
         return P2D_INVALID_SETTINGS;
     if (!isfinite(sample->time_s) || !isfinite(sample->current_a))
         return P2D_INVALID_SAMPLE;
-    w[P2D_IN_SAMPLE_TIME_S] = sample->time_s;
-    w[P2D_IN_SAMPLE_EPOCH] = sample->epoch;
-    w[P2D_IN_SAMPLE_CURRENT_A] = sample->current_a;
-    w[P2D_IN_SAMPLE_CURRENT_FOR_S] = sample->current_for_s > 0.0 ? sample->current_for_s : NAN;
-    w[P2D_IN_SAMPLE_AMBIENT_C] = sample->ambient_c;
-    for (int cell = 0; cell < P2D_CELLS; ++cell) {
-        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_CELLS_VOLTAGE_V] = sample->voltage_v[cell];
-        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_CELLS_TEMPERATURE_C] = sample->temperature_c[cell];
-        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_BALANCING_A] = sample->balancing_a[cell];
+    const int resumes = s[P2D_STARTED] == 0.0 && record[P2D_HEAD_TAG] == P2D_RECORD_TAG;
+    if (resumes) {
+        resume(state, work, sample);
+        pass_settings(w, settings);
     }
+    pass_sample(w, v, sample);
+    if (resumes && sample->epoch == 0)
+        w[P2D_IN_SAMPLE_EPOCH] = 0.5; /* only an epoch starts a new clock at once, and no sample has this one */
 
     @RUN@
 
-    if (w[P2D_OUT_REFUSAL] != 0.0)
+    if (w[P2D_OUT_REFUSAL] != 0.0) {
+        if (resumes)
+            s[P2D_STARTED] = 0.0; /* the next sample starts from the record again */
         return (p2d_status)(int)w[P2D_OUT_REFUSAL];
+    }
     read_values(&w[P2D_OUT_SUMMARY_WHOLE_RESULT_VOLTAGE_V], &estimate->whole);
     estimate->time_to_empty_s = w[P2D_OUT_SUMMARY_TIME_TO_EMPTY_S];
     estimate->time_to_full_s = w[P2D_OUT_SUMMARY_TIME_TO_FULL_S];
@@ -138,29 +170,6 @@ p2d_status p2d_step(p2d_state *state, p2d_work *work, const p2d_settings *settin
     for (int cell = 0; cell < P2D_CELLS; ++cell)
         read_values(&v[cell * P2D_V_SIZE + P2D_OUT_CELLS_RESULT_VOLTAGE_V], &estimate->cells[cell]);
     return P2D_OK;
-}
-
-/* CRC-32, as zlib's. */
-static uint32_t checksum(const p2d_state *state)
-{
-    const unsigned char *bytes = (const unsigned char *)state->values;
-    uint32_t sum = 0xffffffffUL;
-    for (size_t k = 0; k < sizeof state->values; ++k) {
-        sum ^= bytes[k];
-        for (int bit = 0; bit < 8; ++bit)
-            sum = (sum >> 1) ^ (sum & 1 ? 0xedb88320UL : 0);
-    }
-    return ~sum;
-}
-
-void p2d_seal(p2d_state *state)
-{
-    state->checksum = checksum(state);
-}
-
-int p2d_is_intact(const p2d_state *state)
-{
-    return state->fingerprint == P2D_FINGERPRINT && state->checksum == checksum(state);
 }
 
 const char *p2d_flag_name(int bit)

@@ -6,6 +6,7 @@
 #ifndef P2D_H
 #define P2D_H
 
+#include <stddef.h>
 #include <stdint.h>
 
 #ifdef __cplusplus
@@ -21,7 +22,7 @@ typedef struct {
     double values[@STATE_DOUBLES@];
 } p2d_state;
 
-/* Used during p2d_step only. It needs no initial value, and states that take turns can share one. */
+/* Used during p2d_step and p2d_restore only. It needs no initial value, and states that take turns can share one. */
 typedef struct {
     double values[@WORK_DOUBLES@];
 } p2d_work;
@@ -127,9 +128,21 @@ void p2d_init(p2d_state *state);
 p2d_status p2d_step(p2d_state *state, p2d_work *work, const p2d_settings *settings, const p2d_sample *sample,
                     p2d_estimate *estimate);
 
-/* Call the first before you store a state. After you restore it, the second says whether it is undamaged and was made
- * by this export; if not, call p2d_init. */
+/* Call this before you store a state. */
 void p2d_seal(p2d_state *state);
+
+typedef enum {
+    P2D_RESTORED,      /* the whole state, which this export had sealed */
+    P2D_CARRIED_OVER,  /* SOC, health and the current sensor's offset, from another export or a partly damaged state */
+    P2D_OTHER_BATTERY, /* the number of cells differs, or the capacity in the cell's file by over 1 % */
+    P2D_NOTHING_SAVED  /* the bytes are no sealed state, or are damaged or too few */
+} p2d_restored;
+
+/* Make `state` from the `size` bytes at `saved`, which this export or an earlier one sealed. They may go on past the
+ * saved state, and `saved` may be `state` itself. After the last two results, the state is as after p2d_init. */
+p2d_restored p2d_restore(p2d_state *state, p2d_work *work, const void *saved, size_t size);
+
+/* Whether a state is undamaged, and was sealed by this very export. */
 int p2d_is_intact(const p2d_state *state);
 
 /* For people. A bit is counted from 0. Each gives "" for a value that is out of range. */
