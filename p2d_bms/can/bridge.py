@@ -30,6 +30,7 @@ _STALE_INTERVALS = 3  # the age at which they are stale, in sampling intervals
 _REOPEN_S = 1.0  # the wait before a failed interface is opened again
 _DRAIN_S = 2.0  # the longest wait for the daemon's last answers, when the bridge stops
 _ALL_HEARD_S = 30.0  # a signal of the map that has not arrived within this time gets a warning
+_REPORT_S = 600.0  # the least time between two counts of one kind of reading that is left out
 _STEP_S = 2.0  # a time stamp that is further than this from its expected value means that a clock has stepped
 
 
@@ -59,6 +60,7 @@ class Bridge:
         self._newest_s, self._sampled_at = -math.inf, time.monotonic()
         self._review_at, self._reopen_at = time.monotonic() + _ALL_HEARD_S, math.inf
         self._frames = self._samples = 0
+        self._reported: dict[str, tuple[int, float]] = {}  # each fault's count when it was last logged, and that time
 
     def run(self) -> None:
         """Run until SIGINT or SIGTERM."""
@@ -72,6 +74,7 @@ class Bridge:
                 self._receive()
                 now = time.monotonic()
                 self._check_for_timeout(now)
+                self._report_faults(now)
                 self._link.exchange()
                 if now >= transmit_at:
                     transmit_at = max(transmit_at + _TRANSMIT_S, now)
@@ -81,6 +84,7 @@ class Bridge:
                     systemd.notify("WATCHDOG=1")
             self._transmit(None)
             self._pass_on(self._sampler.finish())
+            self._report_faults(math.inf)
             until = time.monotonic() + _DRAIN_S
             while not self._link.is_drained and time.monotonic() < until:
                 self._link.exchange()
@@ -137,8 +141,14 @@ class Bridge:
             self._review_at = math.inf
             for role, missing in self._sampler.unheard().items():
                 log.warning("%d of the map's %s never came, the first %s", len(missing), role, missing[0].named)
-            for fault, count in self._sampler.faults.items():
-                log.warning("%d %s", count, fault)
+
+    def _report_faults(self, now: float) -> None:
+        """Log the count of what the sampler has left out: of each kind at once, and again if it has grown."""
+        for fault, count in self._sampler.faults.items():
+            reported, at = self._reported.get(fault, (0, -math.inf))
+            if count > reported and now - at >= _REPORT_S:
+                self._reported[fault] = count, now
+                log.warning("%d %s", count, fault, extra={"repeats": fault})
 
     def _fresh_estimate(self) -> dict[str, Any] | None:
         estimate = self._link.estimate

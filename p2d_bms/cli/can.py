@@ -24,6 +24,8 @@ def run(arguments: Namespace) -> None:
     can = library("can", "CAN", "python-can")
     logging.getLogger("can").setLevel(logging.ERROR)
     mapping = read_mapping(arguments.dbc, arguments.map, arguments.current_sign)
+    for note in mapping.notes:
+        logging.getLogger(__name__).warning("%s", note)
     if arguments.out_dbc and not arguments.transmit:
         raise InputError("--out-dbc only applies with --transmit")
     outgoing = Outgoing(arguments.out_dbc, mapping.database) if arguments.transmit else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from argparse import Namespace
+from pathlib import Path
 
 from p2d_bms.cli import display, options
 from p2d_bms.cli.logs import printable
@@ -11,6 +12,8 @@ from p2d_bms.errors import InputError
 from p2d_bms.logs.bdf_writer import write_bdf
 from p2d_bms.logs.captures import dbc
 from p2d_bms.logs.captures.suggestion import suggestion
+from p2d_bms.logs.captures.traces import traces
+from p2d_bms.logs.formats.archives import Unpacked
 from p2d_bms.logs.options import EXTREMES
 from p2d_bms.logs.reader import Log
 from p2d_bms.logs.result_files import check_outputs
@@ -20,7 +23,7 @@ log = logging.getLogger(__name__)
 
 def run(arguments: Namespace) -> None:
     if arguments.dbc and not (arguments.map or arguments.json or arguments.out or arguments.report):
-        print(printable(suggestion(dbc.load(arguments.dbc))))
+        _suggest_a_map(arguments)
         raise InputError("--dbc needs --map; save the lines above as a TOML file, check them, and give that")
     source = Log(arguments.log, options.log_options(arguments))
     check_outputs([arguments.out, arguments.report], [source.path])
@@ -42,6 +45,21 @@ def run(arguments: Namespace) -> None:
     facts += [("Note", note) for note in source.notes] + [("Report", str(arguments.report))] * bool(arguments.report)
     about = {"log": source.name, "columns": used, "cells": source.cells, "notes": source.notes, "warnings": warnings}
     display.print_result(arguments.json, source.summary | about, facts)
+
+
+def _suggest_a_map(arguments: Namespace) -> None:
+    notes: list[str] = []
+    database, path = dbc.load(arguments.dbc, notes), Path(arguments.log)
+    try:
+        if not path.is_file():
+            raise InputError("there is no such file")
+        found = traces(database, Unpacked(path, arguments.sheet))
+    except InputError as error:
+        found = {}
+        notes.append(f"{path}: {error}")
+    for note in notes:
+        log.warning("%s", note)
+    print(printable(suggestion(database, found)))
 
 
 def _facts(source: Log) -> display.Facts:

@@ -6,7 +6,6 @@ import logging
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import islice, repeat
 from pathlib import Path
@@ -145,10 +144,10 @@ class Log:
                 raise InputError(
                     f"--{unfit[0].replace('_', '-')} is not for a capture; the map names signals and units"
                 )
-            layout = capture_layout(self.path, options.sheet, self._mapping)
+            layout, options = capture_layout(self.path, options, self._mapping)
             if given:
                 layout.columns.pop("ambient", None)
-            return layout, replace(options, current_sign=None)
+            return layout, options
         try:
             layout = find_table(self.path, options)
         except InputError:

@@ -53,7 +53,7 @@ def read(folder, frames, mapping=bus.MAP, name="capture.log"):
     return Log(str(write(folder / name, frames) if frames else folder / name), LogOptions(dbc=dbc, map=toml))
 
 
-@pytest.mark.parametrize("suffix", [".log", ".asc", ".blf", ".trc", ".csv"])
+@pytest.mark.parametrize("suffix", [".log", ".asc", ".blf", ".trc", ".csv", ".mf4"])
 def test_each_format_keeps_the_charge_and_passes_each_voltage_once(tmp_path, drive, suffix):
     frames, net_ah = drive
     packed = gzip.compress(write(tmp_path / f"capture{suffix}", frames).read_bytes())
@@ -172,9 +172,10 @@ def test_real_captures_give_the_charge_of_cantools_alone(tmp_path, capture, dbc,
     ("dbc", "name", "cells"),
     [("foxbms/foxbms.dbc", "foxbms", 215), ("tesla_model3/Model3CAN.dbc", "tesla-model-3", 96)],
 )
-def test_the_example_maps_decode_simulated_frames(tmp_path, dbc, name, cells):
+@pytest.mark.parametrize("folder", ["service/maps", "tests/stored/maps-1"])
+def test_the_example_maps_decode_simulated_frames(tmp_path, dbc, name, cells, folder):
     """Of foxBMS's cells, one is flagged as invalid."""
-    dbc, example = shared(f"data/can/{dbc}"), ROOT / f"service/maps/{name}.toml"
+    dbc, example = shared(f"data/can/{dbc}"), ROOT / folder / f"{name}.toml"
     database, mapping = cantools.database.load_file(dbc, strict=False), tomllib.loads(example.read_text())
     current, voltages = (database.get_message_by_name(mapping[x].split(".")[0]) for x in ("current", "cell_voltages"))
 
@@ -192,6 +193,6 @@ def test_the_example_maps_decode_simulated_frames(tmp_path, dbc, name, cells):
         for tick in range(101)
         for frame in (encoded(current, 0), encoded(voltages, groups[tick % len(groups)]))
     ]
-    summary = cli_json("inspect", write(tmp_path / "a.log", frames), "--dbc", dbc, "--map", example)
-    assert (summary["cells"], summary["net_ah"]) == (cells, pytest.approx(-20 / 3600))
-    assert summary["voltage_max_v"] == pytest.approx(3.7)
+    log = Log(str(write(tmp_path / "a.log", frames)), LogOptions(dbc=dbc, map=example))
+    assert (log.cells, log.summary["net_ah"]) == (cells, pytest.approx(-20 / 3600))
+    assert log.summary["voltage_max_v"] == pytest.approx(3.7)

@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+import logging
 import re
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from p2d_bms.errors import InputError
+from p2d_bms.logs.captures import dbc_repair
 from p2d_bms.logs.columns.headings import unit_of
 from p2d_bms.logs.libraries import library, reading
 from p2d_bms.text_file import read_text
+
+Key = tuple[int, bool]  # a message's identifier, and whether it has 29 bits
+
+_INSTANCE = r"instance|({})_?(id|no|nr|num|number|idx|index|addr|address)$"
+_BATTERIES = "batt?|battery|pack|string|bank|rack|bms|node|device|source"
 
 
 class Named(NamedTuple):
@@ -28,18 +36,43 @@ class Named(NamedTuple):
         return (unit_of(self.signal.unit or "") or [None])[0]
 
     @property
+    def key(self) -> Key:
+        return self.message.frame_id, self.message.is_extended_frame
+
+    @property
     def numbers(self) -> list[int]:
         return [int(digits) for digits in re.findall(r"\d+", self.signal.name)]
 
 
-def load(path: Path) -> Any:
+def load(path: Path, notes: list[str] | None = None) -> Any:
+    """Read a DBC file. If it had to be repaired, that is added to `notes`."""
     cantools = library("cantools", "CAN")
-    text = read_text(path, otherwise="cp1252")
-    try:
-        with reading("DBC file"):
+    logging.getLogger("cantools").setLevel(logging.ERROR)
+
+    def parse(text: str) -> Any | None:
+        with suppress(InputError), reading("DBC file"):
             return cantools.database.load_string(text, "dbc", strict=False)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        return None
+
+    text = read_text(path, otherwise="cp1252")
+    database = parse(text)
+    if database is None or not database.messages:
+        messages, lost = dbc_repair.repaired(text, parse)
+        if not messages:
+            raise InputError(f"{path} describes no CAN message. A DBC file has a line that begins with BO_ for each")
+        database = cantools.database.Database(messages, strict=False)
+        but = f", but for {len(lost)} damaged line(s), of which the first is line {lost[0]}" if lost else ""
+        if notes is not None:
+            notes.append(f"{path.name} breaks the rules of the DBC format; its messages and signals are read{but}")
+        for message in messages if re.search(r'BA_DEF_DEF_\s+"VFrameFormat"\s+"J1939PG"', text) else ():
+            message.protocol = "j1939"
+    for message in database.messages if re.search(r'"ProtocolType"\s+"(SAE ?)?J1939', text) else ():
+        message.protocol = "j1939"
+    return database
+
+
+def is_j1939(message: Any) -> bool:
+    return bool(message.is_extended_frame and message.protocol == "j1939")
 
 
 def signals(database: Any) -> list[Named]:
@@ -59,22 +92,14 @@ def matching(database: Any, pattern: str) -> list[Named]:
     return sorted(found, key=lambda x: ([*map(int, re.findall(r"\d+", x.message.name))], x.numbers))
 
 
-def validity_flags(message: Any) -> dict[str, tuple[str, set[float]]]:
-    """Map each signal that has a validity flag to the flag's name and the flag's values that mean invalid.
+def instance_signal(message: Any, has_current: bool) -> Any | None:
+    """Return the signal whose name shows that it says which battery a frame is about, if there is one.
 
-    A flag belongs to the signal whose name its own name begins with.
+    A module that reports a current is such a battery. Elsewhere it is more likely a part of the string.
     """
-    flags, names = {}, {signal.name for signal in message.signals}
-    for flag in message.signals:
-        if (found := re.fullmatch(r"(.+?)_?(is_?)?(in)?valid\w*", flag.name, re.IGNORECASE)) and found[1] in names:
-            flags[found[1]] = flag.name, no_readings(flag) or {float(bool(found[3]))}
-    return flags
-
-
-def no_readings(signal: Any) -> set[float]:
-    """Return the values that the signal's value table calls invalid or not available."""
-    return {
-        raw * signal.scale + signal.offset
-        for raw, text in (signal.choices or {}).items()
-        if re.search(r"(\b|_)(sna|n/?a|init)\b|invalid|not.?(available|valid)|unavailable|error", str(text), re.I)
-    }
+    pattern = _INSTANCE.format(_BATTERIES + "|module" * has_current)
+    for signal in message.signals:
+        is_place = re.search("min|max|high|low|cell|total|count|serial", signal.name, re.IGNORECASE)
+        if re.search(pattern, signal.name, re.IGNORECASE) and not (is_place or signal.is_multiplexer):
+            return signal
+    return None

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import difflib
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from p2d_bms.errors import InputError, number
 from p2d_bms.live.records import CHARGE_POSITIVE, DISCHARGE_POSITIVE, MAX_CELLS, charge_positive
-from p2d_bms.logs.captures import dbc
-from p2d_bms.logs.captures.dbc import Named
-from p2d_bms.logs.captures.suggestion import suggestion
+from p2d_bms.logs.captures import dbc, validity
+from p2d_bms.logs.captures.dbc import Key, Named
+from p2d_bms.logs.captures.sources import Source, decodable
 from p2d_bms.logs.columns.headings import unit_of
 from p2d_bms.logs.options import UNITS, ZEROS
 from p2d_bms.toml import read_toml, unknown_key
@@ -28,8 +28,14 @@ ROLES = {
     "cell_voltages": "voltage",
     "cell_temperatures": "temperature",
     "cell_balancing": "current",
+    "cell_voltage_min_v": "voltage",
+    "cell_voltage_max_v": "voltage",
+    "cell_temperature_min_c": "temperature",
+    "cell_temperature_max_c": "temperature",
 }
-_SINGLE = ("current", "voltage", "ambient")  # the roles that take exactly one signal
+LISTS = ("cell_voltages", "cell_temperatures", "cell_balancing")  # the roles with a reading for each cell or sensor
+EXTREMES = tuple(ROLES)[-4:]  # these are also the keys of a sample
+_SINGLE = ("current", "voltage", "ambient", *EXTREMES)  # the roles that take exactly one signal
 _OTHER_KEYS = (
     "cells",
     "thermometers",
@@ -38,50 +44,57 @@ _OTHER_KEYS = (
     "current_sign",
     "balancing_a",
     "validity_flags",
+    "ranges",
     "channel",
+    "source_address",
+    "instance",
 )
 _UNIT_KEYS = ("current_unit", "voltage_unit", "temperature_unit")
 _PERIOD_S = 0.1  # the default interval between samples
 
 
-class Source(NamedTuple):
-    """One signal as a reading: `scale` times its value, plus `shift`."""
-
-    named: Named
-    role: str
-    place: int  # the signal's index among those of its role
-    scale: float
-    shift: float
-    no_readings: set[float]
-    flag: tuple[str, set[float]] | None
-
-
 class Mapping(NamedTuple):
     database: Any
-    sources: list[Source]
+    sources: list[Source]  # the current comes first
     period_s: float  # the interval between samples
     channel: str | None
     current_sign: str
+    series: int | None  # the cells that the bus's voltage is the sum of. Its source is scaled to one of them
+    source_address: int | None
+    # For each message that says which battery it is about: that signal, and its raw value for ours, if that is given.
+    instances: dict[Key, tuple[Any, float | None]]
+    notes: list[str]
 
     def of(self, role: str) -> list[Source]:
         return [source for source in self.sources if source.role == role]
+
+    def by_message(self) -> dict[Key, list[Source]]:
+        found = defaultdict(list)
+        for source in self.sources:
+            found[source.named.key].append(source)
+        return dict(found)
 
 
 def read_mapping(dbc_path: Path | None, map_path: Path | None, current_sign: str | None = None) -> Mapping:
     """Read a DBC file and its signal map. A given `current_sign` overrides the map's."""
     if dbc_path is None:
         raise InputError("--map names the signals of a DBC file; give that with --dbc")
-    database = dbc.load(dbc_path)
+    notes: list[str] = []
+    database = dbc.load(dbc_path, notes)
     if map_path is None:
-        raise InputError(f"--dbc needs --map, a TOML file that names the pack's signals.\n{suggestion(database)}")
+        raise InputError(
+            "--dbc needs --map, a TOML file that names the pack's signals. "
+            "`p2d-bms inspect CAPTURE --dbc FILE`, with no other option, prints one to start from"
+        )
     table = read_toml(map_path)
     try:
-        return _mapping(database, table | ({"current_sign": current_sign} if current_sign else {}))
+        return _mapping(database, table | ({"current_sign": current_sign} if current_sign else {}), notes)
     except InputError as error:
         raise InputError(f"{map_path}: {error}") from None
 
 
-def _mapping(database: Any, table: dict[str, Any]) -> Mapping:
+def _mapping(database: Any, table: dict[str, Any], notes: list[str]) -> Mapping:
+    table = {next((x for x in EXTREMES if x[:-2] == key), key): value for key, value in table.items()}
     known = [*ROLES, *_OTHER_KEYS, *_UNIT_KEYS]
     for key in table.keys() - known:
         raise InputError(unknown_key(key, known, f"the keys are {', '.join(known)}"))
@@ -89,8 +102,40 @@ def _mapping(database: Any, table: dict[str, Any]) -> Mapping:
         raise InputError('it names no current; add a line such as current = "Message.Signal"')
     if table.setdefault("current_sign", CHARGE_POSITIVE) not in (CHARGE_POSITIVE, DISCHARGE_POSITIVE):
         raise InputError(f"current_sign must be {CHARGE_POSITIVE} or {DISCHARGE_POSITIVE}")
-    if type(table.get("validity_flags", False)) is not bool:
-        raise InputError("validity_flags must be true or false")
+    for key in ("validity_flags", "ranges"):
+        if type(table.get(key, False)) is not bool:
+            raise InputError(f"{key} must be true or false")
+    found = _signals(database, table)
+    messages = {x.key: x.message for named in found.values() for x in named}
+    flags = {key: validity.flags(message) for key, message in messages.items()}
+    sources = [
+        source_of(x, role, table)._replace(place=k, flag=flags[x.key].get(x.signal.name))
+        for role, named in found.items()
+        for k, x in enumerate(named)
+    ]
+    if not table.get("validity_flags"):
+        if "validity_flags" not in table and (flag := next((x.flag for x in sources if x.flag), None)):
+            log.warning("flags such as %s are not heeded; validity_flags = true in the map would", flag[0].name)
+        sources = [source._replace(flag=None) for source in sources]
+    address = table.get("source_address")
+    if address is not None and not (type(address) is int and 0 <= address <= 0xFF):
+        raise InputError("source_address must be a number from 0 to 255, such as 0xF3, without quotes")
+    is_a_sum = "series" in table and "cell_voltages" not in found and number("series", table["series"], 1).is_integer()
+    return Mapping(
+        database,
+        sources,
+        number("period_s", table.get("period_s", _PERIOD_S), 0.001, 10),
+        str(table["channel"]) if "channel" in table else None,
+        table["current_sign"],
+        int(table["series"]) if is_a_sum else None,
+        address,
+        _instances(messages, found["current"][0].key, table.get("instance")),
+        notes,
+    )
+
+
+def _signals(database: Any, table: dict[str, Any]) -> dict[str, list[Named]]:
+    """Return the signals of each role. Where there are readings of each cell, their sum and extremes are not used."""
     found = {role: _find(database, role, table[role]) for role in ROLES if role in table}  # the current comes first
     for key, roles in (("cells", ("cell_voltages", "cell_balancing")), ("thermometers", ("cell_temperatures",))):
         for role in found.keys() & roles if key in table else ():
@@ -100,26 +145,37 @@ def _mapping(database: Any, table: dict[str, Any]) -> Mapping:
         raise InputError(f"cell_voltages names {cells} signals, and a string may have {MAX_CELLS} cells")
     if len(found.get("cell_balancing", [0] * cells)) != cells:
         raise InputError(f"cell_balancing must name one signal for each of the {cells} cell voltages")
-    if cells:
-        found.pop("voltage", None)
-    elif "cell_temperatures" in found:
+    if not cells and "cell_temperatures" in found:
         found["temperature"] = found.pop("cell_temperatures")
-    messages = {x.message.name: x.message for named in found.values() for x in named}
-    flags = {name: dbc.validity_flags(message) for name, message in messages.items()}
-    sources = [
-        Source(
-            x, role, k, *_scaling(x, role, table), dbc.no_readings(x.signal), flags[x.message.name].get(x.signal.name)
-        )
-        for role, named in found.items()
-        for k, x in enumerate(named)
-    ]
-    if not table.get("validity_flags"):
-        if "validity_flags" not in table and (flag := next((x.flag for x in sources if x.flag), None)):
-            log.warning("flags such as %s are not heeded; validity_flags = true in the map would", flag[0])
-        sources = [source._replace(flag=None) for source in sources]
-    channel = str(table["channel"]) if "channel" in table else None
-    period_s = number("period_s", table.get("period_s", _PERIOD_S), 0.001, 10)
-    return Mapping(database, sources, period_s, channel, table["current_sign"])
+    unused = ("voltage", *EXTREMES[:2]) * bool(cells) + EXTREMES[2:] * ("cell_temperatures" in found)
+    return {role: named for role, named in found.items() if role not in unused}
+
+
+def _instances(messages: dict[Key, Any], currents: Key, given: Any) -> dict[Key, tuple[Any, float | None]]:
+    """Interpret the map's `instance`: nothing, a value, or a table with one signal's name and its value."""
+    signals = {key: dbc.instance_signal(message, key == currents) for key, message in messages.items()}
+    name = getattr(signals[currents], "name", None)
+    if isinstance(given, dict) and len(given) == 1:
+        [(name, given)] = given.items()
+        signals = dict.fromkeys(messages)
+    signals = {key: next((x for x in messages[key].signals if x.name == name), own) for key, own in signals.items()}
+    if given is not None and not any(signals.values()):
+        raise InputError("instance: name a signal of the map's messages and its value, as in instance = { Index = 1 }")
+    value = None if given is None else number("instance", given)
+    return {
+        key: (decodable(x), None if value is None else round((value - x.offset) / (x.scale or 1), 6))
+        for key, x in signals.items()
+        if x
+    }
+
+
+def source_of(named: Named, role: str, table: dict[str, Any]) -> Source:
+    """Make a signal the source of a role, under a map's settings."""
+    quantity, (scale, shift) = ROLES[role], _scaling(named, role, table)
+    decodable(named.signal)
+    measured = None if role == "cell_balancing" else quantity
+    valid = validity.validity(named, measured, scale, shift, table.get("ranges", True))
+    return Source(named, role, quantity, 0, scale, shift, valid, None)
 
 
 def _find(database: Any, role: str, given: Any) -> list[Named]:
@@ -159,4 +215,4 @@ def _scaling(named: Named, role: str, table: dict[str, Any]) -> tuple[float, flo
         cure = cure if measures == quantity else f"that is no {quantity}"
         raise InputError(f"{role}: the DBC file gives {named} the unit '{named.signal.unit or ''}'; {cure}")
     scale = UNITS[quantity][unit] / (number("series", table.get("series", 1), 1) if role == "voltage" else 1)
-    return charge_positive(scale, table["current_sign"]) if role == "current" else scale, ZEROS.get(unit, 0.0)
+    return charge_positive(scale, table.get("current_sign")) if role == "current" else scale, ZEROS.get(unit, 0.0)

@@ -8,14 +8,17 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from p2d_bms import gaps
 from p2d_bms.live.records import Sample
-from p2d_bms.logs.captures.mapping import ROLES, Mapping, Source
-from p2d_bms.logs.libraries import library
+from p2d_bms.logs.captures.dbc import Key
+from p2d_bms.logs.captures.mapping import EXTREMES, ROLES, Mapping
+from p2d_bms.logs.captures.senders import LiveChoice, Router, Sender, left_out
+from p2d_bms.logs.captures.sources import MessageReader, Source
 
 _GAP_INTERVALS = 5  # a pause in the current's readings of more than this many usual intervals is a gap
 
@@ -24,17 +27,17 @@ class Sampler:
     """Collects the readings in frames into samples.
 
     A sample's `cell_temperatures_c` has a value for each temperature sensor, and its `current_for_s` is always set.
+    `choose` gives the sender to be read, from a message, the sender of its latest frame, and that frame's time.
     """
 
-    def __init__(self, mapping: Mapping) -> None:
-        self._mapping = mapping
-        self._error = library("cantools", "CAN").database.errors.DecodeError
-        self._by_frame: dict[tuple[int, bool], list[Source]] = defaultdict(list)
-        for source in mapping.sources:
-            self._by_frame[source.named.message.frame_id, source.named.message.is_extended_frame].append(source)
-        self._by_name = {key: _by_name(sources) for key, sources in self._by_frame.items()}
-        self._currents_key = next(key for key, x in self._by_frame.items() if x[0].role == "current")
-        self._channels: dict[tuple[int, bool], Any] = {}
+    def __init__(self, mapping: Mapping, choose: Callable[[Key, Sender, float], Sender] | None = None) -> None:
+        self._mapping, self._router, self._choose = mapping, Router(mapping), choose or LiveChoice(mapping)
+        self.faults: Counter[str] = Counter()
+        self._readers = {key: MessageReader(sources, self.faults) for key, sources in mapping.by_message().items()}
+        self._currents_key = mapping.sources[0].named.key
+        # With an extreme of the cells' voltages, a sample has the string's voltage. Otherwise it has one cell's.
+        has_extremes = any(source.role in EXTREMES[:2] for source in mapping.sources)
+        self._series = mapping.series if has_extremes or mapping.series is None else 1
         self._sizes = Counter(source.role for source in mapping.sources)
         # The time and value of each reading since the last sample, by role and index.
         self._fresh: dict[str, dict[int, tuple[float, float]]] = {role: {} for role in ROLES}
@@ -44,40 +47,23 @@ class Sampler:
         self._stamp_s = self._counted_to_s = self._sampled_s = math.nan
         self._charge_as = self._usual_s = 0.0
         self.heard: set[tuple[str, int]] = set()  # the role and index of each signal that has arrived
-        self.faults: Counter[str] = Counter()
 
     def take(self, frame: Any, time_s: float) -> list[Sample]:
         """Take one python-can frame, and return the samples that it completes."""
-        key = frame.arbitration_id, frame.is_extended_id
-        if key not in self._by_name or frame.is_error_frame or frame.is_remote_frame or not self._is_ours(key, frame):
+        if not (routed := self._router.route(frame)):
+            return []
+        key, sender = routed
+        if self._mapping.channel is not None and sender.channel not in (None, self._mapping.channel):
+            return []
+        if (chosen := self._choose(key, sender, time_s)) != sender:
+            self.faults[left_out(sender, chosen)] += 1
             return []
         # A reading is paired with the nearer reading of the current, which may be the one just before it.
         is_later = abs(time_s - self._stamp_s) > (key != self._currents_key) * self._usual_s / 2
         samples = self._count() if self._readings and is_later else []
-        try:
-            values = self._by_frame[key][0].named.message.decode(frame.data, False, allow_truncated=True)
-        except self._error:  # a multiplexer's value that the DBC file leaves out
-            return samples
-        by_name = self._by_name[key]
-        for name, value in values.items():
-            for source in by_name.get(name, ()):
-                is_flagged = source.flag is not None and values.get(source.flag[0]) in source.flag[1]
-                if is_flagged or value in source.no_readings or value != value:
-                    self.faults["reading(s) were marked as invalid, and are left out"] += 1
-                else:
-                    self._store(source, time_s, value * source.scale + source.shift)
+        for source, value in self._readers[key].read(frame.data):
+            self._store(source, time_s, value)
         return samples
-
-    def _is_ours(self, key: tuple[int, bool], frame: Any) -> bool:
-        """Whether the frame is from the pack's channel. Another bus may use its identifier for something else."""
-        if self._mapping.channel is not None:
-            return frame.channel is None or str(frame.channel) == self._mapping.channel
-        first = self._channels.setdefault(key, frame.channel)
-        if first != frame.channel:
-            self.faults[
-                f"frame(s) on channel {frame.channel} are left out for those on {first}; `channel` chooses"
-            ] += 1
-        return first == frame.channel
 
     def _store(self, source: Source, time_s: float, value: float) -> None:
         self.heard.add((source.role, source.place))
@@ -125,18 +111,26 @@ class Sampler:
     def _sample(self) -> list[Sample]:
         time_s, seconds = self._counted_to_s, self._counted_to_s - self._sampled_s
         lists = {role: self._new(role, time_s) for role in ("cell_voltages", "cell_temperatures")}
-        means = [[x for x in self._new(role, time_s) if x == x] for role in ("voltage", "temperature", "ambient")]
-        voltage_v, temperature_c, ambient_c = (sum(x) / len(x) if x else None for x in means)
+        roles = "voltage", "temperature", "ambient", *EXTREMES
+        readings = [[x for x in self._new(role, time_s) if x == x] for role in roles]
+        voltage_v, temperature_c, ambient_c, low_v, high_v, low_c, high_c = (
+            sum(x) / len(x) if x else None for x in readings
+        )
         sample = Sample(
             time_s,
             self._charge_as / seconds,
-            voltage_v,
+            None if voltage_v is None else voltage_v * (self._series or 1),
             temperature_c,
             ambient_c,
             cell_voltages_v=lists["cell_voltages"] or None,
             cell_temperatures_c=lists["cell_temperatures"] or None,
             cell_balancing_a=(self._bled_as / seconds).tolist() or None,
             current_for_s=min(seconds, gaps.MAX_INTERVAL_S),
+            cell_voltage_min_v=low_v,
+            cell_voltage_max_v=high_v,
+            cell_temperature_min_c=low_c,
+            cell_temperature_max_c=high_c,
+            series=self._series,
         )
         self._sampled_s, self._charge_as, self._bled_as = time_s, 0.0, self._bled_as * 0
         return [sample]
@@ -157,10 +151,3 @@ class Sampler:
             if (source.role, source.place) not in self.heard:
                 missing[source.role].append(source)
         return missing
-
-
-def _by_name(sources: list[Source]) -> dict[str, list[Source]]:
-    by_name = defaultdict(list)
-    for source in sources:
-        by_name[source.named.signal.name].append(source)
-    return dict(by_name)
