@@ -17,6 +17,7 @@ from p2d_bms.life.headings import NAMES, OF_RESULTS, Column, lacking, recognised
 from p2d_bms.logs.columns import values
 from p2d_bms.logs.formats.readers import tables
 from p2d_bms.logs.formats.table import Cells, Row, Table, filled_length
+from p2d_bms.logs.result_files import from_spreadsheet_text
 
 log = logging.getLogger(__name__)
 
@@ -109,6 +110,8 @@ class AgeingTable:
         """A blank name continues the one above, as under a spreadsheet's merged cells."""
         names, last = [], self._last_names[key]
         for text in cells:
+            if isinstance(text, str) and not self._table.runs:  # a columnar file holds its names as they are
+                text = from_spreadsheet_text(text)
             last = (text.strip() if isinstance(text, str) else f"{text:.15g}" * bool(text == text)) or last
             names.append(last)
         self._last_names[key] = last

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import csv
 import os
+import re
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -23,6 +24,21 @@ _GROUP_VALUES = 1 << 20  # values in each row group of a Parquet file
 # These are later additions, which follow all else so that no column changes its place.
 _LAST = ("anode_potential_std_v", *Modes._fields)
 _OF_EACH_CELL = ("voltage_v", "soc", "soc_std", "temperature_c", "anode_potential_v", "soh", "flags")
+# A spreadsheet takes text that begins with one of these signs for a formula, and an apostrophe before it prevents that.
+# Where a field may begin depends on the separator that the spreadsheet expects, which is a semicolon in many countries.
+_FIELD_START, _FORMULA = r"(?<![^;\t\r\n])", r"""(?=['"\s]*[=+\-@])"""
+
+
+@lru_cache(maxsize=1024)
+def as_spreadsheet_text(text: str) -> str:
+    """Put an apostrophe before what a spreadsheet would run as a formula."""
+    return re.sub(_FIELD_START + _FORMULA, "'", text)
+
+
+@lru_cache(maxsize=1024)
+def from_spreadsheet_text(text: str) -> str:
+    """Undo `as_spreadsheet_text`."""
+    return re.sub(f"{_FIELD_START}'{_FORMULA}", "", text)
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | str] = ()) -> None:
@@ -98,9 +114,18 @@ def open_table(
 ) -> Iterator[Callable[[list[Any]], object]]:
     """Yield a function that writes a row: as Parquet if the suffix says so, and else as CSV. None is an empty cell."""
     if not is_parquet(path.with_suffix(suffix) if suffix else path):
+        texts = [place for place, kind in enumerate(columns.values()) if kind is str]
+        write_fields = _write_wide if len(columns) > _WIDE else _write
+
+        def write_line(row: list[Any]) -> None:
+            row = list(row)
+            for place in texts:
+                row[place] = row[place] and as_spreadsheet_text(row[place])
+            write_fields(file, row)
+
         with open_output(path) as file:
-            csv.writer(file, lineterminator="\n").writerow(columns)
-            yield partial(_write_wide if len(columns) > _WIDE else _write, file)
+            _write(file, [*map(as_spreadsheet_text, columns)])
+            yield write_line
         return
     arrow, parquet = (library(module, "Parquet") for module in ("pyarrow", "pyarrow.parquet"))
     types = {float: arrow.float64(), int: arrow.int64(), str: arrow.string()}
