@@ -11,6 +11,7 @@ from importlib import import_module
 from p2d_bms.backends import cache
 from p2d_bms.cli import logs
 from p2d_bms.cli.parser import parse
+from p2d_bms.cli.paths import refuse_urls
 from p2d_bms.errors import InputError
 
 
@@ -20,6 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     cache.use_default_folder()
     try:
         arguments = parse(argv)
+        refuse_urls(arguments)
         if backend := getattr(arguments, "backend", None):
             os.environ["P2D_BMS_BACKEND"] = backend  # for worker processes too
         import_module(f"p2d_bms.cli.{arguments.command}").run(arguments)
