@@ -151,11 +151,11 @@ def _endpoints(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def _client(parser: argparse.ArgumentParser, timeout_s: float | None = None) -> Any:
+def _client(parser: argparse.ArgumentParser, timeout_s: float | None = None, awaited: str = "an answer") -> Any:
     group = _endpoints(parser)
     group.add_argument("--server-key", type=Path, metavar="FILE", help="the daemon's public CURVE key")
     if timeout_s:
-        text = f"how long to wait for an answer (default: {timeout_s:g})"
+        text = f"how long to wait for {awaited} (default: {timeout_s:g})"
         group.add_argument("--timeout", type=float, default=timeout_s, metavar="SECONDS", help=text)
     return group
 
@@ -237,6 +237,7 @@ def _build() -> argparse.ArgumentParser:
     _flag(many, "--by-folder", "each folder is one vehicle, whose state is carried from file to file")
     many.add_argument("--jobs", type=int, default=1, metavar="N", help="work in this many processes")
     many.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster instead")
+    _flag(many, "--redo", "replay the logs that are done already too, as after an upgrade")
     text = "the SOH to which --by-folder forecasts the life left (default: %(default)g)"
     many.add_argument("--end-of-life", type=float, default=DEFAULT_END, metavar="SOH", help=text)
     _estimator(replay, reads_logs=True)
@@ -246,7 +247,7 @@ def _build() -> argparse.ArgumentParser:
     )
     results.add_argument("--format", choices=("csv", "parquet"), help="of --out (default: by its name, or csv)")
     results.add_argument("--true-soc", type=float, metavar="X", help="the log's true starting SOC, to score against")
-    daemon = _client(replay, timeout_s=300)
+    daemon = _client(replay, 300, "an answer, for a cluster's worker, or for a vehicle that another run has locked")
     _flag(daemon, "--connect", "feed a running daemon; its own model options apply")
     daemon.add_argument("--speed", type=float, metavar="X", help="times real time (default, or 0: flat out)")
     daemon.add_argument("--id", help=f"send as this id, or take it from a recording (default: {DEFAULT_ID})")

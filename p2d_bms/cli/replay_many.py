@@ -17,9 +17,9 @@ from p2d_bms.cli.replay_one import log_options, print_summary
 from p2d_bms.cli.replay_unit import Done, Order, carry_out, failed
 from p2d_bms.errors import InputError, number
 from p2d_bms.fleet import pools, ranking
-from p2d_bms.fleet.ledger import digest, signature, whole_or_absent
+from p2d_bms.fleet.ledger import Ledger, digest, remove_drafts, signature, whole_or_absent
 from p2d_bms.fleet.life import with_life
-from p2d_bms.fleet.units import Unit, find_units, is_many
+from p2d_bms.fleet.units import Unit, as_known, find_units, is_many, results_folder
 from p2d_bms.life.ageing import Ageing
 from p2d_bms.life.options import checked_end
 from p2d_bms.live.settings import checked_settings
@@ -35,6 +35,7 @@ _COLUMNS = {
     "T RMSE, K": ("temperature_rmse_c", 1, ".2f"),
     "SOC RMSE, %": ("soc_rmse", 100, ".2f"),
 }
+_FLEET = "/"  # the name in the ledger of what belongs to no one vehicle
 _SHOWN_VEHICLES = 30  # the most rows of the ranking that are printed
 _SHOWN_ERRORS = 20  # the most causes of failure that are printed
 _SHOWN_MESSAGES = 200  # the most messages from workers that are logged
@@ -62,6 +63,11 @@ class _Places:
     def folders(self) -> list[Path]:
         return [] if self.is_lone else [folder for folder in (self.out, self.pages) if folder]
 
+    @property
+    def root(self) -> Path | None:
+        """The folder that holds the ledger."""
+        return next(iter(self.folders), None)
+
     def make(self) -> None:
         for folder in self.folders:
             try:
@@ -82,10 +88,13 @@ def replay_many(arguments: Namespace) -> None:
         raise InputError(f"{given} is for one file, so not for --by-folder")
     places, end = _Places(arguments), checked_end("--end-of-life", arguments.end_of_life)
     key, units = _key(arguments), find_units(arguments.logs, bool(arguments.by_folder), places.folders)
+    timeout_s = number("--timeout", arguments.timeout, 0.01, 1e6)
     places.make()
+    if arguments.by_folder:
+        units = _with_known_names(units, arguments, places)
     tasks = (partial(carry_out, order) for order in _orders(units, arguments, places, key))
     if arguments.scheduler:
-        results = pools.on_a_cluster(tasks, arguments.scheduler, number("--timeout", arguments.timeout, 0.01, 1e6))
+        results = pools.on_a_cluster(tasks, arguments.scheduler, timeout_s)
     else:
         results = pools.on_this_machine(tasks, min(arguments.jobs, len(units)))
     tally = _Tally(keeps_logs=bool(arguments.json or not arguments.by_folder))
@@ -96,6 +105,17 @@ def replay_many(arguments: Namespace) -> None:
             )
             advance()
     _conclude(tally, arguments, places, end)
+
+
+def _with_known_names(vehicles: list[Unit], arguments: Namespace, places: _Places) -> list[Unit]:
+    """Name the vehicles as earlier runs did, and store the names for later ones."""
+    ledger = Ledger(places.root, _FLEET)
+    with ledger.locked("the vehicles' names", arguments.timeout):
+        known = {os.fsdecode(folder): os.fsdecode(name) for folder, name in (ledger.read("names") or {}).get("all", [])}
+        vehicles = as_known(vehicles, arguments.logs, known)
+        folders = {name: folder for folder, name in known.items()} | {x.name: x.folder for x in vehicles}
+        ledger.write("names", {"all": [[os.fsencode(folder), os.fsencode(name)] for name, folder in folders.items()]})
+    return vehicles
 
 
 def _key(arguments: Namespace) -> str:
@@ -122,7 +142,7 @@ def _orders(units: list[Unit], arguments: Namespace, places: _Places, key: str) 
     """Yield an order for each unit. Its paths are absolute, since a worker may have another working directory."""
 
     def absolute(path: Any) -> Any:
-        return type(path)(os.path.abspath(path)) if path and os.path.exists(path) else path
+        return type(path)(os.path.abspath(path)) if path and os.path.lexists(path) else path
 
     paths = {name: absolute(getattr(arguments, name)) for name in ("dbc", "map")}
     paths["cell"] = arguments.cell if arguments.cell in BUILT_IN else absolute(arguments.cell)
@@ -132,14 +152,16 @@ def _orders(units: list[Unit], arguments: Namespace, places: _Places, key: str) 
         logs = [*map(absolute, unit.logs)]
         needs = [
             str(path)
-            for path in (*logs, *paths.values(), *outputs)
+            for path in (*([unit.folder] if unit.folder else logs), *paths.values(), *outputs)
             if path and os.path.isabs(path) and os.path.exists(path)
         ]
-        out = places.out
+        out = former = places.out
         if out and not places.is_lone:
-            out /= unit.name if arguments.by_folder else f"{unit.name}.estimates{places.suffix}"
-        root = next(iter(places.folders), None)
-        yield Order(unit._replace(logs=logs), common, key, needs, out, places.suffix, places.page(unit.name), root)
+            name = Path(unit.name)
+            folder, file = (name, "") if arguments.by_folder else (name.parent, f"{name.name}.estimates{places.suffix}")
+            out, former = results_folder(out, folder) / file, out / folder / file
+        page = places.page(unit.name)
+        yield Order(unit._replace(logs=logs), common, key, needs, out, former, places.suffix, page, places.root)
 
 
 class _Tally:
@@ -147,7 +169,7 @@ class _Tally:
         self.rows: list[dict[str, Any]] = []
         self.vehicles: dict[str, Ageing] = {}
         self.errors: list[str] = []
-        self.total = self.resumed = 0
+        self.total = self.resumed = self.outdated = 0
         self._logs: dict[int, list[dict[str, Any]]] | None = {} if keeps_logs else None
         self._told: set[str] = set()
 
@@ -158,6 +180,7 @@ class _Tally:
         self.errors += [summary["error"] for summary in done.logs if "error" in summary]
         self.total += len(done.logs)
         self.resumed += sum(bool(summary.pop("resumed", False)) for summary in done.logs)
+        self.outdated += sum(bool(summary.pop("outdated", False)) for summary in done.logs)
         if self._logs is not None:
             self._logs[place] = done.logs
         for level, message in done.messages:
@@ -179,20 +202,25 @@ def _conclude(tally: _Tally, arguments: Namespace, places: _Places, end: float) 
     rows = ranking.ranked(with_life(tally.rows, tally.vehicles, end))
     if tally.resumed:
         log.info("%d of %d logs were done already", tally.resumed, tally.total)
-    if arguments.by_folder and places.out:
-        _write_summary(places.out / f"_summary{places.suffix}", rows)
-    if places.index:
-        from p2d_bms.report.fleet import write_fleet_page
-
-        with whole_or_absent(places.index) as draft:
-            assert draft
-            write_fleet_page(draft, rows, places.page, end)
-    if arguments.json:
-        print(
-            json.dumps(
-                {"logs": tally.logs, "resumed": tally.resumed} | ({"vehicles": rows} if arguments.by_folder else {})
-            )
+    if tally.outdated:
+        log.warning(
+            "the results of %d of %d logs are from another version of p2d-bms, and are kept. --redo makes them again",
+            tally.outdated,
+            tally.total,
         )
+    with Ledger(places.root, _FLEET).locked("the summary", arguments.timeout):
+        if arguments.by_folder and places.out:
+            _write_summary(places.out / f"_summary{places.suffix}", rows)
+        if places.index:
+            from p2d_bms.report.fleet import write_fleet_page
+
+            remove_drafts(places.index.parent, places.index.name)
+            with whole_or_absent(places.index) as draft:
+                assert draft
+                write_fleet_page(draft, rows, places.page, end)
+    if arguments.json:
+        fleet = {"vehicles": rows, "outdated": tally.outdated} if arguments.by_folder else {}
+        print(json.dumps({"logs": tally.logs, "resumed": tally.resumed} | fleet))
     elif arguments.by_folder:
         display.print_table(ranking.HEADING, [*map(ranking.shown, rows[:_SHOWN_VEHICLES])])
         needing = sum(bool(row["reasons"]) for row in rows)
@@ -211,6 +239,7 @@ def _conclude(tally: _Tally, arguments: Namespace, places: _Places, end: float) 
 
 
 def _write_summary(path: Path, rows: list[dict[str, Any]]) -> None:
+    remove_drafts(path.parent, path.name)
     with whole_or_absent(path) as draft:
         assert draft
         with open_table(draft, ranking.COLUMNS, path.suffix) as write:

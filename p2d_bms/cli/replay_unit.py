@@ -22,7 +22,8 @@ from p2d_bms.errors import InputError
 from p2d_bms.fleet.ledger import Ledger, digest, remove_drafts, signature, whole_or_absent
 from p2d_bms.fleet.life import vehicle_ageing
 from p2d_bms.fleet.ranking import vehicle_row
-from p2d_bms.fleet.units import Unit
+from p2d_bms.fleet.release import identity
+from p2d_bms.fleet.units import Unit, move_results
 from p2d_bms.life.ageing import Ageing
 from p2d_bms.logs.bundled import CELL, bundled
 
@@ -35,6 +36,7 @@ class Order(NamedTuple):
     key: str  # a digest of everything that affects the results
     needs: list[str]  # the paths that exist on the client, and must exist on the worker too
     out: Path | None  # the result file of a log, or the result folder of a vehicle
+    former_out: Path | None  # where `out` would be if no folder's name were encoded
     suffix: str
     page: Path | None
     root: Path | None  # the folder that holds the ledger
@@ -48,7 +50,8 @@ class Done(NamedTuple):
 
 
 def failed(unit: Unit, error: str) -> Done:
-    return Done([{"log": path, "error": error} for path in unit.logs], vehicle_row(unit.name, [], len(unit.logs)), [])
+    logs = [{"log": path, "error": error} for path in unit.logs or [unit.name]]
+    return Done(logs, vehicle_row(unit.name, [], len(logs)), [])
 
 
 def carry_out(order: Order) -> Done:
@@ -62,7 +65,10 @@ def carry_out(order: Order) -> Done:
                     f"the worker on {socket.gethostname()} cannot see {unseen[0]}. Every worker needs the logs, the "
                     "cell and the folders for results at the same paths as the client"
                 )
-            done = _vehicle(order) if order.arguments.by_folder else _log(order)
+            ledger = Ledger(order.root, order.unit.name)
+            with ledger.locked(order.unit.name, order.arguments.timeout):
+                _adopt_former_results(order)
+                done = _vehicle(order, ledger) if order.arguments.by_folder else _log(order, ledger)
         except InputError as error:
             done = failed(order.unit, str(error))
         except Exception as error:  # noqa: BLE001 - a bug that one log triggers must not stop the other logs
@@ -101,14 +107,25 @@ def _collected() -> Iterator[list[tuple[int, str]]]:
         del collector.by_thread[threading.get_ident()]
 
 
-def _log(order: Order) -> Done:
-    (name,), ledger = order.unit.logs, Ledger(order.root, order.unit.name)
+def _adopt_former_results(order: Order) -> None:
+    out, former = order.out, order.former_out
+    if out and former and former != out and former.exists():
+        if order.arguments.by_folder:
+            move_results(list(former.glob("*.estimates.*")), out)
+        else:
+            move_results([former], out.parent)
+
+
+def _log(order: Order, ledger: Ledger) -> Done:
+    (name,) = order.unit.logs
     outputs, old = [path for path in (order.out, order.page) if path], ledger.read("log")
-    is_there = os.path.exists(name) or name in bundled()
-    content = signature(Path(name) if os.path.exists(name) else bundled()[name].path, old) if is_there else {}
-    key = digest(order.key, order.arguments.true_soc, order.arguments.id, content.get("content"))
+    path = bundled()[name].path if name in bundled() and not os.path.exists(name) else Path(name)
+    # If a log that is done cannot be reached, this raises an error, and its result stays.
+    content = signature(path, old) if old or os.path.exists(path) else {}
+    key = digest(order.key, identity(), order.arguments.true_soc, order.arguments.id, content.get("content"))
     names = [path.name for path in outputs]
-    if old and old["key"] == key and set(names) <= set(old["outputs"]) and all(map(Path.exists, outputs)):
+    is_done = old and old["key"] == key and set(names) <= set(old["outputs"]) and all(map(Path.exists, outputs))
+    if old and is_done and not order.arguments.redo:
         summary = old["summary"] | {"resumed": True}
     else:
         if ledger.has("begun"):
@@ -116,14 +133,14 @@ def _log(order: Order) -> Done:
                 remove_drafts(path.parent, path.name)
         for path in outputs * bool(old):  # an old result must not remain if the log now fails
             path.unlink(missing_ok=True)
-        ledger.keep_only([])
+        ledger.remove("log")
         ledger.write("begun", {})
         with whole_or_absent(order.out) as out, whole_or_absent(order.page) as page:
             own = Namespace(**vars(order.arguments) | {"out": out, "report": page})
             more = {"log": order.unit.name} if order.root and order.suffix == ".parquet" else {}
             summary = replay_one(name, own, quiet=True, columns=more, suffix=order.suffix)
         ledger.write("log", content | {"key": key, "outputs": names, "summary": summary})
-        ledger.keep_only(["log"])
+        ledger.remove("begun")
     return Done([summary], vehicle_row(order.unit.name, [summary], 0), [])
 
 
@@ -133,18 +150,19 @@ def _cell(name: str, key: str) -> Cell:
     return load_cell(name)
 
 
-def _vehicle(order: Order) -> Done:
-    from p2d_bms.fleet.vehicle import Job, Vehicle
+def _vehicle(order: Order, ledger: Ledger) -> Done:
+    from p2d_bms.fleet.step import Job
+    from p2d_bms.fleet.vehicle import Vehicle
 
     arguments, name = order.arguments, order.unit.name
     cell, settings = _cell(arguments.cell or CELL, order.key), options.estimator_settings(arguments)
-    job = Job(cell, settings, log_options(arguments), order.key, order.out, order.suffix)
-    outcome = Vehicle(name, order.unit.logs, job, Ledger(order.root, name)).run()
+    job = Job(name, cell, settings, log_options(arguments), order.key, order.out, order.suffix, bool(arguments.redo))
+    outcome = Vehicle(order.unit.logs, job, ledger).run()
     errors = [summary for summary in outcome.logs if "error" in summary]
     row = vehicle_row(name, [step["summary"] for step in outcome.steps], len(errors))
     steps = [step for step in outcome.steps if step["history"]]
     if order.page:
-        pages, key = Ledger(order.root, f"{name}/"), digest(str(order.page), row, errors, outcome.key)
+        pages, key = Ledger(order.root, f"{name}/"), digest(identity(), str(order.page), row, errors, outcome.key)
         if (pages.read("page") or {}).get("key") != key or not order.page.exists():
             from p2d_bms.report.fleet import write_vehicle_page
 

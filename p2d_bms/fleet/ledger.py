@@ -5,8 +5,11 @@ docs/fleet.md has the format.
 
 from __future__ import annotations
 
+import fcntl
 import hashlib
+import logging
 import os
+import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,8 +19,12 @@ import msgpack
 
 from p2d_bms.errors import InputError
 
-FORMAT = 1
+log = logging.getLogger(__name__)
+
+FORMAT = 2
 FOLDER = ".p2d-bms"
+_LOCK = "lock"
+_LOCK_POLL_S = 0.05
 
 
 def digest(*parts: object) -> str:
@@ -80,11 +87,37 @@ class Ledger:
     def __init__(self, root: Path | None, unit: str) -> None:
         self.folder = root and root / FOLDER / digest(unit)
 
+    @contextmanager
+    def locked(self, subject: str, timeout_s: float) -> Iterator[None]:
+        """Keep other runs from these records and their results. The lock ends with its process, however that ends."""
+        if self.folder is None:
+            yield
+            return
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            file = (self.folder / _LOCK).open("ab")
+        except OSError as error:
+            raise InputError(f"cannot write {self.folder}: {error.strerror}") from None
+        with file:
+            deadline = time.monotonic() + timeout_s
+            while not _try_lock(file.fileno()):
+                if time.monotonic() > deadline:
+                    raise InputError(
+                        f"another run has been at work on {subject} for over {timeout_s:g} s. Run again once it has "
+                        "finished, or wait longer with --timeout"
+                    )
+                time.sleep(_LOCK_POLL_S)
+            remove_drafts(self.folder)
+            yield
+
     def has(self, name: str) -> bool:
         return self.folder is not None and (self.folder / name).is_file()
 
     def read(self, name: str) -> dict[str, Any] | None:
-        """Return a record, or None if it is missing or damaged, in which case its work is done again."""
+        """Return a record, or None if it is missing or damaged, in which case its work is done again.
+
+        One that is there but cannot be read is an error, since it may be whole on the next run.
+        """
         if self.folder is None:
             return None
         try:
@@ -92,9 +125,11 @@ class Ledger:
             version, body = outer["format"], outer["body"]
             if hashlib.sha256(body).digest() != outer["sha256"]:
                 return None
-        except (OSError, ValueError, TypeError, KeyError):
+        except (FileNotFoundError, ValueError, TypeError, KeyError):
             return None
-        if version != FORMAT:
+        except OSError as error:
+            raise InputError(f"cannot read {self.folder / name}: {error.strerror}") from None
+        if version not in range(1, FORMAT + 1):
             raise InputError(f"{self.folder.parent} is from a later p2d-bms. Upgrade, or give another --out")
         return msgpack.unpackb(body)
 
@@ -106,8 +141,23 @@ class Ledger:
                     msgpack.packb({"format": FORMAT, "sha256": hashlib.sha256(body).digest(), "body": body})
                 )
 
+    def remove(self, name: str) -> None:
+        if self.folder:
+            with suppress(OSError):
+                (self.folder / name).unlink()
+
     def keep_only(self, names: Collection[str]) -> None:
         if self.folder and self.folder.is_dir():
-            for name in set(os.listdir(self.folder)).difference(names):
-                with suppress(OSError):
-                    (self.folder / name).unlink()
+            for name in set(os.listdir(self.folder)).difference(names, [_LOCK]):
+                self.remove(name)
+
+
+def _try_lock(descriptor: int) -> bool:
+    """Take the lock, or return False if another run has it."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    except OSError as error:
+        log.warning("the results' file system has no locks (%s), so never start two runs at once", error.strerror)
+    return True

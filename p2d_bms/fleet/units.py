@@ -6,21 +6,27 @@ import glob
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from p2d_bms.errors import InputError
+from p2d_bms.fleet.ledger import digest
 from p2d_bms.logs.formats.archives import NO_LOG
 from p2d_bms.storage.recordings import segments
 
 # Matches our own results, configuration and drafts, which are not logs.
 _OURS = re.compile(r"\.estimates\.(csv|parquet)$|^_|\.(toml|dbc|partial|part|tmp)$", re.IGNORECASE)
+# In the name of a folder of results, pandas and DuckDB take key=value for a column, and pandas passes over one that
+# begins with an underscore or a dot. The last branch keeps the encoded names apart from those that look like them.
+_MISREAD = re.compile(r"=|^[_.]|%(?=3D|5F|2E|25)")
 
 
 class Unit(NamedTuple):
     name: str  # unique, and usable as a relative path
     logs: list[str]
+    folder: str = ""  # of a vehicle's logs, as an absolute path
 
 
 def is_many(given: str) -> bool:
@@ -84,4 +90,47 @@ def find_units(given: Sequence[str], by_folder: bool, outputs: Sequence[Path]) -
     folders = defaultdict(list)
     for path in paths:
         folders[os.path.dirname(os.path.abspath(path))].append(path)
-    return [Unit(*pair) for pair in zip(_names(list(folders)), folders.values(), strict=True)]
+    return [Unit(name, folders[folder], folder) for name, folder in zip(_names(list(folders)), folders, strict=True)]
+
+
+def as_known(vehicles: Sequence[Unit], given: Sequence[str], known: Mapping[str, str]) -> list[Unit]:
+    """Apply what earlier runs knew, which is the name of each vehicle's folder.
+
+    A vehicle keeps its name, and so its history, when a namesake comes or goes. It also stays in the fleet while its
+    folder is empty.
+    """
+    tops, folders = [os.path.abspath(x) for x in given if os.path.isdir(x)], {x.folder for x in vehicles}
+    emptied = [
+        Unit(name, [], folder)
+        for folder, name in known.items()
+        if folder not in folders and os.path.isdir(folder) and any(map(Path(folder).is_relative_to, tops))
+    ]
+    taken = {known[x.folder] for x in (*vehicles, *emptied) if x.folder in known}
+
+    def name_of(vehicle: Unit) -> str:
+        if vehicle.folder in known:
+            return known[vehicle.folder]
+        parts = Path(vehicle.folder).parts
+        longer = [os.path.join(*parts[-count:]) for count in range(2, len(parts))]
+        name = next((x for x in (vehicle.name, *longer) if x not in taken), None) or digest(vehicle.folder)
+        taken.add(name)
+        return name
+
+    return [vehicle._replace(name=name_of(vehicle)) for vehicle in vehicles] + emptied
+
+
+def results_folder(out: Path, relative: Path) -> Path:
+    """Return the folder below `out` for the results of this one, with percent-encoding where its name would mislead."""
+    return out.joinpath(*(_MISREAD.sub(lambda match: f"%{ord(match[0]):02X}", part) for part in relative.parts))
+
+
+def move_results(paths: Sequence[Path], folder: Path) -> None:
+    """Move results to the folder with the encoded name, from where a release without such names wrote them."""
+    for path in paths:
+        folder.mkdir(parents=True, exist_ok=True)
+        if (folder / path.name).exists():
+            path.unlink()
+        else:
+            path.replace(folder / path.name)
+        with suppress(OSError):
+            os.removedirs(path.parent)

@@ -29,10 +29,10 @@ def wait_for(condition):
 class Cluster(ExitStack):
     """`dask scheduler` and its workers, on loopback."""
 
-    def start(self, folder):
+    def start(self, folder, **env):
         self._folder, about = folder, folder / "scheduler.json"
         about.unlink(missing_ok=True)
-        self._dask("scheduler", "--port=0", f"--scheduler-file={about}")
+        self.scheduler = self._dask("scheduler", "--port=0", f"--scheduler-file={about}", **env)
         wait_for(lambda: about.exists() and about.read_text().endswith("}"))
         self.address = json.loads(about.read_text())["address"]
         return self

@@ -103,18 +103,6 @@ def test_files_that_each_count_from_zero_all_count(tmp_path, rows):
     assert json.loads(done.stdout)["vehicles"][0]["samples"] == 90
 
 
-def test_the_stored_progress_of_each_format_is_resumed(tmp_path):
-    """The stored progress is of two simulated files that have been deleted. It must never be regenerated."""
-    shutil.copytree(ROOT / "tests/stored/fleet-1", tmp_path / "out/.p2d-bms")
-    (tmp_path / "van").mkdir()
-    (tmp_path / "van/3.csv").write_text("time_s,current_a\n40,-5\n50,-5\n")
-    summary = cli_json(
-        "replay", tmp_path / "van", "--by-folder", "--cell=lg-m50", "--soc=0.9", "--out", tmp_path / "out"
-    )
-    assert summary["vehicles"][0]["samples"] == 6
-    assert summary["logs"][0]["end_soc"] == pytest.approx(0.9 - 5 * 50 / 3600 / 5.1532, abs=1e-5)
-
-
 def test_folders_and_patterns_give_each_log_once(tmp_path):
     for name in ("a/1.csv", "a/README.md", "a/.hidden", "b/1.csv", "b/c/2.csv", "out/1.csv", "b/1.csv.estimates.csv"):
         (tmp_path / name).parent.mkdir(exist_ok=True)
