@@ -9,7 +9,11 @@ QUICK_TESTS := tests/test_layers.py tests/test_schema.py tests/solver tests/cell
 	tests/logs/test_reader.py tests/daemon/test_daemon.py \
 	$(patsubst %,tests/estimation/test_%.py,tuning filter stream strings sensor_faults field)
 
-.PHONY: demo lint check test test-long install peers cortex-m7
+# A light test of each extra, for `make lowest-versions`.
+EXTRAS_TESTS := tests/logs/test_formats.py tests/can/test_formats.py tests/can/test_maps.py \
+	tests/fleet/test_pools.py tests/fleet/test_names.py
+
+.PHONY: demo lint check test test-long lowest-versions install peers cortex-m7
 
 demo: $(VENV)/.run
 	$(BIN)/p2d-bms demo
@@ -27,6 +31,9 @@ test: lint
 
 test-long: $(VENV)/.test
 	$(BIN)/pytest -n 2 -m long
+
+lowest-versions:
+	$(PYTHON) -m benchmarks.lowest_versions $(QUICK_TESTS) $(EXTRAS_TESTS)
 
 cortex-m7: $(VENV)/.run
 	$(BIN)/python -m benchmarks.cortex_m7
