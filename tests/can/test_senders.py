@@ -1,6 +1,10 @@
 """Messages that come on several buses, from several addresses or for several batteries. All frames are simulated."""
 
+import os
+import pty
 import struct
+import subprocess
+import tty
 from collections import Counter
 
 import pytest
@@ -12,6 +16,7 @@ from p2d_bms.logs.captures.mapping import read_mapping
 from p2d_bms.logs.captures.sampler import Sampler
 from p2d_bms.logs.formats.archives import Unpacked
 from tests.can.captures import INPUTS, Sent, measured, read, said, saved, write
+from tests.support import COMMAND, ROOT
 
 J1939 = "j1939.dbc", "j1939.toml"
 INSTANCES = "instances.log.gz", "instances.dbc", "j1939.toml"
@@ -55,6 +60,14 @@ def test_the_address_that_the_dbc_file_has_comes_first(tmp_path):
     assert set(live(tmp_path, capture, *J1939)[1:]) == {-36}
 
 
+@pytest.mark.parametrize(("declared", "net_ah"), [(0x18C8FEFE, -0.15), (0x18C828F4, -0.1)])
+def test_a_destination_counts_unless_the_dbc_file_leaves_it_open(tmp_path, declared, net_ah):
+    dbc = (INPUTS / "j1939.dbc").read_text().replace("2364575998", str(declared | 1 << 31))
+    data = {0x0CC828F3: struct.pack("<I2H", 0, 1040, 31280), 0x0CC829F3: struct.pack("<I2H", 0, 1040, 30560)}
+    capture = write(tmp_path, [Sent(t, *x) for t in range(11) for x in data.items()])
+    assert read(tmp_path, capture, dbc, "j1939.toml").summary["net_ah"] == approx(net_ah)
+
+
 def test_without_a_sign_of_j1939_another_address_is_only_offered(tmp_path):
     dbc = (INPUTS / "j1939.dbc").read_text().partition("BA_DEF_")[0].replace("2364575998", str(0x8CF09001))
     with pytest.raises(InputError, match="source_address = 0xF3 in the map would match it"):
@@ -73,6 +86,27 @@ def test_the_map_picks_an_instance(tmp_path, line, net_ah):
 def test_two_instances_are_never_averaged(tmp_path, reader):
     with pytest.raises(InputError, match="instance = 1 or instance = 2"):
         reader(tmp_path, *INSTANCES)
+
+
+def test_the_bridge_counts_what_it_leaves_out_and_stops_for_a_second_battery(tmp_path):
+    adapter, port = pty.openpty()
+    tty.setraw(port)
+    options = f"--dbc={INPUTS / 'instances.dbc'}", f"--map={INPUTS / 'j1939.toml'}", "--interface=slcan"
+    options += f"--channel={os.ttyname(port)}", "--bus-option=sleep_after_open=0"
+    options += tuple(f"--{name}=ipc://{tmp_path}/{name[0]}" for name in ("samples", "estimates", "control"))
+    command = "timeout", "120", *COMMAND, "can", *options
+    with subprocess.Popen(command, cwd=ROOT, stderr=subprocess.PIPE, text=True) as bridge:
+        try:
+            assert any("ready" in line for line in bridge.stderr)
+            os.write(adapter, b"T19FFFD46801780B04FFFFFFFF\r")
+            assert any("1 reading(s) of DcSource.PackCurrent lie outside" in line for line in bridge.stderr)
+            os.write(adapter, b"T19FFFD46801780B0460073577\rT19FFFD46802780B0420653577\r" * 5)
+            assert "instance = 1 or instance = 2" in bridge.stderr.read()
+            assert bridge.wait() == 2
+        finally:
+            bridge.terminate()
+            os.close(adapter)
+            os.close(port)
 
 
 def test_instances_that_no_name_shows_are_seen_in_the_current(tmp_path):

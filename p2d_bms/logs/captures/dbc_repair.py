@@ -67,16 +67,15 @@ def _marked(digits: str) -> int:
 
 
 def _messages(block: list[tuple[int, str]], parse: Callable[[str], Any | None], lost: list[int]) -> list[Any]:
-    """Parse one message. If it is refused, add its statements one by one, and leave out those at fault."""
-
-    def parsed(statements: list[tuple[int, str]]) -> Any | None:
-        return parse("\n".join(['VERSION ""', *(statement for _, statement in statements), ""]))
-
-    if (database := parsed(block)) is None:
-        kept: list[tuple[int, str]] = []
-        for statement in block:
-            if (longer := parsed([*kept, statement])) is None:
-                lost.append(statement[0])
-            else:
-                database, kept = longer, [*kept, statement]
-    return database.messages if database else []
+    """Parse one message. If it is refused, find the statements at fault by bisection, and leave them out."""
+    kept: list[tuple[int, str]] = []
+    pending, messages = [block], []
+    while pending:
+        part = pending.pop()
+        if (database := parse("\n".join(['VERSION ""', *(statement for _, statement in kept + part), ""]))) is not None:
+            kept, messages = kept + part, database.messages
+        elif len(part) > 1:
+            pending += [part[len(part) // 2 :], part[: len(part) // 2]]
+        else:
+            lost.append(part[0][0])
+    return messages

@@ -14,19 +14,14 @@ from p2d_bms.logs.captures.dbc import Key
 from p2d_bms.logs.captures.mapping import Mapping
 from p2d_bms.logs.captures.sources import Field
 
-_WITHOUT_PRIORITY = 0x3FFFFFF
 _NULL_ADDRESS = 0xFE  # a DBC file gives this source address to a message that any node may send
 _TURNS = 3  # two senders are both on the bus once they have taken turns this often
 
 
 class Sender(NamedTuple):
     channel: str | None
-    identifier: int  # without J1939's priority
+    address: int  # the identifier's lowest byte, which in J1939 is the source address
     instance: float | None
-
-    @property
-    def address(self) -> int:
-        return self.identifier & 0xFF
 
 
 def pgn(identifier: int) -> int:
@@ -64,12 +59,15 @@ class Router:
             if instance is None or wanted not in (None, instance):
                 return None
         channel = None if frame.channel is None else str(frame.channel)
-        return key, Sender(channel, frame.arbitration_id & _WITHOUT_PRIORITY, instance)
+        return key, Sender(channel, frame.arbitration_id & 0xFF, instance)
 
     def _find_key(self, identifier: int, is_extended: bool) -> Key | None:
         key: Key | None = identifier, is_extended
         if is_extended and key not in self._known:
             key = self._by_pgn.get(pgn(identifier))
+            # Many batteries number their messages in the destination's byte, so it counts unless it is left open.
+            if key and (key[0] ^ identifier) & 0xFF00 and _NULL_ADDRESS not in (key[0] & 0xFF, key[0] >> 8 & 0xFF):
+                return None
         if key is None or key not in self._messages:
             return None
         is_the_packs = is_extended and key[0] & 0xFF in (_NULL_ADDRESS, self._currents_key[0] & 0xFF)
@@ -78,7 +76,7 @@ class Router:
 
 def rank(key: Key, sender: Sender, currents: Sender | None) -> tuple[bool, ...]:
     """Rank the senders of a message: first by the DBC file's own identifier, then by being the current's sender."""
-    is_exact = sender.identifier == key[0] & _WITHOUT_PRIORITY
+    is_exact = sender.address == key[0] & 0xFF
     if currents is None:
         return (is_exact,)
     is_same = sender.address == currents.address, sender.instance == currents.instance
@@ -90,7 +88,7 @@ def _difference(senders: Collection[Sender]) -> tuple[str, list[str], list[str]]
     if len({x.channel for x in senders}) > 1:
         values = [str(x.channel) for x in senders]
         return "channel", [x if x.isdecimal() else f'"{x}"' for x in values], [f"on channel {x}" for x in values]
-    if len({x.identifier for x in senders}) > 1:
+    if len({x.address for x in senders}) > 1:
         values = [f"0x{x.address:02X}" for x in senders]
         return "source_address", values, [f"from address {x}" for x in values]
     values = [f"{x.instance:g}" for x in senders]

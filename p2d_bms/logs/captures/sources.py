@@ -74,6 +74,7 @@ class MessageReader:
         self._multiplexers = {signal.name: Field(signal) for x in self._conditions for signal, _ in x}
         self._present = lru_cache(maxsize=4096)(self._present_at)
         self._last = [float("nan")] * len(sources)
+        self._signed: set[int] = set()  # the sources that are declared unsigned, and have been negative
         # All ones are -1 to a signed signal, which is common. For several quantities at once, they are a blank frame.
         self._can_be_blank = len({x.unit for x in sources[0].named.message.signals if x.unit}) > 1
 
@@ -98,8 +99,11 @@ class MessageReader:
     def _reading(self, k: int, raw: float, is_blank: bool) -> float | None:
         source = self._sources[k]
         signal, valid = source.named.signal, source.validity
-        if valid.may_be_signed and not is_blank and raw > valid.high and raw - (1 << signal.length) >= valid.low:
+        # Until other values have shown that the signal is signed, all ones are taken for a filler.
+        is_negative = valid.may_be_signed and raw > valid.high and raw - (1 << signal.length) >= valid.low
+        if is_negative and not is_blank and (raw not in valid.fillers or k in self._signed):
             raw -= 1 << signal.length
+            self._signed.add(k)
             cure = "If that is right, declare the signal as signed, with - in place of +"
             self._count(source, f"leave {_range(signal)} as unsigned numbers, and are read as signed ones. {cure}")
         value: float = (raw * signal.scale + signal.offset) * source.scale + source.shift

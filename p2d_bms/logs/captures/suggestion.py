@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import re
 from collections import defaultdict
@@ -29,7 +30,7 @@ _SHOWN = 6  # the most candidates that are listed for each key
 
 def suggestion(database: Any, traces: dict[Named, Trace]) -> str:
     """Return a signal map as TOML, with the less likely signals as comments."""
-    return "\n".join(_Suggestion(database, traces).lines())
+    return "\n".join(re.sub(r"[\x00-\x1f\x7f]", " ", line) for line in _Suggestion(database, traces).lines())
 
 
 class _Suggestion:
@@ -162,7 +163,8 @@ def _sized(members: list[Named]) -> str:
 
 
 def _choices(key: str, candidates: list[tuple[str, str]]) -> list[str]:
-    lines = [f'{"# " * (k > 0)}{key} = "{name}"  # {about}' for k, (name, about) in enumerate(candidates[:_SHOWN])]
+    lines = [f"{key} = {json.dumps(name, ensure_ascii=False)}  # {about}" for name, about in candidates[:_SHOWN]]
+    lines[1:] = [f"# {line}" for line in lines[1:]]
     return lines or [f"# {key}: no signal with such a unit was found"]
 
 

@@ -37,13 +37,14 @@ def validity(named: Named, quantity: str | None, scale: float, shift: float, hee
     low, high = _range(signal) if heeds_range else (-math.inf, math.inf)
     is_unsigned = not (signal.is_signed or signal.is_float)
     has_reserved = is_j1939 and is_unsigned and quantity and signal.length % 8 == 0
+    may_be_signed = is_unsigned and not (has_reserved or signal.offset) and quantity in ("current", "temperature")
     return Validity(
         frozenset(raw for raw, text in _labels(signal).items() if _means_invalid(text)),
         _J1939_VALID << signal.length - 8 if has_reserved else math.inf,
         low,
         high,
         frozenset(_fillers(signal, quantity, scale, shift) if quantity else ()),
-        is_unsigned and not has_reserved and -math.inf < low < -1 and high < 1 << signal.length - 1,
+        may_be_signed and -math.inf < low < -1 and high < 1 << signal.length - 1,
     )
 
 
