@@ -1,5 +1,6 @@
 """The formats of captures and of DBC files, as their writers vary them. All frames are simulated."""
 
+import gc
 import gzip
 import random
 from datetime import datetime
@@ -57,11 +58,29 @@ def test_a_last_line_that_is_cut_anywhere_gives_no_wrong_reading(tmp_path, kind)
         assert summary["duration_s"] >= 19
 
 
+@pytest.mark.parametrize(("good", "bad"), [("9000000,", '"9,000,000",'), (",50,", ",,")])
+def test_a_field_that_a_spreadsheet_has_changed_does_not_shift_the_others(tmp_path, good, bad):
+    text = (path := write(tmp_path, STEADY, "SavvyCAN")).read_text().replace("00,\n", "00,00,00,\n")
+    before, row, after = text.partition("\n9000000,")
+    path.write_text(before + (row + after).replace(good, bad, 1))
+    log = read(tmp_path, path)
+    assert (log.rows, log.summary["net_ah"]) == (20, approx(-0.2))
+    assert log.warnings == ["1 line(s) hold no frame, and are left out"]
+
+
 def test_a_cut_line_and_a_cut_blf_file_are_said(tmp_path):
     (path := tmp_path / "cut.asc").write_bytes(gzip.decompress((INPUTS / "home_relative.asc.gz").read_bytes())[:-9])
     assert "1 line(s) hold no frame" in said(read(tmp_path, path))
     log = read(tmp_path, "cut.blf", "pack.dbc", "pack.toml")
     assert "cut short or damaged: the frames after its first 296.9 s are lost" in said(log)
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_a_cut_mdf_file_gets_a_message_and_no_traceback(tmp_path):
+    (path := tmp_path / "cut.mf4").write_bytes(write(tmp_path, STEADY, "MF4").read_bytes()[:-200])
+    with pytest.raises(InputError, match="not a whole MDF4 capture"):
+        read(tmp_path, path)
+    gc.collect()
 
 
 def test_a_blf_object_without_a_size_is_refused(tmp_path):
@@ -128,8 +147,9 @@ def test_a_dbc_file_that_breaks_the_rules_is_read_with_a_note(tmp_path, name):
 def test_a_repaired_dbc_file_keeps_its_names_and_its_value_tables(tmp_path):
     dbc = HOME.replace("SG_ Current", "SG_ 48V-Current").replace(" Vector__XXX", "").replace("0|16@1+ (0.1,0)", "?")
     dbc += 'VAL_ 854 48V-Current 77 "SNA"\nCM_ SG_ 854 Voltage "a "quoted" word";\n'
+    dbc += 'BA_ "SystemSignalLongSymbol" SG_ 854 Temperature "MeanTemperature";\n'
     frames = [*STEADY[:9], measured(9, 7.7), *STEADY[10:]]
-    log = read(tmp_path, write(tmp_path, frames), dbc, 'current = "48V-Current"\n')
+    log = read(tmp_path, write(tmp_path, frames), dbc, 'current = "48V-Current"\ntemperature = "Mean*"\n')
     assert log.summary["net_ah"] == approx(-0.2)
     assert "1 damaged line(s), of which the first is line 10" in log.notes[0]
 

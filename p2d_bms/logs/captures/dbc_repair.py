@@ -16,6 +16,8 @@ _SIGNAL = re.compile(
     rf'\({_NUMBER},{_NUMBER}\)\s*(?:\[{_NUMBER}\|{_NUMBER}\])?\s*("[^"]*")?'
 )
 _ABOUT_A_SIGNAL = re.compile(r"(VAL_|SIG_VALTYPE_|SG_MUL_VAL_)\s+(\d{1,10})\s+([^\s:]+)(.*)")
+# Vector's tools cut a name to 32 characters, and keep the whole of it in an attribute.
+_LONG_NAME = re.compile(r'BA_ "System\w+LongSymbol" (?:BO_|SG_) (\d{1,10})(?: (\S+))? "([^"]+)"')
 _EXTENDED = 1 << 31  # this bit of a message's number marks an identifier of 29 bits
 _UNATTACHED = "VECTOR__INDEPENDENT_SIG_MSG"  # the message that holds signals which are in no frame
 _LONGEST_LINE = 20_000
@@ -33,7 +35,7 @@ def repaired(text: str, parse: Callable[[str], Any | None]) -> tuple[list[Any], 
 
     blocks: dict[int, list[tuple[int, str]]] = {}  # each message's statements, with their line numbers
     block: list[tuple[int, str]] = []
-    lost = []
+    lost, long_names = [], {}
     for number, whole in enumerate(text.splitlines(), 1):
         line = " ".join(whole[:_LONGEST_LINE].split())
         if found := _MESSAGE.match(line):
@@ -48,12 +50,15 @@ def repaired(text: str, parse: Callable[[str], Any | None]) -> tuple[list[Any], 
         elif (found := _ABOUT_A_SIGNAL.match(line)) and _marked(found[2]) in blocks:
             statement = f"{found[1]} {_marked(found[2])} {legal(found[3])}{found[4].rstrip('; ')} ;"
             blocks[_marked(found[2])].append((number, statement))
+        elif found := _LONG_NAME.match(line):
+            long_names[_marked(found[1]) & ~_EXTENDED, found[2]] = found[3]
         elif line.startswith(("BO_ ", "SG_ ")):
             lost.append(number)
             block = [] if line.startswith("BO_") else block  # its signals must not join the message before it
     messages = [message for block in blocks.values() for message in _messages(block, parse, lost)]
-    names = {alias: name for name, alias in aliases.items()}
     for message in messages:
+        names = {alias: name for name, alias in aliases.items()}
+        names |= {short or message.name: x for (number, short), x in long_names.items() if number == message.frame_id}
         message.name = names.get(message.name, message.name)
         for signal in message.signals:
             signal.name = names.get(signal.name, signal.name)

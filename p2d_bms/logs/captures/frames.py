@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import csv
 import io
+import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -20,13 +22,13 @@ _LATEST_S = 1e13  # a stamp beyond this is damage
 # A pattern that recognises each format from the start of a file.
 _SIGNS = {
     "BLF": r"\ALOGG",
-    "MDF4": r"\A(MDF     |UnFinMF )",
     "SavvyCAN": r"(?im)^[^\w\n]*time( stamp\W{1,4}id\W|stamp\W{1,4}id\W{1,4}extended\W{1,4}(dir|bus))",
     "candump": r"(?m)^[^\w\n]*\(-?\d[-\d:. ]+\)\s+\S+\s+([RT]X\s+\S\s+\S\s+)?[0-9A-Fa-f]+(#|\s+\[\d+\])",
     "TRC": r"(?m)^[^\w\n]*;\$FILEVERSION|^;#{10}|^;.*PCAN",
     "ASC": r"(?im)^[ \t]*base\s+(hex|dec)",
     "CRTD": r"(?m)^-?\d+(\.\d+)? \d*([RT](11|29) [0-9A-Fa-f]+\s|CXX )",
 }
+_MDF = b"MDF     ", b"UnFinMF "  # these are not in _SIGNS, since such a file may as well hold decoded signals
 _PARSERS: dict[str, Callable[[list[str]], Parser]] = {
     "SavvyCAN": SavvyCan,
     "candump": Candump,
@@ -53,11 +55,11 @@ def _encoding(start: bytes) -> str:
 
 def frames(file: Unpacked, faults: Counter[str]) -> Iterator[Frame]:
     """Yield the capture's data frames, and count what is damaged in `faults`."""
-    kind = format_of(file.start)
+    kind = "MDF4" if file.start.startswith(_MDF) else format_of(file.start)
     if kind is None:
         if re.search(rb"(?m)^ *\w+ +[0-9A-F]+ +\[\d+\] ", file.start):
             raise InputError("it is candump's output without time stamps; capture again with candump -L")
-        raise InputError(f"it is no CAN capture in a format that is known: {', '.join(_SIGNS)}. For candump, use -L")
+        raise InputError(f"it is no CAN capture in a known format: {', '.join(_SIGNS)} or MDF4. For candump, use -L")
     with file.open() as binary:
         if kind in _PARSERS:
             yield from _text(io.TextIOWrapper(binary, _encoding(file.start), "replace"), _PARSERS[kind], faults)
@@ -78,7 +80,7 @@ def _text(text: IO[str], parser: Callable[[list[str]], Parser], faults: Counter[
             frame = parse(line if line.endswith("\n") else re.sub(r"(?<=[ ,;\t])[0-9A-Fa-f]$", "", line))
         except InputError:
             raise
-        except (ValueError, IndexError, OverflowError, OSError):
+        except (ValueError, IndexError, OverflowError, OSError, csv.Error):
             faults[_DAMAGED] += 1
             continue
         if frame and abs(frame.timestamp) < _LATEST_S:
@@ -120,7 +122,8 @@ def _blf(binary: IO[bytes], faults: Counter[str]) -> Iterator[Frame]:
 
 
 def _mdf(binary: IO[bytes]) -> Iterator[Frame]:
-    library("asammdf", "An MDF4 file")
+    library("asammdf", "MDF")
+    logging.getLogger("asammdf").disabled = True  # it logs a traceback before it raises an error
     with library("can", "CAN", "python-can").MF4Reader(binary) as reader:
         found = _data_frames(reader, first_channel=0)
         if (first := next(found, None)) is None:

@@ -70,6 +70,7 @@ class Survey:
         self._current = mapping.sources[0].named
         self._heard: dict[Key, dict[Sender, _Heard]] = defaultdict(dict)
         self._others: set[int] = set()  # identifiers that differ from the current's in the source address alone
+        self._faults: Counter[str] = Counter()
         self._listen(file, mapping)
         self.channel = self._channel(mapping.channel, format_of(file.start) in ("ASC", "BLF"))
         self._require_the_current(mapping)
@@ -88,7 +89,7 @@ class Survey:
 
     def _listen(self, file: Unpacked, mapping: Mapping) -> None:
         router, sources, identifier = Router(mapping), mapping.by_message(), self._current.key[0]
-        for frame in frames(file, Counter()):
+        for frame in frames(file, self._faults):
             if routed := router.route(frame):
                 key, sender = routed
                 heard = self._heard[key]
@@ -132,6 +133,7 @@ class Survey:
         elif self._others and self._current.key[1]:
             lines = " or ".join(f"source_address = 0x{x:02X}" for x in sorted(self._others)[:8])
             cure = f"If the bus follows J1939, {lines} in the map would match it"
+        cure += "".join(f". {count} {fault}" for fault, count in self._faults.items())
         raise InputError(
             f"no frame holds the current {self._current}, whose identifier is 0x{self._current.key[0]:X}. {cure}"
         )

@@ -7,6 +7,7 @@ relative. Each parser here takes a line, and returns its frame, or None for a li
 
 from __future__ import annotations
 
+import csv
 import re
 from collections.abc import Callable
 from datetime import datetime
@@ -124,10 +125,13 @@ class SavvyCan:
         self._shift_s: float | None = None
 
     def __call__(self, line: str) -> Frame | None:
-        row = line.replace('"', "").split(self._separator)
-        if line == self._header or not any(map(str.strip, row)):
+        text = line.strip().rstrip(f"{self._separator} ")
+        if line == self._header or not text:
             return None
-        length, words = int(row[self._length]), " ".join(row[self._data :]).split()
+        row = next(csv.reader([text], delimiter=self._separator)) if '"' in text else text.split(self._separator)
+        length, words = int(row[self._length]), row[self._data :]
+        if words and len(words[0].split()) > 1:  # all bytes are in one column
+            words = words[0].split()
         if self._is_code and 8 < length < 16 and len(words) >= _FD_LENGTHS[length]:
             length = _FD_LENGTHS[length]
         data, identifier = _bytes(words, min(length, 8) if len(words) == 8 else length), int(row[1], 16)
