@@ -76,9 +76,8 @@ def _current_sign(group: Any) -> None:
 def _reading(parser: argparse.ArgumentParser) -> None:
     add = (group := parser.add_argument_group("reading a log, where the file is ambiguous")).add_argument
     for role in ROLES:
-        add(
-            f"--{role}-column", metavar="COLUMN", help="a heading, a number from 1, or none" if role == "time" else None
-        )
+        text = "a heading, a number from 1, or none" if role == "time" else None
+        add(f"--{role}-column", metavar="COLUMN", help=text)
     for role, name in EXTREMES.items():
         add(f"--{role.replace('_', '-')}-column", metavar="COLUMN", help=f"a string's {name}")
     add("--counter-column", metavar="COLUMN", help="the file's own count of charge")
@@ -86,8 +85,13 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         add(f"--{quantity}-unit", choices=units)
     _current_sign(group)
     add("--decimal", choices=(".", ","), metavar="MARK", help="point or comma: . or ,")
+    add("--interval", type=float, metavar="SECONDS", help="between rows, for a log without a column of time")
     add("--date-order", choices=("day-first", "month-first"))
-    add("--sheet", metavar="NAME", help="of a workbook; or a MATLAB struct, or a file in a zip archive")
+    add(
+        "--sheet",
+        metavar="NAME",
+        help="of a workbook; or a MATLAB struct, a ULog's battery, or a file in a zip archive",
+    )
     add("--string", type=int, metavar="N", help="of a pack whose strings are in parallel")
     add("--start", type=float, metavar="SECONDS", help="leave out what comes before, counted from the first row")
     add("--end", type=float, metavar="SECONDS")

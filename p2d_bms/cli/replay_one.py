@@ -53,7 +53,7 @@ def replay_one(
         source = Recording(Path(name), arguments.id)
     else:
         source = Log(name, log_options(arguments))
-        source.require_cell_voltage()
+        source.require_cell_voltage(arguments.cell)
     check_outputs([arguments.out, arguments.report], [source.path, arguments.cell or ""])
     samples = sources.with_insides(source.samples(), source.rows) if arguments.report else source.samples()
     if arguments.connect:

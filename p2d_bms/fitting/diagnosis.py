@@ -11,6 +11,7 @@ from p2d_bms.errors import InputError
 from p2d_bms.fitting.closed_loop import Outcome
 from p2d_bms.fitting.data import Series, step_response
 from p2d_bms.fitting.parameters import LogValues
+from p2d_bms.fitting.reading import Source
 from p2d_bms.fitting.runs import Run
 
 _MAX_CAPACITIES = 1.3  # the most charge that one log may span, as a multiple of the capacity
@@ -37,24 +38,8 @@ def _problems(found: Sequence[tuple[float, str]], warns_at: float) -> list[Probl
     return [Problem(size > 1, size, message) for size, message in found if size > warns_at]
 
 
-def _correlation(a: np.ndarray, b: np.ndarray) -> float:
-    return float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300))
-
-
-def _has_wrong_sign(series: Series) -> bool:
-    """A charging current raises the voltage: at once where it steps, and otherwise over time."""
-    known = np.isfinite(series.voltage_v)
-    if response := step_response(series):
-        return max(response.values(), key=abs) < 0
-    voltage, charge = series.voltage_v[known], series.charge_ah[known]
-    at_once = _correlation(np.diff(voltage), np.diff(series.current_a[known]))
-    if at_once < 0.7 and np.ptp(charge) > 0.2 * np.abs(np.diff(charge)).sum():
-        return _correlation(voltage - voltage.mean(), charge - charge.mean()) < -0.3
-    return at_once < -0.3
-
-
-def check_signs(logs: Sequence[Series]) -> None:
-    if wrong := [series.name for series in logs if _has_wrong_sign(series)]:
+def check_signs(logs: Sequence[Source]) -> None:
+    if wrong := [source.series.name for source in logs if source.has_wrong_sign]:
         cure = "Give the other --current-sign"
         if len(wrong) < len(logs):
             cure = f"The other logs have the opposite one, so give its own, as in --for {wrong[0]} current-sign=..."

@@ -44,7 +44,7 @@ def plan(given: Cell | None, sources: Sequence[Source], ambient_c: float | None,
     logs = [data.without_spikes(data.by_second(part)) for x in aligned for part in _between_holes(x)]
     if not logs:
         raise InputError(f"between its holes, no stretch of the log has current and {trips.MIN_ROWS} voltages")
-    diagnosis.check_signs([_blind_in_holes(source) for source in aligned])
+    diagnosis.check_signs(sources)
     possible = starts.possible_starts(given, logs, sheet)
     ambient_c = possible[0].ambient_k - ZERO_CELSIUS if ambient_c is None else ambient_c
     discharge = slowest_discharge(logs)
@@ -106,15 +106,6 @@ def _doubts_of_ends(found: ends.Ends, curve: OcvCurve, start: Cell, sheet: DataS
 
 def _between_holes(source: Source) -> list[Series]:
     return trips.between_holes(source.series, source.resumes_s) if len(source.resumes_s) else [source.series]
-
-
-def _blind_in_holes(source: Source) -> Series:
-    """Return the series with no step of voltage and no charge across a hole, for the check of the current's sign."""
-    series = source.series
-    resumes = np.isin(series.time_s, source.resumes_s)
-    return data.by_second(
-        series._replace(voltage_v=np.where(resumes, np.nan, series.voltage_v), current_a=series.current_a * ~resumes)
-    )
 
 
 def _from_field_logs(possible: Sequence[Cell], all_trips: list[Series], ambient_c: float, sheet: DataSheet) -> Plan:

@@ -26,6 +26,7 @@ class Source(NamedTuple):
     series: Series
     resumes_s: np.ndarray  # the time of the first row after each hole in which anything may have flowed
     is_of_a_pack: bool
+    has_wrong_sign: bool = False
 
 
 def read(source: Log) -> Source:
@@ -46,7 +47,7 @@ def read(source: Log) -> Source:
     if source.cells:
         log.info("%s: a string of %d cells; the typical one is fitted", source.name, source.cells)
         series = _filled(series)
-    return Source(series if len(resumes_s) else _closed(series), resumes_s, bool(source.cells))
+    return Source(series if len(resumes_s) else _closed(series), resumes_s, bool(source.cells), source.has_wrong_sign)
 
 
 def _within(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:

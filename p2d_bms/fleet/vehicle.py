@@ -103,7 +103,7 @@ class Vehicle:
 
     def _read(self, name: str) -> Log:
         source = self._open.pop(name, None) or Log(self._paths[name], self._job.reading)
-        source.require_cell_voltage()
+        source.require_cell_voltage(self._job.cell)
         return source
 
     def _as_read(self, entry: Entry) -> Entry:

@@ -56,3 +56,4 @@ class LogOptions:
     voltage_max_column: str | None = None
     temperature_min_column: str | None = None
     temperature_max_column: str | None = None
+    interval: float | None = None  # the seconds between rows, in place of a column of time

@@ -13,9 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from p2d_bms.cells import load_cell
+from p2d_bms.cells.cell import Cell
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError
-from p2d_bms.live.records import Sample
+from p2d_bms.live.records import Sample, charge_positive
 from p2d_bms.logs.bundled import Bundled, bundled
 from p2d_bms.logs.captures import frames
 from p2d_bms.logs.captures.mapping import read_mapping
@@ -25,8 +27,8 @@ from p2d_bms.logs.checks.charge_flow import Flow
 from p2d_bms.logs.checks.intervals import Intervals, intervals
 from p2d_bms.logs.checks.review import COUNTED, GAP, QUIET_GAP, SPARSE, Review
 from p2d_bms.logs.checks.telemetry import fixed_interval
+from p2d_bms.logs.columns.arrangement import lay_out
 from p2d_bms.logs.columns.layout import Layout
-from p2d_bms.logs.columns.roles import choose_columns
 from p2d_bms.logs.columns.scaling import Scaling
 from p2d_bms.logs.columns.spool import CURRENT, READINGS, TIME, VOLTAGE, Spool
 from p2d_bms.logs.columns.string_cells import along_the_string
@@ -107,7 +109,7 @@ class Log:
         flow = Flow(self.counter if found and found.agrees else None, scaling.largest_a, highest_v)
         self.warnings = layout.warnings + self._spool.warnings + timeline.doubts() + scaling.warnings
         self._flow = flow.where_it_matters(self._intervals())
-        self._review = review = Review(self._intervals(), self._flow, self.counter)
+        self._review = review = Review(self._intervals(), self._flow, self.counter, scaling.ends("temperature"))
 
         self.summary, self.rows, self.first_s = review.summary, review.rows, review.first_s
         # If the time column holds dates, the first row's in seconds since 2000, which is subtracted from all; else
@@ -119,16 +121,37 @@ class Log:
         self.has_blind_holes = bool(counts[GAP] or (counts[QUIET_GAP] and (self.cells or self._fixed_s)))
         self.units = {"time": timeline.unit} | scaling.units
         self.notes = layout.notes + timeline.notes + scaling.notes + review.notes()
-        self.warnings += review.check_sign(self._mapping.current_sign if self._mapping else options.current_sign)
+        self.has_wrong_sign = review.sign.is_wrong()
+        self.warnings += self._doubts_of_the_current(
+            self._mapping.current_sign if self._mapping else options.current_sign
+        )
         self.warnings += [f"{count} row(s) {what}" for what, count in self.repairs.counts.items()]
         if scaling.out_of_range:
             self.warnings.append(
-                f"{scaling.out_of_range} reading(s) lie outside what a cell can show, and are left out"
+                f"{scaling.out_of_range} reading(s) of a temperature or an extreme are impossible for a cell, and are "
+                "left out; if that is many, check the column's unit"
             )
         self.warnings += [self._disagreement(found)] if found and not found.agrees else []
         self.warnings += review.warnings(timeline.is_certain)
         if self.summary["voltage_max_v"] is None and (options.voltage_column or "").lower() != "none":
             self.warnings.append("it has no voltage, so nothing can check SOC; --voltage-column names one, or none")
+
+    def _doubts_of_the_current(self, sign: str | None) -> list[str]:
+        layout, least_a, most_a = self._layout, self.summary["current_min_a"], self.summary["current_max_a"]
+        if self._review.sign.lacks_a_sign():
+            raise InputError(
+                "the current has one sign, but the voltage shows both charge and discharge. Name the column that "
+                "tells them apart with --mode-column, or cut one out with --start and --end"
+            )
+        name, other = layout.name("current"), "charge" if charge_positive(1.0, sign) < 0 else "discharge"
+        if self.has_wrong_sign:
+            return [f"the voltage falls when this current charges; it probably needs --current-sign {other}-positive"]
+        if layout.headings[layout.columns["current"]].way < 0 <= least_a < most_a + (least_a > 0) and not sign:
+            return [f"'{name}' is named for discharge, but is read as charge; check --current-sign"]
+        if least_a == most_a == 0 and layout.other_currents:
+            others = layout.listed(layout.other_currents)
+            return [f"'{name}' is zero throughout; if the current is in {others}, give --current-column"]
+        return []
 
     @cached_property
     def began_s(self) -> float | None:
@@ -149,13 +172,12 @@ class Log:
                 layout.columns.pop("ambient", None)
             return layout, options
         try:
-            layout = find_table(self.path, options)
+            found = find_table(self.path, options)
         except InputError:
             if kind := frames.format_of(Unpacked(self.path, options.sheet).start):
                 raise InputError(f"it is a CAN capture ({kind}); give its DBC file with --dbc") from None
             raise
-        choose_columns(layout, options)
-        return layout, options
+        return lay_out(found, options)
 
     def _find_counter(self) -> Found | None:
         scaling = self._scaling
@@ -254,13 +276,15 @@ class Log:
     def typical_interval_s(self) -> float:
         return self._fixed_s or float(np.median(next(self._intervals()).dt))
 
-    def scale_problem(self, cell_v: float | None = None) -> str | None:
-        """Say why the voltage is not one cell's, if so. `cell_v` is the cell's OCV at half charge, if that is known."""
-        return self._scaling.problem(cell_v)
+    def scale_problem(self) -> str | None:
+        return self._scaling.problem(None)
 
-    def require_cell_voltage(self, cell_v: float | None = None) -> None:
-        if problem := self.scale_problem(cell_v):
-            raise InputError(f"{self.path}: {problem}")
+    def require_cell_voltage(self, cell: Cell | str | None = None) -> None:
+        """Refuse a voltage that is not one cell's. The cell, or its name, serves to suggest the number in series."""
+        if self.scale_problem():
+            cell = load_cell(cell) if isinstance(cell, str) else cell
+            cell_v = None if cell is None else float(cell.open_circuit_voltage(np.array(0.5)))
+            raise InputError(f"{self.path}: {self._scaling.problem(cell_v)}")
 
     def check_capacity(self, capacity_ah: float) -> None:
         if (ratio := self._review.span_ah / capacity_ah) > _MAX_CAPACITIES and not self.has_blind_holes:
@@ -278,6 +302,10 @@ class Log:
         layout = self._layout
         roles = [role for role in ("time", *READINGS, *self._scaling.extremes) if role in layout.columns]
         used = {role: f"{layout.name(role)}, in {self.units[role]}" for role in roles}
+        if "discharge current" in layout.columns:
+            used["current"] = (
+                f"{layout.name('current')} less {layout.name('discharge current')}, in {self.units['current']}"
+            )
         if "mode" in layout.columns and layout.name("mode") == self.sign_column:
             used["mode"] = self.sign_column
         return used | ({"counter": self.counter.name.replace("'", "")} if self.counter else {})

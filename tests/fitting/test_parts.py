@@ -17,6 +17,8 @@ from p2d_bms.fitting.parameters import Evidence, Space
 from p2d_bms.fitting.priors import cell_parameters
 from p2d_bms.fitting.runs import prepare
 from p2d_bms.fitting.tables import SOC
+from p2d_bms.logs.options import LogOptions
+from p2d_bms.logs.reader import Log
 from tests.estimation.plant import drive, play
 from tests.fitting import simulated
 from tests.fitting.simulated import planned, series
@@ -81,12 +83,17 @@ def test_a_skew_of_whole_rows_is_undone(cycle, rows):
     np.testing.assert_array_equal(moved.voltage_v[5:-5], true.voltage_v[5:-5])
 
 
+def has_wrong_sign(folder, rows):
+    return Log(str(*simulated.write(folder, log=rows)), LogOptions()).has_wrong_sign
+
+
 @pytest.mark.parametrize("seed", range(5))
-def test_a_noisy_current_is_neither_a_skew_nor_a_wrong_sign(slow, seed):
+def test_a_noisy_current_is_neither_a_skew_nor_a_wrong_sign(slow, seed, tmp_path):
     noise = np.random.default_rng(seed).normal(size=slow.shape) * [0, 0.015, 3e-4, 0, 0]
     noisy = series(slow + noise)
     assert data.aligned(noisy) is noisy
-    diagnosis.check_signs([noisy])
+    assert not has_wrong_sign(tmp_path, slow + noise)
+    assert has_wrong_sign(tmp_path, (slow + noise) * [1, -1, 1, 1, 1])
     assert slowest_discharge([noisy]).current_a == pytest.approx(-slow[-1, 1], rel=0.02)
 
 
@@ -95,7 +102,7 @@ def test_a_skew_is_not_taken_for_a_wrong_sign(cycle, tmp_path):
     assert "current-sign" not in cli("inspect", *simulated.write(tmp_path, skewed=skewed[1:])).stderr
 
 
-def test_the_knee_before_a_cut_off_is_not_taken_for_a_wrong_sign():
+def test_the_knee_before_a_cut_off_is_not_taken_for_a_wrong_sign(tmp_path):
     """In each cycle the last row under load falls by more than the voltage then recovers."""
     current = np.tile(np.repeat([0, -30, 0, 15], [5, 60, 20, 120]), 8)
     time = 60.0 * np.arange(len(current))
@@ -103,9 +110,8 @@ def test_the_knee_before_a_cut_off_is_not_taken_for_a_wrong_sign():
     rows = np.column_stack([time, current, ocv + 0.002 * current, 0 * time + 25])
     log = series(rows)
     assert data.aligned(log) is log
-    diagnosis.check_signs([log])
-    with pytest.raises(InputError, match="sign is wrong"):
-        diagnosis.check_signs([series(rows * [1, -1, 1, 1])])
+    assert not has_wrong_sign(tmp_path, rows)
+    assert has_wrong_sign(tmp_path, rows * [1, -1, 1, 1])
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,22 @@ FOLDER = ROOT / "tests/inputs/logs"
 
 # For each file: its net charge in Ah, its highest voltage, and words that a note or warning must contain.
 RIGHT = {
+    "duration_30h.ods": (-30.0, 4.0, ""),
+    "empties.mat": (-1 / 6, 4.0, ""),
+    "iavg.csv": (-20.0, 52.38, ""),
+    "java_date.csv": (-20.0, 52.38, ""),
+    "long_car_scanner.csv": (-20.0, 52.38, "own time stamps"),
+    "long_home_assistant.csv": (-20.0, 52.38, "only changes"),
+    "long_influx.csv": (-20.0, 52.38, "own time stamps"),
+    "microvolts.csv": (-0.5, 3.274028, ""),
+    "negdur.parquet": (-1 / 6, 4.0, ""),
+    "packed_time_mmdd.csv": (-20.0, 52.38, "mmddhhmmss"),
+    "packed_time_yyyymmdd.csv": (-20.0, 52.38, "yyyymmddhhmmss"),
+    "sentinel_6553.csv": (-20.0, 52.38, "2 value(s) in 'current_a' are fillers"),
+    "several_currents.csv": (-20.0, 52.38, "the voltage responds to it"),
+    "several_currents_pv.csv": (-20.0, 52.38, "the voltage responds to it"),
+    "steady_charge_negative.csv": (-0.2504, 3.926, "--current-sign discharge-positive"),
+    "two_current_columns.csv": (-20.0, 52.89, "less 'Battery_Discharge_Current'"),
     "dst_spring_local.csv": (-1.0, 3.95, "change of the clocks"),
     "duration_heading.csv": (-0.3, 3.9, ""),
     "each_line_quoted.csv": (0.3, 3.73, ""),
@@ -55,6 +71,8 @@ def test_each_file_gives_its_right_result(name):
     assert log.summary["net_ah"] == pytest.approx(net_ah, rel=1e-3)
     assert log.summary["voltage_max_v"] == pytest.approx(highest_v)
     assert words in " ".join(log.notes + log.warnings)
+    if net_ah == -20.0:
+        assert log.summary["duration_s"] == 3600
 
 
 @pytest.mark.parametrize(
@@ -70,6 +88,10 @@ def test_each_file_gives_its_right_result(name):
 )
 def test_further_figures(name, key, value):
     assert read(name).summary[key] == pytest.approx(value)
+
+
+def test_the_cell_suggests_the_number_in_series():
+    assert "about 16 would fit" in cli("replay", FOLDER / "iavg.csv", "--cell", "lfp", status=2).stderr
 
 
 def test_the_named_options_settle_the_warnings():

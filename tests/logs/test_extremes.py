@@ -7,6 +7,9 @@ from p2d_bms.logs.bdf_writer import write_bdf
 from p2d_bms.logs.options import LogOptions
 from p2d_bms.logs.reader import Log
 from tests.logs.test_reader import CURRENT, TEMPERATURE, TIME, VOLTAGE, read
+from tests.support import ROOT, read_table
+
+PACKS = ROOT / "tests/inputs/packs"
 
 LOW, HIGH, COLD, HOT = VOLTAGE - 0.01, VOLTAGE + 0.02, TEMPERATURE - 1, TEMPERATURE + 1
 NAMES = "Min Cell Voltage (V),Max Cell Voltage (V),Min Cell Temp (C),Max Cell Temp (C)"
@@ -102,6 +105,27 @@ def test_fillers_and_impossible_extremes_are_left_out_and_counted(tmp_path):
     log = read(tmp_path, pack(columns=columns))
     assert np.argwhere(np.isnan(log.whole()[-4:])).tolist() == [[k, 5] for k in range(4)]
     assert [text.split()[0] for text in log.warnings] == ["3", "1"]
+
+
+def test_the_range_of_temperature_is_that_of_the_extremes():
+    summary = Log(str(PACKS / "min_max_temperature.csv"), LogOptions(series=16)).summary
+    assert (summary["temperature_min_c"], summary["temperature_max_c"]) == (27, 29)
+
+
+def test_a_sensor_whose_heading_names_its_cell_is_at_that_cell(tmp_path):
+    text = (PACKS / "two_thermometers.csv").read_text()
+    np.testing.assert_equal(read(tmp_path, text).whole().cell_temperatures_c[0], [55, 25, *[np.nan] * 4])
+    text = text.replace("Cell 0 Surface Temperature", "Cell Temp 0").replace(
+        "Cell 1 Surface Temperature", "Cell Temp 1"
+    )
+    assert np.flatnonzero(read(tmp_path, text).whole().cell_temperatures_c[0] > 0).tolist() == [1, 4]
+
+
+def test_a_converted_string_has_its_mean_voltage_and_no_one_cells_temperature_as_its_own(tmp_path):
+    write_bdf(Log(str(PACKS / "two_thermometers.csv"), LogOptions()), tmp_path / "out.csv")
+    first = read_table(tmp_path / "out.csv")[0]
+    assert float(first["Voltage / V"]) == pytest.approx(4.0726, abs=1e-4)
+    assert "Surface Temperature / degC" not in first
 
 
 def test_the_extremes_survive_a_conversion(tmp_path):

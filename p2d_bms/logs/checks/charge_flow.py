@@ -20,6 +20,7 @@ _SAME = 0.005  # two values of one interval's charge are equal if they differ by
 _MATTERS = 0.008
 _HELD = 5e-4  # the voltage is constant if it changes by less than this fraction between rows
 _AT_THE_TOP = 5e-3  # a constant-voltage phase lies within this fraction of the log's highest voltage
+_EXPLAINS_S = 72.0  # a charge that explains a large change of voltage is at least the largest current for this long
 _MAX_ROWS = 400  # the most rows that are added for one stretch of constant current
 
 
@@ -40,7 +41,8 @@ class Flow:
         # A counter that did not move across a gap may have been switched off, so the interval stays a gap.
         stood_still = x.is_gap & (np.abs(counted) <= 2 * self.largest_a * x.usual_s)
         sparse = self.mends_sparse_rows & (x.is_leap | (x.dt >= _SPARSE_S))
-        return np.where(differs & ~stood_still & (x.is_long | sparse), counted, own)
+        unknown = x.is_break & (counted * np.sign(x.change(VOLTAGE)) < _EXPLAINS_S * self.largest_a)
+        return np.where(differs & ~stood_still & ~unknown & (x.is_long | sparse), counted, own)
 
     def _decaying(self, x: Intervals) -> np.ndarray:
         """Return each interval's charge, with the current decaying exponentially between rows at constant voltage."""

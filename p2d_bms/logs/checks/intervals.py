@@ -10,7 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from p2d_bms import gaps
 from p2d_bms.logs.checks import telemetry
-from p2d_bms.logs.columns.spool import CURRENT, TIME
+from p2d_bms.logs.columns.spool import CURRENT, TIME, VOLTAGE
+
+_MOVED = 0.1  # a voltage that changes by this fraction across a hole shows that much charge may have flowed
 
 
 class Intervals(NamedTuple):
@@ -22,6 +24,7 @@ class Intervals(NamedTuple):
     is_gap: np.ndarray
     is_leap: np.ndarray  # the interval is much longer than the recent ones
     is_long: np.ndarray  # the estimator would take the interval for a gap if the current changed across it
+    is_break: np.ndarray  # across a long interval a counter started again, and the voltage moved against the current
 
     @property
     def by_current(self) -> np.ndarray:
@@ -30,6 +33,16 @@ class Intervals(NamedTuple):
 
     def change(self, column: int) -> np.ndarray:
         return np.nan_to_num(self.rows[:, column] - self.before[:, column])
+
+
+def _is_break(before: np.ndarray, after: np.ndarray, counters: list[int]) -> np.ndarray:
+    old, new = np.abs(before[:, counters]), np.abs(after[:, counters])
+    dv, lower_v = after[:, VOLTAGE] - before[:, VOLTAGE], np.minimum(after[:, VOLTAGE], before[:, VOLTAGE])
+    # Counters that are zero on both sides say less, since the voltage also recovers in a rest.
+    restarted = (new < 0.1 * old).any(axis=1) | (
+        bool(counters) & (new == 0).all(axis=1) & (np.abs(dv) > 2 * _MOVED * lower_v)
+    )
+    return restarted & (np.abs(dv) > _MOVED * lower_v) & (dv * after[:, CURRENT] <= 0)
 
 
 def intervals(
@@ -62,14 +75,18 @@ def intervals(
         shorter_s = second_s + (second_s == 0) * longest_s
         is_hole = telemetry.is_hole(dt, fixed_s, steady & (np.abs(rows[:, CURRENT]) > 0.02 * largest_a))
         is_long = gaps.is_gap(dt, shorter_s, np.False_) | (dt > gaps.MAX_INTERVAL_S) | is_hole
+        is_gap, is_break = gaps.is_gap(dt, usual_s, steady) | is_hole, is_long.copy()
+        is_break[is_long] = _is_break(before[is_long], rows[is_long], counters)
+        usual_s = np.where(is_break & ~is_gap, shorter_s, usual_s)
         yield Intervals(
             rows,
             before,
             dt,
             np.where(is_hole, fixed_s, usual_s),
             shortest_s=windows[:, -2:].min(axis=1),
-            is_gap=gaps.is_gap(dt, usual_s, steady) | is_hole,
+            is_gap=is_gap | is_break,
             is_leap=(shorter_s > 0) & (dt > gaps.LEAP_INTERVALS * shorter_s),
             is_long=is_long,
+            is_break=is_break,
         )
         recent = recent[-gaps.INTERVALS :]

@@ -1,4 +1,4 @@
-"""A log's totals and extremes, and checks that they and the current's sign are plausible."""
+"""A log's totals and extremes, and checks that they are plausible."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ import numpy as np
 
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError
-from p2d_bms.live.records import charge_positive
 from p2d_bms.logs.checks.charge_counter import Counter
 from p2d_bms.logs.checks.charge_flow import Flow
 from p2d_bms.logs.checks.intervals import Intervals
+from p2d_bms.logs.checks.sign import SignCheck
 from p2d_bms.logs.columns.spool import CURRENT, TEMPERATURE, TIME, VOLTAGE
 from p2d_bms.logs.findings import Findings
 
@@ -29,28 +29,34 @@ _SLOWEST_HOURS = 150.0  # the longest plausible charge or discharge; a longer on
 _LARGEST_AH = 3000.0  # no cell holds more than this
 # The fraction of the charge throughput by which the current and the counter may differ without a warning.
 _AGREES = 0.01
-_SWING_ROWS = 100  # the number of rows in each block within which current and voltage are correlated
-_OPPOSED = -0.4  # a correlation of current and voltage below this means that the current's sign is wrong
+_DRIFT = 0.25  # over many cycles, the charge one way may exceed that the other way by this fraction, as with an offset
 
 
 class Review:
-    def __init__(self, log: Iterable[Intervals], flow: Flow, counter: Counter | None) -> None:
-        """`counter` may be one that disagrees with the current, and that `flow` therefore doesn't use."""
+    def __init__(self, log: Iterable[Intervals], flow: Flow, counter: Counter | None, extremes_c: list[int]) -> None:
+        """`counter` may be one that disagrees with the current, and that `flow` therefore doesn't use.
+
+        `extremes_c` are the columns of the coldest and hottest cell, which count towards the range of temperature.
+        """
+        self._readings = [CURRENT, VOLTAGE, TEMPERATURE, *extremes_c]
         self.holes, self._flow = Findings(), flow
         self.rows, self.first_s, self._last_s = 0, np.nan, np.nan
         self._net = self._counted = self._passed = self._squares = self._mended = self._unsure = 0.0
-        self._net_range = np.zeros(2)
-        self._low, self._high, self._responses = np.full(3, np.nan), np.full(3, np.nan), np.zeros(6)
-        self._swings = np.zeros(3)
+        self._one_way, self._most_one_way = np.zeros((2, 1)), 0.0
+        self._low, self._high = np.full((2, len(self._readings)), np.nan)
+        self.sign = SignCheck()
         for x in log:
             charges = flow.charges(x)
             self._counted += counter.charges(x, flow.largest_a).sum() if counter else 0.0
             self._add_totals(x, charges)
             self._mark_holes(x, charges)
-            self._add_responses(x)
+            self.sign.add(x, charges)
         if not self.rows:
             raise InputError("no row lies between --start and --end")
-        self.span_ah = float(np.ptp(self._net_range) / HOUR)
+        self.span_ah = float(
+            self._most_one_way / HOUR
+        )  # the most charge that flowed one way, without the drift of many cycles
+        self._low[2], self._high[2] = np.fmin.reduce(self._low[2:]), np.fmax.reduce(self._high[2:])
         self.summary: dict[str, Any] = {
             "rows": self.rows,
             "duration_s": float(self._last_s - self.first_s),
@@ -67,10 +73,13 @@ class Review:
         self.first_s, self._last_s = self.first_s if self.rows else x.rows[0, TIME], x.rows[-1, TIME]
         self.rows += len(x.rows)
         net = self._net + np.cumsum(charges)
-        self._net_range = np.array([net.min(initial=self._net_range[0]), net.max(initial=self._net_range[1])])
+        ways = np.array([charges, -charges])
+        sums = self._one_way + np.cumsum(ways + _DRIFT * ways.clip(max=0), axis=1)
+        sums -= np.minimum.accumulate(sums, axis=1).clip(max=0)
+        self._one_way, self._most_one_way = sums[:, -1:], max(self._most_one_way, sums.max())
         self._net, self._passed = net[-1], self._passed + np.abs(charges).sum()
         self._squares += charges**2 @ (1 / np.where(x.dt > 0, x.dt, np.inf))
-        readings = x.rows[:, [CURRENT, VOLTAGE, TEMPERATURE]]
+        readings = x.rows[:, self._readings]
         self._low = np.fmin(self._low, np.fmin.reduce(readings))
         self._high = np.fmax(self._high, np.fmax.reduce(readings))
 
@@ -80,6 +89,7 @@ class Review:
         unsure = (x.dt > np.maximum(_UNSURE_INTERVALS * x.usual_s, _UNSURE_S)) & (x.usual_s > 0) & loaded
         unsure &= ~x.is_gap & ~mended & (self._flow.counter is None)
         quiet = ~loaded & (self._flow.counter is not None or np.abs(x.change(VOLTAGE)) < 0.02 * x.rows[:, VOLTAGE])
+        quiet &= ~x.is_break
         kinds = {
             GAP: x.is_gap & ~mended & ~quiet,
             QUIET_GAP: x.is_gap & ~mended & quiet,
@@ -92,49 +102,6 @@ class Review:
                 self.holes.add(kind, *span)
         self._mended += charges @ kinds[COUNTED]
         self._unsure += np.abs(charges) @ unsure
-
-    def _add_responses(self, x: Intervals) -> None:
-        """Add up the evidence for the current's sign.
-
-        The voltage steps in the direction of a step of current, and drifts in the direction in which the current flows.
-        """
-        current, di, dv = x.rows[:, CURRENT], x.change(CURRENT), x.change(VOLTAGE).clip(-1, 1) * ~x.is_long
-        response = di * dv * (np.abs(di) > 0.1 * np.abs(current).max())
-        along, against = response[response > 0].sum(), -response[response < 0].sum()
-        self._responses += [
-            along,
-            against,
-            current @ dv,
-            np.abs(current) @ np.abs(dv),
-            di[:-1] @ dv[1:],
-            di[1:] @ dv[:-1],
-        ]
-        # The correlation within blocks of rows shows the sign even where the voltage lags the current by a few rows.
-        blocks = x.rows[: len(current) // _SWING_ROWS * _SWING_ROWS, [CURRENT, VOLTAGE]].T.reshape(2, -1, _SWING_ROWS)
-        turns = (np.diff(np.sign(np.diff(blocks[0]))) != 0).sum(axis=1)
-        blocks = blocks[:, np.isfinite(blocks[1]).all(axis=1) & (turns > _SWING_ROWS / 8)]
-        amps, volts = (blocks - blocks.mean(axis=2, keepdims=True)).reshape(2, -1)
-        self._swings += [amps @ volts, amps @ amps, volts @ volts]
-
-    def check_sign(self, sign: str | None) -> list[str]:
-        along, against, drift, movement, *skewed = self._responses
-        least_a, most_a, swing_v = self._low[0], self._high[0], self._high[1] - self._low[1]
-        is_skewed = max(skewed) > 3 * (along + against) > 0  # the voltage responds a row early or late
-        largest_a = max(-least_a, most_a)
-        unsigned = min(-least_a, most_a) < 0.01 * largest_a
-        if not swing_v > 0.02:
-            return []
-        if not is_skewed and unsigned and min(along, against) > 0.1 * max(along, against) > 0.01 * largest_a:
-            raise InputError(
-                "the current has one sign, but the voltage shows both charge and discharge. Name the column that "
-                "tells them apart with --mode-column, or cut one out with --start and --end"
-            )
-        opposed = against > 3 * along + 0.01 * largest_a or (unsigned and not along and drift < -0.5 * movement)
-        both, amps, volts = self._swings
-        if (opposed and not is_skewed) or (both < _OPPOSED * np.sqrt(amps * volts) and along < 3 * against):
-            other = "charge-positive" if charge_positive(1.0, sign) < 0 else "discharge-positive"
-            return [f"the voltage falls when this current charges; it probably needs --current-sign {other}"]
-        return []
 
     def _described(self, kind: str) -> str:
         first_s = next(start for own, start, _ in self.holes.spans if own == kind) - self.first_s

@@ -21,6 +21,7 @@ _OTHER_ENDS = (1676.75, 3276.75, 511.5)
 _TEMPERATURES = (127, -127, -128, 214, 215, 254, 255, -40, -50, -99, -99.9, 1774.96875, -273, -273.1, -273.15)
 _BEYOND = 1.25  # a filler is more than this many times as large as any reading
 _FAR_BEYOND = 3.0  # the same for a row of nines, since a current may well be set to 999 mA
+_BRIEF = 0.02  # a voltage of zero is a filler if it makes up at most this fraction of the readings
 _BEYOND_K = 20.0  # a temperature's filler is further than this from any reading
 
 
@@ -29,9 +30,11 @@ def _is_nines(value: float) -> bool:
 
 
 @lru_cache(maxsize=1024)
-def _may_be_filler(value: float, is_temperature: bool) -> bool:
+def _may_be_filler(value: float, quantity: str | None) -> bool:
     size = abs(value)
-    if (is_temperature and round(value, 5) in _TEMPERATURES) or _is_nines(value) or size in _OTHER_ENDS:
+    if size == 0:
+        return quantity == "voltage"
+    if (quantity == "temperature" and round(value, 5) in _TEMPERATURES) or _is_nines(value) or size in _OTHER_ENDS:
         return True
     if 1000 < size < 6553 and round(size % 100, 3) in (53.4, 53.5):
         return True  # 6553.5 less a round offset, as in GB/T 32960
@@ -41,16 +44,16 @@ def _may_be_filler(value: float, is_temperature: bool) -> bool:
 class Range:
     """The range of one column's readings, and the possible fillers outside it."""
 
-    def __init__(self, is_temperature: bool) -> None:
+    def __init__(self, quantity: str | None) -> None:
         self.low, self.high = math.inf, -math.inf
-        self._is_temperature, self._not_zero = is_temperature, 0
+        self._quantity, self._not_zero = quantity, 0
         self._suspects: Counter[float] = Counter()
 
     def add(self, values: np.ndarray) -> None:
         values = values[np.isfinite(values)]
         while len(values):
             low, high = float(values.min()), float(values.max())
-            suspect = next((x for x in (low, high) if _may_be_filler(x, self._is_temperature)), None)
+            suspect = next((x for x in (low, high) if _may_be_filler(x, self._quantity)), None)
             if suspect is None:
                 self.low, self.high = min(self.low, low), max(self.high, high)
                 self._not_zero += int(np.count_nonzero(values))
@@ -64,7 +67,9 @@ class Range:
         return {value: count for value, count in self._suspects.items() if self._is_filler(value, count)}
 
     def _is_filler(self, value: float, count: int) -> bool:
-        if self._is_temperature:
+        if value == 0:  # a voltage that stays at zero for long is a sensor's fault, which the estimator flags
+            return self.low > self.high / 3 and count <= _BRIEF * self._not_zero
+        if self._quantity == "temperature":
             return not self.low - _BEYOND_K <= value <= self.high + _BEYOND_K if self._not_zero else abs(value) > 50
         largest = max(-self.low, self.high, 0.0)
         if _is_nines(value):
@@ -72,7 +77,7 @@ class Range:
         return abs(value) > _BEYOND * largest
 
 
-def without_fillers(values: np.ndarray, is_temperature: bool = False) -> np.ndarray:
-    found = Range(is_temperature)
+def without_fillers(values: np.ndarray) -> np.ndarray:
+    found = Range(None)
     found.add(values)
     return np.where(np.isin(values, list(found.fillers())), np.nan, values)

@@ -7,6 +7,8 @@ import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
+from p2d_bms.logs.options import UNITS
+
 _SPELLINGS = {
     "time": {
         "s": "s sec secs second seconds sek ssxxx", "ms": "ms msec millis millisecond milliseconds",
@@ -26,6 +28,7 @@ _UNITS = {
 _OTHER_UNITS = re.compile(r"m?ah(r|g)?|amphr|m?whr?|[mk]?w|m?ohms?|hz|[vack]s|m?acm|percent|kmh|ms2")
 _LEADING_UNITS = ("ms", "us", "millis", "milliseconds", "sec", "secs", "seconds")  # as in ms_today
 LONGEST = 300  # the most characters in a heading
+PLAINLY_NAMED = 6  # the least rank of a heading that names just a current or voltage, or the battery's
 _HIGHEST_RANK = 8  # the rank of a heading that leaves no doubt, such as Ecell
 
 
@@ -62,6 +65,14 @@ NOT_OURS = words_of(
     "minimum ave avg average density oneset onset end start ocv open reference anode cathode motor inverter exchanger "
     "delta dv dt chg dchg charge discharge load cycle offset solar pv mppt grid tx mos fet mosfet"
 )
+# Words for a current that is a setting or a statistic, and not a reading.
+_NO_READING = words_of(
+    "max maximum highest min minimum lowest peak limit lim set setpoint requested request target allowed control range "
+    "density oneset onset end start offset delta threshold"
+)
+_QUALIFIERS = words_of("ave avg average chg dchg charge discharge")  # the battery's own current may have these
+_CHARGING = words_of("chg charge charging")
+_DISCHARGING = words_of("dis dchg dsg dischg discharge discharging load")
 _NAMES_A_COUNTER = re.compile(r"\b(m?ah(r|rs)?|cap|capa|capa ?city|kapazität|q|qo|amp ?(hr|hour)s?|coulombs?)\b|容量")
 _NO_COUNTER = re.compile(
     r"\b(rated|nominal|design|full|prev|limit|specific|retention|loss|dq|dv|g|kg|cm|efficiency|percent|m?wh|m?w h)\b|%"
@@ -81,7 +92,10 @@ class Heading(NamedTuple):
     of_cell: bool = False
     unknown_unit: str | None = None
     may_be: str | None = None  # the role that its unit allows, where its name says nothing
-    way: int = 0  # 1 for a counter that is named for charging, and -1 for one named for discharging
+    way: int = 0  # 1 for a counter or a current that is named for charging, and -1 for one named for discharging
+    measures: str | None = None  # the quantity that its name or its unit gives, whatever it is a quantity of
+    may_be_current: bool = False
+    is_foreign: bool = False  # it is named for something other than the battery, such as a motor or a solar panel
 
 
 def _plain(text: str) -> str:
@@ -90,7 +104,7 @@ def _plain(text: str) -> str:
 
 def unit_of(text: str) -> tuple[str, str] | None:
     """Return the quantity and the unit, if this text is nothing but a unit."""
-    letters = _plain(text)
+    letters = re.sub(r"\s(vs|versus)\b.*", "", _plain(text))  # a potential may name its reference electrode
     # Whatever stands before C or F and is not ASCII is a degree sign in the wrong code page.
     letters = re.sub(r"^\W*[^\x00-\x7f]+\W*(?=[cf]\W*$)|ï¿1⁄2|[^a-z]", "", letters)
     return _UNITS.get(letters)
@@ -125,7 +139,17 @@ def read_heading(text: str, unit_below: str = "") -> Heading:
     odd = unit is None and role in ("current", "voltage") and unit_letters and not numbers
     of_cell = bool(said & {"cell", "vcell", "ucell", "tcell"})
     may_be = unit[0] if unit and not role and not said & NOT_OURS else None
-    return Heading(text, role, unit and unit[1], rank, numbers, of_cell, unit_text if odd else None, may_be)
+    measures = unit[0] if unit else next((x for x in UNITS if said & NAMES[x] - {"i", "u", "v", "e", "t"}), role)
+    heading = Heading(text, role, unit and unit[1], rank, numbers, of_cell, unit_text if odd else None, may_be)
+    if measures != "current" or (role != "current" and (role or said & (_NO_READING | _BALANCING))):
+        return heading._replace(measures=measures)
+    return heading._replace(
+        unknown_unit=unit_text if unit is None and unit_letters and not numbers else None,
+        way=bool(said & _CHARGING) - bool(said & _DISCHARGING),
+        measures=measures,
+        may_be_current=True,
+        is_foreign=bool(said & NOT_OURS - _QUALIFIERS),
+    )
 
 
 def split(name: str) -> list[str]:
@@ -144,7 +168,9 @@ def _as_counter(text: str, unit_below: str, unit: tuple[str, str] | None) -> Hea
 
 
 def _unglue(word: str) -> list[str]:
-    """Split a heading that has lost its case or its spaces, such as LOGTEMP or cellvoltage."""
+    """Split a heading that has lost its case or its spaces, such as LOGTEMP, cellvoltage or Iavg."""
+    if short := re.fullmatch(r"([iuv])(tot|total|sum|avg|mean|inst|bus|dc|stack|meas|chg|dchg|dis|load)", word):
+        return ["current" if short[1] == "i" else "voltage", short[2]]
     glued = re.fullmatch(r"(log|cell|batt|battery|pack|aux|step|ambient|chamber)(temp\w*|volt\w*|current|time)", word)
     return list(glued.groups()) if glued else [word]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,6 +16,7 @@ from p2d_bms.logs.columns.fillers import without_fillers
 from p2d_bms.logs.columns.headings import Heading
 from p2d_bms.logs.formats.table import Row, Table, cell
 
+BLOCK_ROWS = 1500  # the rows that are looked at together to choose the columns
 MAX_IDLE_LINES = 2_000_000  # the most consecutive lines without data; a spreadsheet may save all its 1,048,576 rows
 
 
@@ -34,6 +36,8 @@ class Layout:
     of_extremes: list[int] = field(default_factory=list)  # columns that hold an extreme of the cells, used or not
     # For a temperature sensor whose heading names its cell, the column of that cell's voltage.
     cell_of_sensor: dict[int, int] = field(default_factory=dict)
+    other_currents: list[int] = field(default_factory=list)  # columns that could also have been the current
+    began_s: float | None = None  # the Unix time from which the time column counts, if the format states it
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -63,8 +67,18 @@ class Layout:
 
     def numbers(self, column: int) -> np.ndarray:
         """Return the column's numbers in the first rows, with NaN where a field holds none or a filler."""
-        read = values.numbers(self.texts(column), self.mark, self.headings[column].unit)
+        return self._numbers(self.sample, column)
+
+    def _numbers(self, rows: list[Row], column: int) -> np.ndarray:
+        read = values.numbers([cell(row, column) for row in rows], self.mark, self.headings[column].unit)
         return without_fillers(np.where(np.isfinite(read), read, np.nan))
+
+    def blocks(self, columns: list[int]) -> Iterator[dict[int, np.ndarray]]:
+        """Yield the numbers of these columns in the first rows, and then in further blocks of rows."""
+        yield {k: self.numbers(k) for k in columns}
+        rows = (row for _, row in islice(self.rows(), len(self.sample) - 1, None))
+        while block := list(islice(rows, BLOCK_ROWS)):
+            yield {k: self._numbers(block, k) for k in columns}
 
     def typical(self, column: int) -> float:
         read = self.numbers(column)
@@ -86,8 +100,9 @@ class Layout:
 
 
 def given_column(headings: list[Heading], given: str) -> int | None:
-    """Find the column that a user gave by its heading, or by its number counted from 1."""
-    for index, heading in enumerate(headings):
-        if heading.text.casefold().split() == given.casefold().split():
-            return index
+    """Find the column that a user gave by its heading, with or without a unit in brackets, or by its number from 1."""
+    for unit in ("$", r"\([^(]*\)\s*$") if given and not given.isdecimal() else ("$",) * bool(given):
+        for index, heading in enumerate(headings):
+            if re.sub(unit, "", heading.text).casefold().split() == given.casefold().split():
+                return index
     return int(given) - 1 if given.isdecimal() and 1 <= int(given) <= len(headings) else None

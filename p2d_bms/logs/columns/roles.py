@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
-from p2d_bms.errors import InputError
-from p2d_bms.logs.columns import extremes, string_cells, values
+from p2d_bms.errors import InputError, number
+from p2d_bms.logs.columns import extremes, responding, string_cells, values
+from p2d_bms.logs.columns.headings import Heading
 from p2d_bms.logs.columns.layout import Layout, given_column
 from p2d_bms.logs.formats.table import UNCALCULATED
 from p2d_bms.logs.options import EXTREMES, ROLES, UNITS, LogOptions
@@ -30,13 +31,20 @@ def choose_columns(layout: Layout, options: LogOptions) -> None:
         else:
             among = ", ".join(repr(heading.text) for heading in headings[:30])
             raise InputError(f"--{role.replace('_', '-')}-column: there is no '{given}' among {among}")
+    if options.interval is not None:
+        if not number("--interval", options.interval, 0) or options.time_column or options.time_unit:
+            raise InputError("--interval takes seconds above zero, and replaces --time-column and --time-unit")
+        chosen["time"] = len(headings)
+        headings.append(Heading(f"a row every {options.interval:g} s", "time", "s", rank=2))
     if "counter" not in ignored:
         layout.counters = [chosen.pop("counter")] if "counter" in chosen else _counters(layout)
     means = extremes.choose_extremes(layout, ignored)
     if options.voltage_column is None:
         string_cells.choose_cells(layout, options)
+    if "current" not in chosen:
+        responding.choose_current(layout)
     for role in (*ROLES, "calendar"):
-        if role not in {*chosen, *ignored} and (index := _best(layout, role)) is not None:
+        if role not in {*chosen, *ignored, "current"} and (index := _best(layout, role)) is not None:
             chosen[role] = index
     for kind, cells in (("voltage", layout.cell_voltages), ("temperature", layout.cell_temperatures)):
         ends = [role for role in (f"{kind}_min", f"{kind}_max") if role in chosen]
@@ -78,11 +86,19 @@ def _best(layout: Layout, role: str) -> int | None:
         candidates = [k for k in candidates if np.nan_to_num(layout.numbers(k)).any()] or candidates
     top = max(layout.headings[k].rank for k in candidates)
     first, *alternatives = (k for k in candidates if layout.headings[k].rank == top)
+    if role == "voltage" and len(candidates) > 1 and "current" in layout.columns and not layout.cell_voltages:
+        rivals = [k for k in candidates if layout.headings[k].rank == top or not layout.headings[k].numbers]
+        best, scores = responding.responding_voltage(layout, rivals)
+        if best is not None and not any(scores.get(k) for k in (first, *alternatives) if k != best):
+            if best != first or alternatives:
+                why = "since it responds to the current; --voltage-column chooses"
+                layout.notes.append(f"'{layout.title(best)}' is taken for the voltage, {why}")
+            return best
     alternatives = [k for k in alternatives if layout.texts(k) != layout.texts(first)]
     if alternatives and role != "calendar":
         names = layout.listed([first, *alternatives])
         if role in UNITS and role != "temperature":
-            if all(_same_in_another_unit(layout, role, first, alternative) for alternative in alternatives):
+            if all(responding.same_in_another_unit(layout, role, first, alternative) for alternative in alternatives):
                 return first
             raise InputError(f"{names} could each be the {role}; choose with --{role}-column")
         layout.notes.append(f"{names} could each be the {role}; the first is used. --{role}-column chooses")
@@ -102,17 +118,12 @@ def _by_unit(layout: Layout, role: str, candidates: list[int]) -> int | None:
             k for k, x in moving.items() if abs(x @ steps) > _MIN_RESPONSE * math.sqrt((x @ x) * (steps @ steps))
         ]
         candidates = responding or list(moving) * (len(moving) == 1 and not steps.any())
-    elif role != "current" and (role != "time" or layout.with_role("calendar")):
+    elif role != "time" or layout.with_role("calendar"):
         return None
     if len(candidates) != 1:
         return None
     layout.notes.append(f"{layout.listed(candidates)} is taken for the {role} by its unit; --{role}-column chooses")
     return candidates[0]
-
-
-def _same_in_another_unit(layout: Layout, role: str, *columns: int) -> bool:
-    a, b = (layout.numbers(k) * UNITS[role].get(layout.headings[k].unit or "", math.nan) for k in columns)
-    return bool(np.isclose(a, b, rtol=0.01).mean() > 0.9)
 
 
 def _not_above_the_hottest(layout: Layout, candidates: list[int]) -> list[int]:

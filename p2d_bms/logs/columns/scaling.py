@@ -158,15 +158,16 @@ class Scaling:
         self._scale[[CURRENT, *self.cell_balancing]] /= self.parallel
         self.largest_a = float(survey.largest[CURRENT] * self._scale[CURRENT])
 
-    def _ends(self, kind: str) -> list[int]:
+    def ends(self, kind: str) -> list[int]:
+        """Return the spool's columns for the extremes of voltage, or of temperature."""
         return [at for role, at in self.extremes.items() if role.startswith(kind)]
 
     def _leave_out_settings(self, spool: Spool) -> None:
         """Leave out what is named like an extreme, but holds a limit that the BMS was set to."""
         survey = self._survey
         typical = survey.typical * self._scale + self._shift
-        volts = [at for at in (VOLTAGE, *self._ends("voltage")) if survey.largest[at]]
-        celsius = [at for at in (TEMPERATURE, *self._ends("temperature")) if survey.largest[at]]
+        volts = [at for at in (VOLTAGE, *self.ends("voltage")) if survey.largest[at]]
+        celsius = [at for at in (TEMPERATURE, *self.ends("temperature")) if survey.largest[at]]
         for role, at in list(self.extremes.items()):
             if spool.span(at) or getattr(self._options, f"{role}_column"):
                 continue
@@ -185,7 +186,7 @@ class Scaling:
         """Scale the voltage to one cell's. The extremes can show the number of cells, or that it is one's already."""
         self._bounds: Bounds | None = None
         is_sum = not self.cell_voltages
-        if self._ends("voltage"):
+        if self.ends("voltage"):
             is_sum = self._count_by_extremes()
         self._scale[VOLTAGE] /= self._series if is_sum else 1
         at = next(iter(self.cell_voltages), VOLTAGE)
@@ -260,8 +261,12 @@ class Scaling:
             chunk[:, CURRENT] = np.where(turn, 0.0 - current, current)
             if self.cell_voltages:
                 chunk[:, VOLTAGE] = self._mean_voltage(chunk[:, self.cell_voltages])
+            celsius = chunk[:, [TEMPERATURE, AMBIENT, *self.cell_temperatures]]
+            if impossible := int(((celsius <= TEMPERATURE_RANGE_C[0]) | (celsius >= TEMPERATURE_RANGE_C[1])).sum()):
+                chunk[:, [TEMPERATURE, AMBIENT, *self.cell_temperatures]] = _within(celsius, TEMPERATURE_RANGE_C)
+                out_of_range += impossible
             for kind, at, possible in (("voltage", VOLTAGE, CELL_V), ("temperature", TEMPERATURE, TEMPERATURE_RANGE_C)):
-                if ends := self._ends(kind):
+                if ends := self.ends(kind):
                     both = _within(chunk[:, ends], possible)
                     out_of_range += int(np.isfinite(chunk[:, ends]).sum() - np.isfinite(both).sum())
                     # The two may be read at different moments, and so cross.

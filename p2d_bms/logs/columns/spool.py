@@ -12,9 +12,10 @@ from statistics import mode
 import numpy as np
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs.columns import values
+from p2d_bms.logs.columns import packed_dates, values
 from p2d_bms.logs.columns.fillers import Range
 from p2d_bms.logs.columns.layout import Layout
+from p2d_bms.logs.columns.responding import net_current
 from p2d_bms.logs.formats.table import Cells, Row, filled_length
 from p2d_bms.logs.options import EXTREMES, LogOptions
 
@@ -35,7 +36,8 @@ _Time = Callable[[_Run], np.ndarray]  # gives each row's time, as one value or a
 
 class Spool:
     def __init__(self, layout: Layout, options: LogOptions) -> None:
-        self.rows = 0
+        self.rows = self._rows_seen = 0
+        self.notes: list[str] = []
         self._layout, self._options = layout, options
         self.places = [*layout.cell_voltages, *layout.cell_temperatures, *layout.cell_balancing, *layout.counters]
         extremes = [role for role in EXTREMES if role in layout.columns]
@@ -47,7 +49,10 @@ class Spool:
         self._sources |= dict(enumerate(self.places, FIXED))
         roles = ("temperature", "ambient", "temperature_min", "temperature_max")
         temperatures = {*layout.cell_temperatures, *map(layout.columns.get, roles)}
-        self._ranges = {at: Range(k in temperatures) for at, k in self._sources.items()}
+        self._ranges = {
+            at: Range("temperature" if k in temperatures else "voltage" if at == VOLTAGE else None)
+            for at, k in self._sources.items()
+        }
         self._chunk_rows = max(_CHUNK_VALUES // self.width, 16)
         self._faults: Counter[str] = Counter()
         self._first_faults: dict[str, tuple[int, str]] = {}  # for each kind of fault, its first line number and text
@@ -99,6 +104,11 @@ class Spool:
         layout, at = self._layout, self._layout.columns.get(role)
         if at is None:
             return None, None
+        if role == "time" and (interval := self._options.interval):
+            return (
+                "duration",
+                lambda run: interval * (self._rows_seen + np.arange(len(next(iter(run.values())))))[:, None],
+            )
         unit, day_at = layout.headings[at].unit, layout.columns.get("calendar")
         two_parts_s = 60.0 if (self._options.time_unit or unit) == "h" else 1.0
         readers: dict[str, _Time] = {
@@ -109,6 +119,9 @@ class Spool:
         sample: _Run = {k: layout.texts(k)[:300] for k in layout.columns.values()}
         readable = {kind: np.isfinite(read(sample)).any(axis=1).sum() for kind, read in readers.items()}
         kind, texts = max(readers, key=readable.__getitem__), [text for text in sample[at] if text.strip()]
+        is_open = kind == "number" and not (unit or (role == "time" and self._options.time_unit))
+        if is_open and (form := packed_dates.form_of(layout.numbers(at))):
+            return self._packed_reader(role, form)
         if role == "time" and kind == "duration":
             if day_at is not None and layout.headings[at].rank == 2 and ":" not in sample[day_at][-1]:
 
@@ -126,9 +139,33 @@ class Spool:
             return None, None  # dates without a time of day are too coarse to check the time column
         return kind, readers[kind]
 
+    def _packed_reader(self, role: str, form: packed_dates.Form) -> tuple[str, _Time]:
+        layout, unpack = self._layout, packed_dates.Unpacker(form)
+        at, day_at = layout.columns[role], layout.columns.get("calendar")
+        if role == "time":
+            self.notes.append(
+                f"'{layout.name(role)}' is read as {form.name}; --time-unit says that it is a plain number"
+            )
+
+        def read(run: _Run) -> np.ndarray:
+            return unpack(values.numbers(run[at], layout.mark))[:, None]
+
+        if (
+            form.name == "hhmmss"
+            and day_at is not None
+            and np.isfinite(packed_dates.days_s(layout.numbers(day_at))).any()
+        ):
+            return (
+                "date",
+                lambda run: read(run) + packed_dates.days_s(values.numbers(run[day_at], layout.mark))[:, None],
+            )
+        return "date" if form.has_year else "duration", read
+
     def _fill(self) -> None:
         layout = self._layout
         wanted = sorted({*layout.columns.values(), *self.places})
+        if self._options.interval:
+            wanted.remove(layout.columns["time"])
         for lines, cells in self._stored_runs(wanted) if layout.parts[0].runs else self._text_runs(wanted):
             table = self._convert(lines, dict(zip(wanted, cells, strict=True)))
             try:
@@ -136,7 +173,7 @@ class Spool:
                 self._file.flush()
             except OSError as error:
                 raise InputError(f"cannot write a temporary file: {error.strerror}. Set TMPDIR") from None
-            self.rows += len(table)
+            self.rows, self._rows_seen = self.rows + len(table), self._rows_seen + len(lines)
             for at, found in self._ranges.items():
                 found.add(table[:, at])
             if self._faults.total() > max(self.rows, _HOPELESS):
@@ -190,6 +227,9 @@ class Spool:
         table = np.full((len(lines), self.width), math.nan)
         for at, column in self._sources.items():
             table[:, at] = values.numbers(run[column], layout.mark, layout.headings[column].unit)
+        if (column := columns.get("discharge current", -1)) >= 0:
+            discharge = values.numbers(run[column], layout.mark, layout.headings[column].unit)
+            table[:, CURRENT] = net_current(table[:, CURRENT], discharge)
         for at, read in ((TIME, self._time), (CALENDAR, self._calendar)):
             table[:, at : at + 2] = read(run) if read else math.nan
         table[:, MODE] = [values.direction(str(x)) for x in run[columns["mode"]]] if "mode" in columns else 0.0

@@ -12,8 +12,9 @@ from p2d_bms.errors import InputError
 from p2d_bms.logs.columns import values
 from p2d_bms.logs.columns.headings import Heading, read_heading, unit_of
 from p2d_bms.logs.columns.layout import Layout, given_column
+from p2d_bms.logs.columns.long_tables import long_channels
 from p2d_bms.logs.formats.readers import tables
-from p2d_bms.logs.formats.table import Row, Table, cell
+from p2d_bms.logs.formats.table import Channels, Row, Table, cell
 from p2d_bms.logs.options import LogOptions
 
 _SEARCHED_ROWS = 1500  # the header is looked for within this many rows from the top
@@ -29,13 +30,17 @@ class _Candidate(NamedTuple):
     headings: list[Heading]
 
 
-def find_table(path: Path, options: LogOptions) -> Layout:
+def find_table(path: Path, options: LogOptions) -> Layout | Channels:
     seen = tables(path, options.sheet)
     are_sheets = any(name.strip(" \t;,|") for name in seen)
     starts: dict[str, list[Row]] = {}
     found: dict[str, tuple[int, Layout]] = {}
     for name, table in seen.items():
         starts[name] = rows = _first_rows(table)
+        if channels := table.channels or long_channels(table, rows, options):
+            if len(seen) > 1 and table.channels:
+                raise InputError(f"'{name}' is one of several structs ({', '.join(seen)}); choose one with --sheet")
+            return channels
         if result := _with_header(table, rows, options):
             found[name] = result
             if not are_sheets and result[0] > len(result[1].sample[:_ENOUGH_ROWS]) / 2:
@@ -43,7 +48,9 @@ def find_table(path: Path, options: LogOptions) -> Layout:
     if found:
         layouts = {name: layout for name, (_, layout) in found.items()}
         return _join_sheets(layouts) if are_sheets else max(found.values(), key=lambda x: x[0])[1]
-    if str(options.time_column).isdecimal() and str(options.current_column).isdecimal():
+    if (options.interval is not None or str(options.time_column).isdecimal()) and str(
+        options.current_column
+    ).isdecimal():
         for name, rows in starts.items():
             if sample := [row for row in rows if _is_data(row)]:
                 headings = [Heading(f"column {k + 1}", None, None) for k in range(len(sample[0]))]
@@ -76,7 +83,7 @@ def _with_header(table: Table, rows: list[Row], options: LogOptions) -> tuple[in
         # A header that is repeated, as on each page, doesn't end its table.
         others = (x.place for x in candidates if x.place >= candidate.first_data and x.headings != candidate.headings)
         below = filled[candidate.first_data : next(others, None)][:_ENOUGH_ROWS]
-        columns = [_columns(candidate.headings, role, options) for role in ("time", "current")]
+        columns = [_columns(candidate.headings, role, options) for role in _needed(options)]
         agreeing = sum(
             2 * len(row) >= len(candidate.headings)
             and all(any(values.is_value(cell(row, k)) for k in choices[:8]) for choices in columns)
@@ -108,7 +115,7 @@ def _candidates(rows: list[Row], options: LogOptions) -> Iterator[_Candidate]:
             named = [heading.text for heading in readings[0] if heading.role]
             readings.insert(len(set(named)) == len(named), _under(rows[place - 1], readings[0], units))
         for headings in readings:
-            if all(_columns(headings, role, options) for role in ("time", "current")):
+            if all(_columns(headings, role, options) for role in _needed(options)):
                 yield _Candidate(place, place + 1 + has_units, headings)
                 break
 
@@ -117,11 +124,15 @@ def _under(upper: Row, headings: list[Heading], units: Row) -> list[Heading]:
     """Join each heading with the device named above it, whose name may stand over only the first of its columns."""
     devices: Iterator[str] = accumulate([cell(upper, k).strip() for k in range(len(headings))], lambda a, b: b or a)
     return [
-        read_heading(re.sub(r"\[\d+\]", "", device).strip() + f" {heading.text}" if heading.role else device, unit)
-        if heading.role or cell(upper, k).strip()
+        read_heading(re.sub(r"\[\d+\]", "", device).strip() + f" {heading.text}" if is_named else device, unit)
+        if (is_named := heading.role or heading.measures) or cell(upper, k).strip()
         else heading
         for k, (device, heading, unit) in enumerate(zip(devices, headings, units, strict=True))
     ]
+
+
+def _needed(options: LogOptions) -> list[str]:
+    return ["time", "current"] if options.interval is None else ["current"]
 
 
 def _columns(headings: list[Heading], role: str, options: LogOptions) -> list[int]:
@@ -129,6 +140,8 @@ def _columns(headings: list[Heading], role: str, options: LogOptions) -> list[in
     if (given := getattr(options, f"{role}_column")) is not None:
         return [k for k in [given_column(headings, given)] if k is not None]
     named = [k for k, x in enumerate(headings) if x.role == role or (role, x.role) == ("time", "calendar")]
+    if role == "current":
+        return named + [k for k, x in enumerate(headings) if x.may_be_current and k not in named]
     by_unit = [k for k, heading in enumerate(headings) if heading.may_be == role]
     return named or by_unit * (len(by_unit) == 1)
 
@@ -145,9 +158,10 @@ def _no_header(starts: dict[str, list[Row]], options: LogOptions) -> str:
             return "it holds no table of numbers"
         return "it has no header; give the columns' numbers with --time-column, --current-column and --voltage-column"
     headings = [read_heading(text) for text in candidates[0]]
-    missing = [role for role in ("time", "current") if not _columns(headings, role, options)] or ["time", "current"]
+    missing = [role for role in _needed(options) if not _columns(headings, role, options)] or _needed(options)
     listed = ", ".join(repr(text.strip()[:40]) for text in candidates[0][:30])
     cure = " and ".join(f"--{role}-column" for role in missing)
+    cure += ". If the rows are at a fixed interval and have no time, give --interval" * ("time" in missing)
     return f"no column of {' or '.join(missing)} was recognised among {listed}; name it with {cure}"
 
 

@@ -19,7 +19,6 @@ _RESET_S = 1800.0  # a lasting step back of this much is a clock that was reset,
 _LOOK_AHEAD = 4  # the number of following rows that show whether a time stamp is an outlier
 _MAX_BACKWARD = 0.15  # a column that steps back in this fraction of its rows may not be a clock
 _LONGEST_LOG_S = 100 * 365 * DAY
-_UNIX_2000_S = 946_684_800.0  # the Unix time of the start of the year 2000
 _COARSE_S = 10.0  # time stamps are coarse if their smallest step is at least this long
 _COARSE_SHARE = 0.6  # coarse stamps get a warning if more than this fraction of the rows repeat one
 
@@ -76,7 +75,7 @@ class Timeline:
     def __init__(self, spool: Spool, layout: Layout, options: LogOptions) -> None:
         name, stated = layout.name("time"), options.time_unit or layout.headings[layout.columns["time"]].unit
         self.warnings: list[str] = []
-        self.notes: list[str] = []
+        self.notes = list(spool.notes)
         self.repairs = Findings()
         self._name, self._rows = name, spool.rows
         self._column, self._survey = _, survey = _day_or_month_first(spool, TIME, options.date_order, name)
@@ -114,8 +113,10 @@ class Timeline:
         """Return the Unix time of the earliest row, if a column holds dates. One without a zone is taken for UTC."""
         survey = self._survey
         if self._is_date:
-            return float(self.origin + _UNIX_2000_S)
+            return float(self.origin + values.UNIX_2000_S)
         first = float(survey.first - survey.elapsed * self.backwards)
+        if layout.began_s is not None:
+            return layout.began_s + first * UNITS["time"][self.unit]
         is_day = self.unit == "d" and layout.headings[layout.columns["time"]].role == "calendar"
         if is_day or 5e8 < first * UNITS["time"][self.unit] < 5e9:
             return _unix_s(first)
@@ -136,7 +137,7 @@ class Timeline:
                 return None  # the day or the month may be first
             order = "month-first"
         began_s = firsts[order == "month-first" if order else faults[1] < faults[0]]
-        return float(began_s + _UNIX_2000_S) if np.isfinite(began_s) else None
+        return float(began_s + values.UNIX_2000_S) if np.isfinite(began_s) else None
 
     def adopt(self, unit: str, witness: str) -> None:
         self.unit, self.is_assumed, self.is_certain = unit, False, True

@@ -20,9 +20,12 @@ _SPELLING = {
     ".": re.compile(_GROUPED.format(group=",", point=".")),
     ",": re.compile(_GROUPED.format(group=".", point=",")),
 }
-_MISSING = frozenset(("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "?", UNCALCULATED.lower()))
+_MISSING = frozenset(
+    ("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "?", "unknown", "unavailable", UNCALCULATED.lower())
+)
+UNIX_2000_S = 946_684_800.0  # the Unix time of the start of the year 2000
 LARGEST = 1e19  # a larger number exceeds even nanoseconds since 1970, and stands for a missing value
-_LONGEST = 64  # the most characters in a number or a date
+_LONGEST = 80  # the most characters in a number or a date
 
 _DURATION = re.compile(
     r"(?:(\d+)(?:\s*d(?:ays?)?,?\s*|[.:\- ]\s*(?=\d+:\d+:)))?(?:(\d+):)?(\d+):(\d+(?:[.,]\d*)?)\s*([ap]m)?"
@@ -30,6 +33,16 @@ _DURATION = re.compile(
 _STAMP = re.compile(
     r"(.*?\d|.*?[a-z]{3})(?:(?:t|,?\s+)(\d{1,2}:\d\d(?::\d\d(?:[.,:]\d+)?)?\s*(?:[ap]m)?)\s*(z|utc|gmt|[-+]\d\d:?(?:\d\d)?)?)?"
 )
+_ISO_DURATION = re.compile(r"p(?:(\d+)d)?t(?:(\d+)h)?(?:(\d+)m)?(?:(\d+(?:\.\d*)?)s)?")
+# The hours by which the common named zones are ahead of UTC. Another name is ignored.
+_ZONES = {
+    name: hours
+    for hours, names in {
+        -9: "akst", -8: "pst akdt", -7: "mst pdt", -6: "cst mdt", -5: "est cdt", -4: "edt", 1: "cet mez bst west",
+        2: "cest mesz eet", 3: "eest msk", 9: "jst kst", 10: "aest", 11: "aedt", 12: "nzst", 13: "nzdt",
+    }.items()
+    for name in names.split()
+}  # fmt: skip
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
@@ -108,13 +121,19 @@ def _bare(text: str) -> str:
 
 
 def duration_s(text: str, two_parts_s: float = 1.0) -> float:
-    """Read h:mm:ss as seconds, with optional days before it or am/pm after it.
+    """Read h:mm:ss as seconds, with optional days before it or am/pm after it, or a duration such as PT30H5M.
 
     In a duration of two parts, a:b, each unit of b is `two_parts_s` seconds.
     """
-    match = _DURATION.fullmatch(_bare(text))
+    text = _bare(text)
+    match = _DURATION.fullmatch(text)
     if not match:
-        return math.nan
+        if text.startswith("-") and text[1:2] != "-":
+            return -duration_s(text[1:], two_parts_s)
+        iso = _ISO_DURATION.fullmatch(text) if text != "pt" else None
+        return (
+            sum(float(x or 0) * s for x, s in zip(iso.groups(), (86400, 3600, 60, 1), strict=True)) if iso else math.nan
+        )
     days, hours, minutes, seconds, half = match.groups()
     total = 3600 * int(hours or 0) + 60 * int(minutes) + float(seconds.replace(",", "."))
     if hours is None:
@@ -125,7 +144,25 @@ def duration_s(text: str, two_parts_s: float = 1.0) -> float:
 @lru_cache(maxsize=16)
 def stamp_s(text: str) -> tuple[float, float]:
     """Return a date as seconds since 2000, read once with the day first and once with the month first."""
-    match = _STAMP.fullmatch(_bare(text))
+    text = _bare(text)
+    both = _plain_stamp_s(text)
+    return _plain_stamp_s(_respelled(text)) if math.isnan(both[0]) and math.isnan(both[1]) else both
+
+
+def _respelled(text: str) -> str:
+    """Respell a date of Java, JavaScript or C, or one without the usual separators, as a date, a time and a zone."""
+    if x := re.fullmatch(
+        r"(\d{4})-?(\d\d)-?(\d\d)[t _-](\d\d)[-:._]?(\d\d)[-:._]?(\d\d(?:\.\d+)?)(z|[-+][\d:]+)?", text
+    ):
+        return f"{x[1]}-{x[2]}-{x[3]} {x[4]}:{x[5]}:{x[6]}{x[7] or ''}"
+    x = re.fullmatch(
+        r"(.+?) (\d+:[\d:.]+(?: ?[ap]m)?) ?([a-z]{0,5}) ?([-+][\d:]+)?( \d{4})?(?: [a-z]+| ?[(\[].*)?", text
+    )
+    return f"{x[1]}{x[5] or ''} {x[2]}{x[4] or format(_ZONES.get(x[3], 0), '+03d')}" if x else ""
+
+
+def _plain_stamp_s(text: str) -> tuple[float, float]:
+    match = _STAMP.fullmatch(text)
     if not match:
         return math.nan, math.nan
     seconds = duration_s(re.sub(r"^(\d+:\d\d:\d\d):", r"\1.", match[2]), 60) if match[2] else 0.0

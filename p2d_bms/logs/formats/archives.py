@@ -31,6 +31,9 @@ _FORMATS = {
     b"MATLAB": "mat",
     b"PAR1": "parquet",
     b"NEWARE": "nda",
+    b"MDF     ": "mf4",
+    b"UnFinMF ": "mf4",
+    b"ULog\x01\x12\x35": "ulg",
 }
 _UNSUPPORTED = {
     b"BIO-LOGIC MODULAR": "in BioLogic's binary format; export it as text (.mpt)",

@@ -9,8 +9,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from p2d_bms.logs.columns.headings import read_heading
 from p2d_bms.logs.formats.archives import MAX_BYTES_IN_MEMORY, Unpacked, check_size
-from p2d_bms.logs.formats.table import Cells, Row, Table
+from p2d_bms.logs.formats.table import Cells, Channels, Row, Table, duration_text
 from p2d_bms.logs.libraries import library, reading
 
 _RUN_VALUES = 1 << 17  # values read at a time, over all chosen columns
@@ -36,23 +37,46 @@ def _table(names: Sequence[str], runs: _Runs) -> Table:
 
 def _texts(column: np.ndarray) -> list[str]:
     if column.dtype.kind == "m":
-        return [f"0:00:{x:09.6f}" for x in (column / np.timedelta64(1, "s")).tolist()]
+        return [duration_text(x) for x in (column / np.timedelta64(1, "s")).tolist()]
     if column.dtype.kind == "M":
         return [x if x != "NaT" else "" for x in column.astype(str).tolist()]
     return ["" if x is None else str(x) for x in column.tolist()]
 
 
-def _held_table(columns: dict[str, np.ndarray]) -> Table:
-    """Make a table of the arrays that have the commonest length. An array whose name is a number gets no heading."""
-    lengths = [len(column) for column in columns.values()]
-    length = max(set(lengths), key=lambda x: (lengths.count(x), x))
-    kept = {name: x for name, x in columns.items() if len(x) == length}
+def held_table(columns: dict[str, np.ndarray]) -> Table:
+    """Make a table of the arrays of one length: the current's, or else the commonest.
+
+    An array whose name is a number gets no heading.
+    """
+    roles: dict[int, dict[str, str | None]] = {}
+    for name, column in columns.items():
+        roles.setdefault(len(column), {})[name] = read_heading(name).role
+    length = max(roles, key=lambda x: ("current" in roles[x].values(), "time" in roles[x].values(), len(roles[x]), x))
+    kept = {name: columns[name] for name in roles[length]}
+    readings = {"voltage", "temperature", "ambient"} - {*roles[length].values()}
+    lacking = [name for x in roles.values() for name, role in x.items() if role in readings]
+    if lacking and (channels := _channels(columns, roles, {length, *(len(columns[name]) for name in lacking)})):
+        return Table(lambda: iter(()), channels=channels)
+    warnings = tuple(f"'{x}' has {len(columns[x])} values where the log has {length}, and is left out" for x in lacking)
 
     def runs(chosen: Sequence[int]) -> Iterator[list[np.ndarray]]:
         arrays, step = list(kept.values()), max(_RUN_VALUES // len(chosen), 1)
         return ([arrays[k][start : start + step] for k in chosen] for start in range(0, length, step))
 
-    return _table(["" if name.isdigit() else name for name in kept], runs)
+    return _table(["" if name.isdigit() else name for name in kept], runs)._replace(warnings=warnings[:3])
+
+
+def _channels(
+    columns: dict[str, np.ndarray], roles: dict[int, dict[str, str | None]], lengths: set[int]
+) -> Channels | None:
+    """Make channels of the arrays of these lengths, if each length has one array of time, and all are in one unit."""
+    numeric = {name: x for name, x in columns.items() if x.dtype.kind in "fiu" and len(x) in lengths}
+    clocks = [name for name, x in numeric.items() if roles[len(x)][name] == "time"]
+    times = {len(numeric[name]): numeric[name].astype(float) for name in clocks}
+    if not len(clocks) == len(times) == len(lengths) or len({read_heading(name).unit for name in clocks}) > 1:
+        return None
+    names = [name for name in numeric if name not in clocks]
+    return Channels(clocks[0], names, lambda k: (times[len(numeric[names[k]])], numeric[names[k]].astype(float)))
 
 
 def parquet(source: Unpacked) -> dict[str, Table]:
@@ -88,7 +112,7 @@ def neware(source: Unpacked) -> dict[str, Table]:
             frame = fastnda.read(path)
     finally:  # fastnda replaces these for the whole process, by ones that raise other errors
         zlib.decompress, zlib.decompressobj = standard
-    return {"records": _held_table({name: frame[name].to_numpy() for name in frame.columns})}
+    return {"records": held_table({name: frame[name].to_numpy() for name in frame.columns})}
 
 
 def matlab(source: Unpacked) -> dict[str, Table]:
@@ -122,6 +146,8 @@ def hdf5(source: Unpacked) -> dict[str, Table]:
         is_numbers = isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu" and item.ndim
         if not is_numbers or path.startswith("#") or item.attrs.get("MATLAB_class") in (b"char", "char"):
             return
+        if item.attrs.get("MATLAB_empty"):  # an empty array is stored as its dimensions
+            return
         total += item.nbytes
         check_size(total, source.size(), MAX_BYTES_IN_MEMORY)
         *parents, name = path.split("/")
@@ -153,4 +179,4 @@ def _structs(variables: dict[str, Any]) -> dict[str, Table]:
                 groups[f"{where}.{name}".lstrip(".")] = {str(k + 1): column for k, column in enumerate(columns)}
 
     gather("", variables)
-    return {name: _held_table(columns) for name, columns in groups.items()}
+    return {name: held_table(columns) for name, columns in groups.items()}

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs.formats import columnar, text, workbooks
+from p2d_bms.logs.formats import columnar, recorders, text, workbooks
 from p2d_bms.logs.formats.archives import Unpacked
 from p2d_bms.logs.formats.table import Table
 
@@ -16,6 +16,8 @@ _READERS: dict[str, Callable[[Unpacked], dict[str, Table]]] = {
     **dict.fromkeys(("xls", "xlsb", "ods"), workbooks.other_sheets),
     "mat": columnar.matlab,
     "hdf5": columnar.hdf5,
+    "mf4": recorders.mdf,
+    "ulg": recorders.ulog,
     "parquet": columnar.parquet,
     **dict.fromkeys(("nda", "ndax"), columnar.neware),
 }

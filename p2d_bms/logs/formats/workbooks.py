@@ -9,7 +9,7 @@ from itertools import chain, islice, repeat
 from typing import Any
 
 from p2d_bms.logs.formats.archives import MAX_BYTES_IN_MEMORY, Unpacked, check_size
-from p2d_bms.logs.formats.table import UNCALCULATED, Row, Table
+from p2d_bms.logs.formats.table import UNCALCULATED, Row, Table, duration_text
 from p2d_bms.logs.libraries import reading
 
 _ROWS_WITH_FORMULAS = 200  # the number of leading rows that are checked for formulas without a stored value
@@ -65,7 +65,7 @@ def _text(value: Any) -> str:
         day_zero = datetime.datetime(1899, 12, 31 if value < datetime.datetime(1900, 3, 1) else 30)
         value -= datetime.datetime(1904, 1, 1) if value.year == 1904 else day_zero
     if isinstance(value, datetime.timedelta):
-        return f"0:00:{value.total_seconds():09.6f}"
+        return duration_text(value.total_seconds())
     if type(value) is datetime.date:  # calamine gives a time stamp at midnight as a plain date
         return f"{value} 00:00:00"
     return "" if value is None else str(value)
