@@ -141,7 +141,7 @@ def test_rows_without_a_time(tmp_path):
         read(tmp_path, content, interval=0)
 
 
-@pytest.mark.parametrize("unit", ["Ah", "mAh"])
+@pytest.mark.parametrize("unit", ["Ah", "mAh", ""])
 def test_a_counter_shows_that_the_time_is_in_hours(tmp_path, unit):
     counter = {f"Capacity_{unit}": np.cumsum(CURRENT) / 360 * (1e3 if unit == "mAh" else 1)}
     assert_drive(read(tmp_path, table(Time=TIME / 3600, Current_A=CURRENT, Voltage_V=VOLTAGE, **counter)))
@@ -170,6 +170,12 @@ def test_naming_the_column_of_values_does_not_count_volts_as_amperes(tmp_path):
     with pytest.raises(InputError, match=r"no readings of 'VALUE'.*Battery Current"):
         read(tmp_path, LAYOUTS["car scanner"], current_column="VALUE")
     assert_drive(read(tmp_path, LAYOUTS["car scanner"], current_column="[BMS] Battery Current"))
+
+
+def test_a_long_table_ignores_the_spacing_of_names_and_counts_rows_without_a_time(tmp_path):
+    content = LAYOUTS["car scanner"]
+    assert_drive(read(tmp_path, content.replace("Battery Current", "Battery\xa0Current", 1)))
+    assert read(tmp_path, content.replace('"50.0"', '""', 1)).warnings[0].startswith("1 row(s) without a readable time")
 
 
 def test_two_devices_under_one_name_are_not_mixed(tmp_path):

@@ -119,6 +119,10 @@ class _Tally:
         self.grain, self._stalled = np.abs(charges[catches_up]).max(initial=self.grain), stalled[-1]
 
 
+def _is_stated(counter: Counter) -> bool:
+    return counter.has_unit and None not in counter.columns
+
+
 def find_counter(
     layout: Layout, places: list[int], parallel: float, log: Iterable[Intervals], rows: int, largest_a: float
 ) -> Found | None:
@@ -160,9 +164,15 @@ def find_counter(
         enough = min(map(rank, agreeing)) + _TIE / 2
         best = next(tally for tally in agreeing if rank(tally) <= enough)
         return Found(best.counter._replace(grain=best.grain), True, None)
-    tallies = [tally for tally in tallies if tally.counter.has_unit and None not in tally.counter.columns]
     for tally in tallies:
         ratio = float(tally.sums @ own / (own @ own + 1e-30))
+        # A counter without a unit, or one of a pair, is believed only where it shows a time in minutes or hours.
+        shows_time = abs(tally.counter.scale) * parallel > HOUR / 2 and any(
+            abs(ratio / x - 1) < 0.05 for x in (60, HOUR)
+        )
+        if not (_is_stated(tally.counter) or shows_time):
+            continue
         if ratio > 0 and outside(tally.sums / ratio, min(tally.grain / ratio, passed / 4)) < _AGREES:
             return Found(tally.counter, False, float(np.abs(tally.sums).sum() / np.abs(own).sum()))
+    tallies = [tally for tally in tallies if _is_stated(tally.counter)]
     return Found(min(tallies, key=rank).counter, False, None) if tallies else None

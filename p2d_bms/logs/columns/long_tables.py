@@ -162,7 +162,7 @@ class _Reader:
             if is_header:
                 header = _header(row, [], self._options) or header
                 width = max(header.time, header.value, *header.names) + 1
-            elif len(row) >= width and row[header.time] and not row[0].startswith("#"):
+            elif len(row) >= width and (row[header.time] or row[header.value]) and not row[0].startswith("#"):
                 run.append(row)
         if run:
             yield header, run
@@ -189,7 +189,7 @@ class _Reader:
         for (_, unit), chosen in places.items():
             if np.isnan(records[chosen, 2]).all() and header.unit is not None and not unit:
                 continue
-            key = (*((header.row[k], run[chosen[0]][k].strip()) for k in header.names), ("", unit.strip()))
+            key = (*((header.row[k], " ".join(run[chosen[0]][k].split())) for k in header.names), ("", unit.strip()))
             self._pieces[key].append((self._file.tell(), len(chosen)))
             self._file.write(records[chosen].tobytes())
         if len(self._pieces) > _MAX_CHANNELS:
