@@ -174,7 +174,8 @@ class _Tally:
         self._told: set[str] = set()
 
     def add(self, place: int, done: Done) -> None:
-        self.rows.append(done.row)
+        if done.logs or done.row["logs"]:  # an empty folder is a vehicle only if logs of it have counted
+            self.rows.append(done.row)
         if done.ageing:
             self.vehicles[done.row["vehicle"]] = done.ageing
         self.errors += [summary["error"] for summary in done.logs if "error" in summary]

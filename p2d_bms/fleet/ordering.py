@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator
 from itertools import islice, pairwise, starmap
+from statistics import median
 from typing import Any
 
 from p2d_bms.constants import DAY
@@ -12,6 +13,7 @@ from p2d_bms.fleet.ledger import digest
 from p2d_bms.logs.reader import Log
 
 _FRESH_CLOCK_S = 600.0  # a file whose first time is below this may count time from its own start
+_FIRST_ROWS = 100  # a file's usual interval is the median over so many rows
 _DATE_ROUNDING_S = 2.0  # two files whose clocks are this close, by their dates, have one clock
 _DATE_STEP_S = 3700.0  # dates may step by this much against a clock that runs on, as when summer time ends
 
@@ -21,13 +23,15 @@ Entry = dict[str, Any]
 
 def times(source: Log) -> Entry:
     """Return what `in_order` needs to know of a log."""
+    samples = list(islice(source.samples(), _FIRST_ROWS))
+    intervals = [b.time_s - a.time_s for a, b in pairwise(samples) if b.time_s > a.time_s]
     return {
         "origin_s": source.origin_s,
         "first_s": float(source.first_s),
         "duration_s": source.summary["duration_s"],
         "began_s": source.began_s,
-        "head": digest(*islice(source.samples(), 3)),
-        "early_s": min(source.summary["duration_s"], 2.5 * source.typical_interval_s()),
+        "head": digest(*samples[:3]),
+        "early_s": min(source.summary["duration_s"], 2.5 * median(intervals or [0.0])),
     }
 
 

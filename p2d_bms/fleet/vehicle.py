@@ -142,6 +142,7 @@ class Vehicle:
         fixed = {link["name"]: link for link in settled}
         ordered = in_order((self._at_hand | fixed).values())
         others = [entry for entry in ordered if entry["name"] not in fixed]
+        known = {link["name"] for link in self._progress.chain if link["counts"]}
         if ordered and ordered[0]["clock"]:
             basis = "dates" if are_dated(ordered) else "names"
             log.warning(
@@ -149,13 +150,15 @@ class Vehicle:
                 self._job.vehicle,
                 basis,
             )
-            return others, []
+            contents = {link["content"] for link in settled}
+            renamed = [entry for entry in others if entry["content"] in contents and entry["name"] not in known]
+            return [entry for entry in others if entry not in renamed], renamed
         if not settled:
             return others, []
         # The vehicle's clock stays as it is, even if a file has arrived that is older than its first.
         moved_s = settled[-1]["shift_s"] - next(x["shift_s"] for x in ordered if x["name"] == settled[-1]["name"])
         others = [entry | {"shift_s": entry["shift_s"] + moved_s} for entry in others]
-        last_s, known = max(map(end_s, settled)), {link["name"] for link in self._progress.chain if link["counts"]}
+        last_s = max(map(end_s, settled))
         late = [entry for entry in others if end_s(entry) <= last_s and entry["name"] not in known]
         return [entry for entry in others if entry not in late], late
 
@@ -180,6 +183,8 @@ class Vehicle:
                 progress.commit(chain)
             if is_new and before not in stored_keys and not is_kept(len(chain) - 1, total):
                 progress.drop_state(before)
+        if len(chain) > len(settled):  # the last state must be whole now, since the logs may be gone by the next run
+            self._state_after(chain)
         return chain
 
     def _last_key(self, chain: list[Entry]) -> str:

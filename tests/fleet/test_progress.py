@@ -117,6 +117,24 @@ def test_a_damaged_index_has_a_spare_and_an_unreadable_one_stops_the_vehicle(van
     assert results(van.out) == van.clean()
 
 
+def test_a_damaged_last_state_is_made_again_while_the_logs_are_there(van):
+    for path in van.ledger.folder.glob("*.state"):
+        path.write_bytes(b"damaged")
+    van.night()
+    van.delete(*range(6))
+    van.arrive(6)
+    van.night()
+    assert results(van.out) == van.clean()
+
+
+def test_a_renamed_log_with_a_clock_of_its_own_counts_once(tmp_path):
+    for name, current_a in (("a.csv", -1.0), ("b.csv", -2.0)):
+        logs = write_day(tmp_path / "van" / name, 0, current_a).parent
+    night(logs, tmp_path / "out")
+    (logs / "a.csv").rename(logs / "old.csv")
+    assert night(logs, tmp_path / "out").vehicles[0]["samples"] == 2 * ROWS
+
+
 def test_a_vehicle_keeps_its_history_while_its_folder_is_empty_and_when_a_namesake_comes(van):
     van.delete(*range(6))
     write_day(van.logs.parent / "depot/van/0.csv", 0)
@@ -181,3 +199,25 @@ def test_the_stored_progress_of_each_format_is_resumed(tmp_path, stored):
     done = run(*command, "--soc=0.9")
     assert done.vehicles[0]["samples"] == 6
     assert done.logs[0]["end_soc"] == pytest.approx(0.9 - 5 * 50 / 3600 / 5.1532, abs=1e-5)
+
+
+def test_results_of_the_released_progress_are_kept_until_redo(tmp_path):
+    shutil.copytree(ROOT / "tests/stored/fleet-1", tmp_path / "out/.p2d-bms")
+    for folder in ("van", "out/van"):
+        (tmp_path / folder).mkdir()
+    for name, rows in (("1.csv", "0,-5\n10,-5\n"), ("2.csv", "20,-5\n30,-5\n")):
+        (tmp_path / "van" / name).write_text("time_s,current_a\n" + rows)
+        (tmp_path / f"out/van/{name}.estimates.csv").write_text("old")
+    command = (
+        "replay",
+        tmp_path / "van",
+        "--by-folder",
+        "--cell=lg-m50",
+        "--soc=0.9",
+        "--json",
+        "--out",
+        tmp_path / "out",
+    )
+    assert (run(*command).outdated, set(results(tmp_path / "out/van").values())) == (2, {b"old"})
+    assert run(*command, "--redo").outdated == 0
+    assert b"old" not in results(tmp_path / "out/van").values()
