@@ -10,8 +10,8 @@ QUICK_TESTS := tests/test_layers.py tests/test_schema.py tests/solver tests/cell
 	$(patsubst %,tests/estimation/test_%.py,tuning filter stream strings sensor_faults field)
 
 # A light test of each extra, for `make lowest-versions`.
-EXTRAS_TESTS := tests/logs/test_formats.py tests/can/test_formats.py tests/can/test_maps.py \
-	tests/fleet/test_pools.py tests/fleet/test_names.py
+EXTRAS_TESTS := tests/logs/test_formats.py tests/logs/test_layouts.py::test_ulog tests/can/test_formats.py \
+	tests/can/test_maps.py tests/fleet/test_pools.py tests/fleet/test_names.py
 
 .PHONY: demo lint check test test-long lowest-versions install peers cortex-m7
 
