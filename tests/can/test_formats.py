@@ -160,6 +160,12 @@ def test_a_dbc_file_without_messages_gets_a_plain_message(tmp_path, text):
         read(tmp_path, "home.crtd.gz", text)
 
 
+@pytest.mark.parametrize("layout", ["16|16@1+ (1e308,0)", "16|65@1- (0.1,0)"])
+def test_an_impossible_signal_is_named(tmp_path, layout):
+    with pytest.raises(InputError, match="gives Current a length, a scale or an offset that is impossible"):
+        read(tmp_path, "home.crtd.gz", HOME.replace("16|16@1- (0.1,0) [-500", f"{layout} [-500"))
+
+
 def test_signals_that_overlap_do_not_shift_the_others(tmp_path):
     dbc = HOME.replace(" SG_ Current :", ' SG_ Low : 0|8@1+ (1,0) [0|0] "" Vector__XXX\n SG_ Current :')
     frames = [Sent(x.time_s, x.identifier, x.data + bytes(2)) for x in STEADY]

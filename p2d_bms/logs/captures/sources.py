@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import struct
-import sys
 from collections import Counter
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from p2d_bms.errors import InputError
 from p2d_bms.logs.captures.dbc import Named
-from p2d_bms.logs.captures.validity import Validity
+from p2d_bms.logs.captures.validity import HUGE, Validity
 
 _LARGEST = 1e9  # no reading is this large, in any of our units
 _FLOATS = {32: struct.Struct("<f"), 64: struct.Struct("<d")}
@@ -58,9 +57,8 @@ class Field:
 def decodable(signal: Any) -> Any:
     """Return the signal, unless its bits or its numbers make no sense."""
     fits = signal.length in _FLOATS if signal.is_float else 0 < signal.length <= 64
-    numbers = signal.scale, signal.offset, *(x for x in (signal.minimum, signal.maximum) if type(x) is int)
-    if not (fits and signal.start >= 0 and all(abs(x) <= sys.float_info.max for x in numbers)):
-        raise InputError(f"the DBC file gives {signal.name} a length, a scale or a range that is impossible")
+    if not (fits and signal.start >= 0 and abs(signal.scale) < HUGE and abs(signal.offset) < HUGE):
+        raise InputError(f"the DBC file gives {signal.name} a length, a scale or an offset that is impossible")
     return signal
 
 

@@ -14,6 +14,7 @@ _NO_READING = re.compile(
 )
 _NEGATED = re.compile(r"(\b|_)(no|not|without)[\W_]*(error|fault|fail|invalid)|(error|fault)[\W_]*free", re.IGNORECASE)
 _GOOD = re.compile(r"valid|(\b|_)(ok|good|normal)\b", re.IGNORECASE)
+HUGE = 1e280  # arithmetic on a DBC file's number beyond this could overflow
 _J1939_VALID = 0xFB  # J1939 keeps a first byte of this or more for errors and for "not available"
 _LEAST_BITS = 8  # a shorter signal has no values to spare for fillers
 _ABSURD = {"current": 3000.0, "voltage": 6.0, "temperature": 200.0}  # in A, in V for one cell, and in °C
@@ -56,7 +57,7 @@ def _range(signal: Any) -> tuple[float, float]:
     low, high = signal.minimum or 0, signal.maximum or 0
     is_scaled = signal.is_signed or signal.offset or signal.scale != 1
     is_of_bits = is_scaled and (low, high) == (0, (1 << signal.length) - 1)
-    if low >= high or (low, high) == (0, 1) or is_of_bits or not signal.scale:
+    if low >= high or (low, high) == (0, 1) or is_of_bits or not signal.scale or max(-low, high) > HUGE:
         return -math.inf, math.inf
     first, last = sorted((x - signal.offset) / signal.scale for x in (low, high))
     spare = 1e-6 * (last - first) if signal.is_float else 0.5
