@@ -10,12 +10,15 @@ import logging
 import os
 import platform
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import TypeVar
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
 _NEVER_COMPILED = {"can", "cli", "daemon", "export", "fleet", "life", "logs", "replay", "report", "storage"}
 VARIABLE = "P2D_BMS_CACHE"
 _KEPT = 64
@@ -60,7 +63,7 @@ def path_for(key: object) -> Path | None:
     return Path(folder, hashlib.sha256(source_digest() + (processor() + text).encode()).hexdigest()[:32] + ".kernel")
 
 
-def read(path: Path) -> bytes | None:
+def _read(path: Path) -> bytes | None:
     try:
         with path.open("rb") as file:
             status, content = os.fstat(file.fileno()), file.read()
@@ -74,6 +77,16 @@ def read(path: Path) -> bytes | None:
         with suppress(OSError):
             os.utime(path)
         return content[32:]
+    return None
+
+
+def loaded(path: Path | None, load: Callable[[bytes], T]) -> T | None:
+    """Load the kernel that is kept at `path`. One that no longer loads, as when a library is gone, counts as absent."""
+    if path and (content := _read(path)):
+        try:
+            return load(content)
+        except Exception as error:  # noqa: BLE001 - the dynamic loader and XLA each have exceptions of their own
+            log.warning("%s cannot be loaded (%s); compiling anew", path, error)
     return None
 
 

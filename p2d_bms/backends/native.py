@@ -70,8 +70,7 @@ def _path(program: Program, lanes: int) -> Path | None:
 
 
 def cached(program: Program, lanes: int) -> Library | None:
-    path = _path(program, lanes)
-    return Library(content, lanes) if path and (content := cache.read(path)) else None
+    return cache.loaded(_path(program, lanes), partial(Library, lanes=lanes))
 
 
 def build(program: Program, lanes: int, command: list[str]) -> Library:

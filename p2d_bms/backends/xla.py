@@ -91,10 +91,11 @@ def compile_vector_function(
     keeps it out.
     """
     device, path = jax.devices("cpu")[0], cache.path_for((_VERSIONS, key)) if key else None
-    if path and (stored := cache.read(path)):
-        trees = jax.tree.structure(((0,), {})), jax.tree.structure(0)
-        executable = serialize_executable.deserialize_and_load(stored, *trees, device.client, [device])
-    else:
+    trees = jax.tree.structure(((0,), {})), jax.tree.structure(0)
+    executable = cache.loaded(
+        path, lambda stored: serialize_executable.deserialize_and_load(stored, *trees, device.client, [device])
+    )
+    if executable is None:
         argument = jax.ShapeDtypeStruct((size,), np.float64, sharding=jax.sharding.SingleDeviceSharding(device))
         whole = jax.jit(lambda vector: set_xla_metadata(jax.jit(function)(vector), **_ONE_KERNEL))
         executable = whole.lower(argument).compile(_OPTIONS)
