@@ -76,6 +76,8 @@ def _convert_one(action: argparse.Action, value: Any, folder: Path) -> Any:
         raise InputError("text in quotes")
     elif action.choices and value not in action.choices:
         raise InputError(" or ".join(action.choices))
+    elif (action.type is Path or action.dest == "cell") and not value.strip():
+        raise InputError("a path, or be left out")
     elif action.type is Path:  # relative to the file, so that it means the same from any working directory
         return folder / Path(value).expanduser()
     elif action.dest == "cell" and value not in BUILT_IN:

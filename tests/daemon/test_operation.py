@@ -49,6 +49,16 @@ def test_a_bad_configuration_is_refused(tmp_path, text, cause):
         parse(["serve", "--config", str(tmp_path / "c.toml")])
 
 
+@pytest.mark.parametrize(
+    "text",
+    ['state = ""', 'record = " "', 'cell = ""', 'secret_key = ""', 'allowed_clients = ["a", ""]', '[ids.a]\ncell = ""'],
+)
+def test_an_empty_path_is_refused(tmp_path, text):
+    (tmp_path / "c.toml").write_text(text)
+    with pytest.raises(InputError, match="must be a path, or be left out"):
+        parse(["serve", "--config", str(tmp_path / "c.toml")])
+
+
 @pytest.mark.parametrize("host", ["*", "0.0.0.0", "[::]", "eth0", "127.0.0.1.example"])
 def test_an_address_off_loopback_needs_keys(host):
     exposed = Endpoints(control=f"tcp://{host}:5557")
