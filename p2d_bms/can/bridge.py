@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from p2d_bms.can.clock import BusClock, elapsed_s
 from p2d_bms.can.link import Link
 from p2d_bms.can.outgoing import Outgoing
 from p2d_bms.daemon import systemd
@@ -31,24 +32,6 @@ _REOPEN_S = 1.0  # the wait before a failed interface is opened again
 _DRAIN_S = 2.0  # the longest wait for the daemon's last answers, when the bridge stops
 _ALL_HEARD_S = 30.0  # a signal of the map that has not arrived within this time gets a warning
 _REPORT_S = 600.0  # the least time between two counts of one kind of reading that is left out
-_STEP_S = 2.0  # a time stamp that is further than this from its expected value means that a clock has stepped
-
-
-class BusClock:
-    """Converts the interface's time stamps, which are more precise than the host's, to Unix time without steps."""
-
-    def __init__(self) -> None:
-        self._offset_s, self._last_s, self._last_at = math.nan, 0.0, 0.0
-
-    def time_of(self, stamp_s: float) -> float:
-        now = time.monotonic()
-        moved_s, waited_s = stamp_s + self._offset_s - self._last_s, now - self._last_at
-        if math.isnan(moved_s):
-            self._offset_s = 0.0 if abs(time.time() - stamp_s) < _STEP_S else time.time() - stamp_s
-        elif not -_STEP_S < moved_s < waited_s + _STEP_S or (stamp_s == 0):  # some interfaces give no stamps
-            self._offset_s = self._last_s + waited_s - stamp_s
-        self._last_s, self._last_at = stamp_s + self._offset_s, now
-        return self._last_s
 
 
 class Bridge:
@@ -57,8 +40,8 @@ class Bridge:
         self._errors = library("can", "CAN", "python-can").CanError, OSError
         self._bus, self._clock = open_bus(), BusClock()
         self._stopping = self._is_silent = False
-        self._newest_s, self._sampled_at = -math.inf, time.monotonic()
-        self._review_at, self._reopen_at = time.monotonic() + _ALL_HEARD_S, math.inf
+        self._newest_s, self._sampled_at = -math.inf, elapsed_s()
+        self._review_at, self._reopen_at = elapsed_s() + _ALL_HEARD_S, math.inf
         self._frames = self._samples = 0
         self._reported: dict[str, tuple[int, float]] = {}  # each fault's count when it was last logged, and that time
 
@@ -68,11 +51,11 @@ class Bridge:
             signal.signal(number, lambda *_: setattr(self, "_stopping", True))
         log.info("ready: %s %s", "transmitting on" if self._outgoing else "listening to", self._bus.channel_info)
         systemd.notify("READY=1")
-        feed_s, feed_at, transmit_at = systemd.watchdog_period_s(), 0.0, time.monotonic() + _STALE_S / 2
+        feed_s, feed_at, transmit_at = systemd.watchdog_period_s(), 0.0, elapsed_s() + _STALE_S / 2
         try:
             while not self._stopping:
                 self._receive()
-                now = time.monotonic()
+                now = elapsed_s()
                 self._check_for_timeout(now)
                 self._report_faults(now)
                 self._link.exchange()
@@ -85,8 +68,8 @@ class Bridge:
             self._transmit(None)
             self._pass_on(self._sampler.finish())
             self._report_faults(math.inf)
-            until = time.monotonic() + _DRAIN_S
-            while not self._link.is_drained and time.monotonic() < until:
+            until = elapsed_s() + _DRAIN_S
+            while not self._link.is_drained and elapsed_s() < until:
                 self._link.exchange()
                 time.sleep(_TURN_S)
         finally:
@@ -97,8 +80,8 @@ class Bridge:
         if self._bus is None:
             self._reopen()
             return
-        until = time.monotonic() + _TURN_S
-        while (left_s := until - time.monotonic()) > 0:
+        until = elapsed_s() + _TURN_S
+        while (left_s := until - elapsed_s()) > 0:
             try:
                 frame = self._bus.recv(left_s)
             except self._errors as error:
@@ -115,7 +98,7 @@ class Bridge:
                 self._outgoing.check_is_free(frame)
             if samples := self._sampler.take(frame, self._clock.time_of(frame.timestamp)):
                 self._pass_on(samples)
-                self._sampled_at = time.monotonic()
+                self._sampled_at = elapsed_s()
 
     def _pass_on(self, samples: list[Sample]) -> None:
         for sample in samples:
@@ -164,16 +147,16 @@ class Bridge:
                 log.warning("cannot transmit: %s", error)
 
     def _close(self) -> None:
-        bus, self._bus, self._reopen_at = self._bus, None, time.monotonic() + _REOPEN_S
+        bus, self._bus, self._reopen_at = self._bus, None, elapsed_s() + _REOPEN_S
         if bus is not None:
             with suppress(*self._errors):
                 bus.shutdown()
 
     def _reopen(self) -> None:
         time.sleep(_TURN_S)
-        if time.monotonic() >= self._reopen_at:
+        if elapsed_s() >= self._reopen_at:
             try:
                 self._bus = self._open_bus()
                 log.info("the interface is open again")
             except InputError:
-                self._reopen_at = time.monotonic() + _REOPEN_S
+                self._reopen_at = elapsed_s() + _REOPEN_S

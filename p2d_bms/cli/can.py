@@ -8,9 +8,9 @@ from argparse import Namespace
 from typing import Any
 
 from p2d_bms.can.bridge import Bridge
+from p2d_bms.can.interface import Interface
 from p2d_bms.can.link import Link
-from p2d_bms.can.outgoing import Outgoing
-from p2d_bms.can.serial_port import buffered
+from p2d_bms.can.outgoing import IdentifierClash, Outgoing
 from p2d_bms.cli import logs, options
 from p2d_bms.daemon.protocol import read_id
 from p2d_bms.errors import InputError
@@ -18,10 +18,12 @@ from p2d_bms.logs.captures.mapping import read_mapping
 from p2d_bms.logs.captures.sampler import Sampler
 from p2d_bms.logs.libraries import library
 
+CLASH_STATUS = 3  # the exit status after which service/p2d-bms-can.service does not start the bridge again
+
 
 def run(arguments: Namespace) -> None:
     logs.limit_repeats()
-    can = library("can", "CAN", "python-can")
+    library("can", "CAN", "python-can")
     logging.getLogger("can").setLevel(logging.ERROR)
     mapping = read_mapping(arguments.dbc, arguments.map, arguments.current_sign)
     for note in mapping.notes:
@@ -31,17 +33,14 @@ def run(arguments: Namespace) -> None:
     outgoing = Outgoing(arguments.out_dbc, mapping.database) if arguments.transmit else None
     given = {name: x for name in ("interface", "channel", "bitrate") if (x := getattr(arguments, name)) is not None}
     given |= dict(map(_bus_option, arguments.bus_option or []))
-
-    def open_bus() -> Any:
-        try:
-            return buffered(can.Bus(**given))
-        except Exception as error:  # noqa: BLE001 - each interface's driver has exceptions of its own
-            cause = f" ({error.__cause__})" if error.__cause__ else ""
-            raise InputError(f"cannot open the CAN bus: {error}{cause}. Check --interface and --channel") from None
-
-    with options.client(arguments, timeout_s=1.0) as client:
-        link = Link(client, read_id({"id": arguments.id}))
-        Bridge(open_bus, Sampler(mapping._replace(channel=None)), link, outgoing).run()
+    interface = Interface(given, sends_fd=bool(outgoing and outgoing.has_fd))
+    try:
+        with interface.reserved(outgoing.identifiers if outgoing else ()), options.client(arguments, 1.0) as client:
+            link = Link(client, read_id({"id": arguments.id}))
+            Bridge(interface.open, Sampler(mapping._replace(channel=None)), link, outgoing).run()
+    except IdentifierClash as clash:
+        logging.getLogger(__name__).error("%s", clash)
+        raise SystemExit(CLASH_STATUS) from None
 
 
 def _bus_option(text: str) -> tuple[str, Any]:

@@ -1,23 +1,33 @@
 """A simulated pack, the bridge and the daemon, each a process, with slcan on a pseudo-terminal as the bus."""
 
 import json
+import os
+import pty
+import re
 import signal
 import subprocess
 import sys
 import time
+import tty
 from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 
 import cantools
+import msgpack
 import pytest
+import zmq
 
-from p2d_bms.can.bridge import BusClock
+from p2d_bms.can.link import Link
+from p2d_bms.daemon.client import Client
+from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.flags import Flag
+from p2d_bms.live.records import Sample
 from p2d_bms.replay.recorded import Recording
 from tests.can import bus
 from tests.support import COMMAND, ROOT, Daemon, cli
 
 OURS = cantools.database.load_file(ROOT / "service/p2d-bms.dbc")
+UNIT = ROOT / "service/p2d-bms-can.service"
 
 
 @contextmanager
@@ -136,8 +146,35 @@ def test_our_dbc_has_every_flag():
     assert {flag.name.replace("_", "") for flag in Flag} <= signals
 
 
-def test_a_step_of_the_interfaces_clock_is_taken_out():
-    clock = BusClock()
-    times = [clock.time_of(stamp) for stamp in (5.0, 5.5, 9e8, 9e8 + 0.5, 0.25, 0.75)]
-    assert times[0] == pytest.approx(time.time(), abs=60)
-    assert [b - a for a, b in pairwise(times)] == pytest.approx([0.5, 0, 0.5, 0, 0.5], abs=0.2)
+def test_after_a_clash_the_bridge_ends_with_the_status_that_keeps_its_unit_stopped(tmp_path):
+    master, slave = pty.openpty()
+    tty.setraw(slave)
+    endpoints = [f"--{name}=ipc://{tmp_path}/{name[0]}" for name in ("samples", "estimates")]
+    interface = "--interface=slcan", f"--channel={os.ttyname(slave)}", "--bus-option=sleep_after_open=0"
+    options = "can", *bus.files(tmp_path), *endpoints, *interface, "--transmit"
+    (status,) = re.findall(r"^RestartPreventExitStatus=(\d+)$", UNIT.read_text(), re.MULTILINE)
+    with process(*COMMAND, *options, stderr=subprocess.PIPE) as first, open(master, "wb", 0) as far_end, open(slave):
+        assert "ready" in first.stderr.readline()
+        assert "another bridge on this host" in cli(*options, status=int(status)).stderr
+        assert first.poll() is None
+        far_end.write(b"t6A18FFFFFFFFFFFFFFFF\r")
+        assert first.wait(60) == int(status) != 2  # other bad input, such as a bus that is not up yet, may pass
+        assert "another node sends the identifier 0x6A1" in first.stderr.read()
+
+
+def test_the_sum_and_the_extremes_reach_the_daemon():
+    extremes = {"series": 16, "cell_voltage_min_v": 3.2, "cell_voltage_max_v": 3.4}
+    extremes |= {"cell_temperature_min_c": 21.0, "cell_temperature_max_c": 24.0}
+    status = {"waiting": [], "uptime_s": 1, "ids": {}, "current_sign": "charge-positive"}
+    with Daemon.folder() as folder, zmq.Context() as context, context.socket(zmq.PULL) as samples:
+        endpoints = Endpoints(*(f"ipc://{folder}/{name}" for name in "sec"))
+        samples.bind(endpoints.samples)
+        with Client(endpoints, 1.0) as client:
+            link, statuses = Link(client, "home"), [("status", status)]
+            client.receive = lambda _: statuses.pop() if statuses else None
+            link.add(Sample(1.0, -5.0, 52.8, **extremes))
+            for _ in range(200):
+                link.exchange()
+                if samples.poll(10):
+                    break
+            assert msgpack.unpackb(samples.recv(zmq.DONTWAIT)).items() >= (extremes | {"voltage_v": 52.8}).items()
