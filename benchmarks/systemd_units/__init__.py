@@ -1,0 +1,1 @@
+"""Both units of `service/` under a real systemd, in a throwaway container."""
