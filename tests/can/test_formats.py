@@ -12,6 +12,7 @@ from pytest import approx
 from p2d_bms import InputError
 from p2d_bms.logs.captures.sources import Field
 from tests.can.captures import INPUTS, KINDS, TEXT, Sent, measured, read, said, trc, write
+from tests.support import ROOT
 
 STEADY = [measured(t, -36) for t in range(21)]  # -0.2 Ah
 HOME = (INPUTS / "home.dbc").read_text()
@@ -141,7 +142,13 @@ def test_other_events_of_an_asc_file_are_no_damage_and_count_in_relative_stamps(
 def test_a_dbc_file_that_breaks_the_rules_is_read_with_a_note(tmp_path, name):
     log = read(tmp_path, write(tmp_path, STEADY), f"dbc_{name}.dbc")
     assert (log.summary["net_ah"], log.warnings) == (approx(-0.2), [])
-    assert log.notes == [f"dbc_{name}.dbc breaks the rules of the DBC format; its messages and signals are read"]
+    note = f"dbc_{name}.dbc breaks the rules of the DBC format; its messages and signals are read"
+    try:  # cantools up to 44.0 accepts values for a signal that is not there, and then nothing needs repair
+        cantools.database.load_file(ROOT / f"tests/inputs/can/dbc_{name}.dbc", strict=False)
+    except cantools.database.UnsupportedDatabaseFormatError:
+        assert log.notes == [note]
+    else:
+        assert (name, log.notes) == ("orphan_values", [])
 
 
 def test_a_repaired_dbc_file_keeps_its_names_and_its_value_tables(tmp_path):
