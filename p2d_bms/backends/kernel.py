@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import jax
 from p2d_bms.backends.program import Program
+from p2d_bms.estimation.pack.extremes import Temperatures
 from p2d_bms.estimation.predict import Measured
 from p2d_bms.estimation.state import BLANK_SETTINGS, Design, Settings
 from p2d_bms.estimation.step import Stream, take
@@ -25,7 +26,7 @@ def estimator_program(design: Design) -> Program:
 
     def example(cells: int) -> tuple[Stream, Inputs]:
         string, each = string_shapes(design, cells), jax.ShapeDtypeStruct((cells,), float)
-        sample = Sample(0.0, 0.0, 0.0, 0.0, 0.0, Measured(each, each), each)
+        sample = Sample(0.0, 0.0, 0.0, 0.0, 0.0, Measured(each, each), each, each, Temperatures(0.0, 0.0))
         return shapes((Stream(string, 0.0, string), Inputs(BLANK_SETTINGS, sample)))
 
     return Program(("estimate", design), lambda state, inputs: take(design, state, *inputs), example)

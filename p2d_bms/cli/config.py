@@ -35,7 +35,7 @@ def apply(path: Path, actions: Sequence[argparse.Action], arguments: argparse.Na
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
         given = _options(own, known, path, where)
-        if shared := given.keys() - {"cell", "mesh", "parallel", "string_cells", *ESTIMATOR_OPTIONS}:
+        if shared := given.keys() - {"cell", "mesh", "parallel", "series", "string_cells", *ESTIMATOR_OPTIONS}:
             raise InputError(f"{where}: '{min(shared)}' is the whole daemon's, so it belongs above the first table")
         arguments.ids[stream_id] = argparse.Namespace(**common | given)
 

@@ -50,11 +50,12 @@ def estimator_settings(arguments: Namespace) -> dict[str, Any]:
 
 
 def group_settings(arguments: Namespace) -> dict[str, Any]:
-    """Return the estimator's settings including --parallel.
+    """Return the estimator's settings including --parallel and --series.
 
-    Commands that read a log do not use this, since there --parallel scales the log instead.
+    Commands that read a log do not use this, since there those two describe the log instead.
     """
-    return estimator_settings(arguments) | ({} if arguments.parallel is None else {"parallel": arguments.parallel})
+    counts = {name: getattr(arguments, name) for name in ("parallel", "series")}
+    return estimator_settings(arguments) | {name: count for name, count in counts.items() if count is not None}
 
 
 def describe(model: Cell, settings: dict[str, Any]) -> dict[str, Any]:
@@ -63,6 +64,7 @@ def describe(model: Cell, settings: dict[str, Any]) -> dict[str, Any]:
         "cell": model.name,
         "capacity_ah": model.capacity_ah * settings.get("parallel", 1),
         "parallel": settings.get("parallel", 1),
+        "series": settings.get("series"),
         "mesh": str(settings["mesh"]),
         "open_loop": bool(settings.get("open_loop")),
         "isothermal": bool(settings.get("isothermal")),

@@ -60,6 +60,8 @@ def _estimator(parser: argparse.ArgumentParser, runs: bool = True, reads_logs: b
     if not reads_logs:
         text = "each cell stands for N in parallel; currents, limits, capacity and energy are the group's"
         group.add_argument("--parallel", type=int, metavar="N", help=text)
+        text = "the voltage is the sum of N cells in series, which may also report their highest and lowest"
+        group.add_argument("--series", type=int, metavar="N", help=text)
     group.add_argument("--soc-std", type=float, metavar="X", help="uncertainty of --soc (default: 0.02)")
     _switch(group, "--open-loop", "compare measurements with the model, but never correct it")
     limits = parser.add_argument_group("limits and warnings")

@@ -79,7 +79,7 @@ def replay_one(
         cell = options.cell(arguments, assumed_quietly=source.bundled is not None)
         settings = options.estimator_settings(arguments)
         if isinstance(source, Log):
-            settings = sources.with_affordable_limits(settings, source)
+            settings = sources.settings_for(settings, source)
         answers = sources.in_process(Estimator(cell, **settings), samples)
     return _finish(
         source, answers, options.describe(cell, settings), arguments, live=False, quiet=quiet, table=(columns, suffix)

@@ -16,6 +16,7 @@ from p2d_bms.daemon.keeper import Keeper
 from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.daemon.sockets import Sockets
 from p2d_bms.errors import InputError, number
+from p2d_bms.estimation.pack.extremes import SIDES
 from p2d_bms.live.records import CHARGE_POSITIVE, MAX_CELLS
 from p2d_bms.live.settings import checked_settings
 from p2d_bms.storage.checkpoints import StateFolder
@@ -43,7 +44,7 @@ def _model(arguments: Namespace, quietly: bool = False) -> _Model:
     cell, settings = options.cell(arguments, assumed_quietly=quietly), options.group_settings(arguments)
     checked_settings(cell, **{name: value for name, value in settings.items() if name != "mesh"})
     sizes = [int(number("--string-cells", cells, 1, MAX_CELLS)) for cells in arguments.string_cells or []]
-    return _Model(cell, settings, sizes)
+    return _Model(cell, settings, sizes + [len(SIDES)] * (settings.get("series", 1) > 1))
 
 
 def _model_of(stream_id: str, arguments: Namespace) -> _Model:

@@ -7,6 +7,7 @@ from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.estimation import thermal
 from p2d_bms.estimation.correct import Result
 from p2d_bms.estimation.health.process import NEGATIVE_LOSS
+from p2d_bms.estimation.pack.extremes import Spread
 from p2d_bms.estimation.soc import model_error
 from p2d_bms.estimation.soc.process import (
     OCV_ERROR,
@@ -23,9 +24,9 @@ from p2d_bms.limits import anode
 from p2d_bms.limits.allowance import Allowance, Resistance, VoltageError
 
 
-def allowance(design: Design, state: CellState, result: Result, sigmas: Array) -> Allowance:
+def allowance(design: Design, state: CellState, result: Result, spread: Spread, sigmas: Array) -> Allowance:
     emptier, fuller = _soc_margins(design, state, result.soc_std, sigmas)
-    t, colder_k = design.tuning, thermal.cold_margin_k(state.thermal, sigmas, design.tuning)
+    t, emptier, fuller = design.tuning, emptier + spread.emptier, fuller + spread.fuller
 
     # The model's errors grow steeply towards empty, so a discharge takes those of the SOC that its run starts from.
     emptiest = result.soc - emptier
@@ -37,15 +38,16 @@ def allowance(design: Design, state: CellState, result: Result, sigmas: Array) -
     anode_std = (
         jnp.sqrt(state.health.estimate.loss_variances[NEGATIVE_LOSS]) / design.model.ageing(state.model).shares[0]
     )
-    smaller_anode = sigmas * anode_std
+    resistance, error = _resistance(design, state), voltage_error(design, state)
     return Allowance(
-        fuller,
-        emptier,
-        smaller_anode,
-        colder_k,
-        _resistance(design, state),
-        voltage_error(design, state),
-        model_error_v,
+        fuller=fuller,
+        emptier=emptier,
+        smaller_anode=sigmas * anode_std,
+        colder_k=thermal.cold_margin_k(state.thermal, sigmas, t) + spread.colder_k,
+        hotter_k=spread.hotter_k,
+        resistance=resistance._replace(extra=resistance.extra + spread.resistance),
+        error=error._replace(polarisation=error.polarisation + spread.resistance),
+        model_error_v=model_error_v,
     )
 
 
@@ -77,9 +79,9 @@ def _resistance(design: Design, state: CellState) -> Resistance:
         t.ohmic_error_std**2 + t.polarisation_error_std**2
     )
     return Resistance(
-        jnp.maximum(design.resistance_growth(state), 0.0),
+        jnp.maximum(design.polarisation_growth(state), 0.0),
         model_error.response_error(design.model.cell, mean[SOC], t) * jnp.sqrt(left),
-        design.model.ageing(state.model).ohms / design.resistance,
+        design.instant_share * design.model.ageing(state.model).ohms / design.resistance,
     )
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from p2d_bms.arrays import Array, jax, jnp, select
 from p2d_bms.estimation.correct import Result
 from p2d_bms.estimation.limit_margins import allowance, voltage_error
+from p2d_bms.estimation.pack.extremes import Spread
 from p2d_bms.estimation.predict import surroundings
 from p2d_bms.estimation.state import CellState, Design, Settings
 from p2d_bms.estimation.stream_state import Common
@@ -36,6 +37,7 @@ def refresh(
     result: Result,
     old: Result,
     outlook: Outlook,
+    spread: Spread,
     due: Due,
 ) -> Outlook:
     """Look ahead when that is due, or when the estimate has changed suddenly since the `old` result."""
@@ -47,7 +49,7 @@ def refresh(
     current_a, charger_a = common.clock.last.current_a, common.charger_a(design)
 
     def with_limits(outlook: Outlook) -> Outlook:
-        allowed = allowance(design, state, result, bounds.limit_sigmas)
+        allowed = allowance(design, state, result, spread, bounds.limit_sigmas)
         found = current_limits(model, state.model, around, allowed, bounds, outlook.guesses())
         return outlook.with_limits(found, cell_ocv(model, state.model, 0.0), bounds.fallback_current_a)
 
@@ -67,9 +69,8 @@ def refresh(
         charger = Charger(
             current_a, jnp.maximum(charger_a, is_at_limit * bounds.rated_charge_a), is_at_limit, obeys_limit
         )
-        seconds = run_up(
-            model, state.model, around, allowance(design, state, result, bounds.limit_sigmas), bounds, charger
-        )
+        allowed = allowance(design, state, result, spread, bounds.limit_sigmas)
+        seconds = run_up(model, state.model, around, allowed, bounds, charger)
         return select(jnp.isfinite(seconds), outlook._replace(to_full_s=seconds, charger_a=charger_a), outlook)
 
     has_settled = energy_due | (common.load.steady_s >= SETTLED_CHARGE_S[1])

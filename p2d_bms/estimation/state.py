@@ -44,6 +44,14 @@ class Design:
         return typical_resistance(self.model.cell)
 
     @cached_property
+    def instant_share(self) -> float:
+        """The share of `resistance` in that to a pulse of `pulse_s`, to which a fitted cell's relaxations add."""
+        cell, kelvin = self.model.cell, self.model.cell.reference_k
+        risen = (1 - np.exp(-self.tuning.pulse_s / r.time_constant(0.5, kelvin)) for r in cell.relaxations)
+        steady = (r.steady_voltage(cell.capacity_ah, 0.5, kelvin) for r in cell.relaxations)
+        return self.pulse_v / (self.pulse_v + float(sum(map(np.multiply, risen, steady))))
+
+    @cached_property
     def lowest_soc(self) -> float:
         """The SOC at which the OCV reaches the lower cut-off, if that is a little below zero, and else zero."""
         cell, beyond = self.model.cell, np.linspace(0, MAX_BEYOND_SOC, 161)
@@ -70,6 +78,11 @@ class Design:
         mean = state.filter.mean()
         return self.model.ageing(state.model).ohms / self.resistance + mean[OHMIC_ERROR] + mean[POLARISATION_ERROR]
 
+    def polarisation_growth(self, state: CellState) -> Array:
+        """Return that growth relative to the polarisation at the end of a pulse, which is what the limits scale."""
+        whole = state.filter.mean()[POLARISATION_ERROR]
+        return whole + self.instant_share * (self.resistance_growth(state) - whole)
+
     def temperature_sensor_offset(self, ambient_k: Array, heat_transfer: Array) -> Array:
         """Return how far above the ambient the temperature sensor rested in a fitted cell's logs.
 
@@ -92,10 +105,11 @@ class Settings(NamedTuple):
     isothermal: Array
     closed_loop: Array
     parallel: Array  # the cells in each group. Currents from and to the user are the group's
+    series: Array  # the cells that a voltage is the sum of, which is one if each cell's is reported
     bounds: Bounds
 
 
-BLANK_SETTINGS = Settings(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, Bounds(*[0.0] * len(Bounds._fields)))
+BLANK_SETTINGS = Settings(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, Bounds(*[0.0] * len(Bounds._fields)))
 
 
 class History(NamedTuple):

@@ -13,9 +13,11 @@ from p2d_bms.estimation.correct import Result, has_failed
 from p2d_bms.estimation.health.summary import unseen_variance
 from p2d_bms.estimation.limit_margins import anode_bound
 from p2d_bms.estimation.look_ahead import Due, refresh
-from p2d_bms.estimation.pack import outliers
+from p2d_bms.estimation.pack import extremes, outliers
+from p2d_bms.estimation.pack.extremes import Spread
 from p2d_bms.estimation.pack.outliers import DeviationFilter, DeviationMeasurement
 from p2d_bms.estimation.pack.summary import CellDeviation, CellEstimate, Modes, Summary, summarise
+from p2d_bms.estimation.sensors.voltage_validity import in_range
 from p2d_bms.estimation.state import CellState, Design, Settings
 from p2d_bms.estimation.stream_state import Common, Sample, StringState
 from p2d_bms.estimation.substeps import advance_cells, start_cells
@@ -82,7 +84,7 @@ def take(design: Design, stream: Stream, settings: Settings, sample: Sample) -> 
         return Stream(new, undo * 1.0, before), estimates, unsolved * float(Refusal.NO_SOLUTION)
 
     after, estimates, refused = jax.lax.cond(refusal > 0, refuse, accept)
-    summary = summarise(estimates, after.now.outlooks, after.now.common, design)
+    summary = summarise(estimates, settings.series * (sample.side == extremes.MEAN), after.now, design)
     summary = summary._replace(whole=summary.whole.of_group(settings.parallel))
     answer = Answer(refused, goes_back * stream.undo, now.last.time_s, summary, estimates.of_group(settings.parallel))
     return after, answer
@@ -108,24 +110,30 @@ def _accept(
 ) -> tuple[StringState, CellEstimate, Array]:
     """Also return each cell's estimate, and whether any cell has no finite one."""
     t, first, has_ambient = design.tuning, old.common.clock.started == 0, thermal.in_range(sample.ambient_c)
+    interrupted, elapsed_s = first | tick.restarted, tick.gap_s + tick.missed_s + tick.dt
+    since_last_s = jnp.where(interrupted, UNKNOWN_S, elapsed_s)
+    has_voltage = in_range(design.model.cell, sample.cells.voltage_v, t)
     common = old.common._replace(
         clock=tick.clock,
         ambient_k=jnp.where(has_ambient, sample.ambient_c + ZERO_CELSIUS, old.common.ambient_k),
         ambient_measured=jnp.maximum(old.common.ambient_measured, has_ambient),
+        extremes=extremes.recorded(old.common.extremes, sample.side, has_voltage, sample.extremes, since_last_s, t),
     )
+    readings = extremes.readings(common.extremes, sample.side, settings.series, sample.cells, sample.extremes)
+    sample = sample._replace(cells=readings)
+    is_new = first | (old.common.extremes.is_mirrored(sample.side) & has_voltage)
     common, cells = jax.lax.cond(
-        first, lambda: start_cells(design, settings, common, sample), lambda: (common, old.cells)
+        is_new.any(), lambda: start_cells(design, settings, old, common, sample, is_new), lambda: (common, old.cells)
     )
     last = old.common.clock.last
     cells, results, measurements, offset_rate = advance_cells(design, settings, common, cells, sample, tick, last)
     common, filters = _compare_cells(design, common, old.deviations, measurements, results, sample, tick)
 
-    interrupted, elapsed_s = first | tick.restarted, tick.gap_s + tick.missed_s + tick.dt
     limits_age_s, energy_age_s = common.limits_age_s + elapsed_s, common.energy_age_s + elapsed_s
     period_s = settings.bounds.limit_period_s
-    limits_due = interrupted | (limits_age_s >= period_s * (1 - 1e-4))
+    limits_due = interrupted | is_new.any() | (limits_age_s >= period_s * (1 - 1e-4))
     energy_period_s = jnp.maximum(jnp.maximum(t.energy_period_s, period_s), t.energy_samples * tick.dt)
-    energy_due = interrupted | (energy_age_s >= energy_period_s * (1 - 1e-9))
+    energy_due = interrupted | is_new.any() | (energy_age_s >= energy_period_s * (1 - 1e-9))
     common = _with_load(design, common, sample, cells, results, tick)._replace(
         offset_rate=offset_rate, limits_age_s=limits_age_s * ~limits_due, energy_age_s=energy_age_s * ~energy_due
     )
@@ -137,7 +145,7 @@ def _accept(
             Flag.CLOCK_RESTART: tick.restarted,
         }
     )
-    since_last_s = jnp.where(interrupted, UNKNOWN_S, elapsed_s)
+    raised += extremes.flags(common.extremes, sample.extremes, settings.bounds)
 
     def publish(
         state: CellState,
@@ -147,6 +155,7 @@ def _accept(
         outlook: Outlook,
         ages_s: Array,
         deviation: CellDeviation,
+        spread: Spread,
     ) -> tuple[CellState, Result, Outlook, Array, CellEstimate, Array]:
         # A cell whose step has no finite result keeps its state and its last values. `correct` has kept its filter.
         failed, old_state = has_failed(result), old_state._replace(filter=state.filter)
@@ -154,7 +163,7 @@ def _accept(
             soc_std=jnp.maximum(old_result.soc_std, DISTRUSTED_SOC_STD), flags=float(Flag.SOLVER_FAILED)
         )
         state, result = select(failed, (old_state, stand_in), (state, result))
-        outlook = refresh(design, settings, common, state, result, old_result, outlook, due)
+        outlook = refresh(design, settings, common, state, result, old_result, outlook, spread, due)
         limits = outlook.limits(any_of(result.flags, UNTRUSTED), settings.bounds.fallback_current_a)
         falls_back = (settings.bounds.horizon_s > 0) & limits.is_fallback()
         anode = anode_bound(design, state, result, settings.bounds.limit_sigmas)
@@ -168,10 +177,12 @@ def _accept(
                 Flag.PLATING_RISK: may_plate,
             }
         )
-        flags, announced, ages_s = flag_timers.advance(result.flags + raised + own, ages_s, since_last_s)
+        flags, announced, ages_s = flag_timers.advance(
+            result.flags.astype(jnp.int32) | (raised + own).astype(jnp.int32), ages_s, since_last_s
+        )
         energy_wh = outlook.usable_ah(result.soc, result.capacity_ah) * outlook.mean_v
         estimate = CellEstimate(
-            result._replace(flags=flags * 1.0),
+            result._replace(flags=flags * 1.0, temperature_max_c=result.temperature_max_c + spread.hotter_k),
             energy_wh,
             limits,
             announced * 1.0,
@@ -183,7 +194,10 @@ def _accept(
 
     leak_a = filters.leak * design.model.cell.capacity_ah * HOUR / DAY
     deviations = CellDeviation(leak_a, filters.excess_resistance, filters.outlier_by)
-    published = each(publish, cells, results, old.cells, old.results, old.outlooks, old.flag_ages_s, deviations)
+    known = results.temperature_c, each(design.polarisation_growth, cells)
+    spreads = extremes.spreads(common.extremes, sample.side, *known, settings.bounds, t)
+    before = old.cells, old.results, old.outlooks, old.flag_ages_s
+    published = each(publish, cells, results, *before, deviations, spreads)
     cells, results, outlooks, ages_s, estimates, failed = published
     return StringState(common, cells, results, outlooks, ages_s, filters), estimates, failed.any()
 
@@ -227,7 +241,7 @@ def _compare_cells(
     tick: Tick,
 ) -> tuple[Common, DeviationFilter]:
     """Look for outlier cells, if the string has enough cells to compare."""
-    t, cell, is_string = design.tuning, design.model.cell, jnp.ones_like(measurements.soc).sum() >= WITNESSES
+    t, cell, is_string = design.tuning, design.model.cell, (sample.side == extremes.MEAN).sum() >= WITNESSES
     bled_soc = sample.balancing_a * tick.dt / (HOUR * cell.capacity_ah)
     seconds = tick.elapsed_s + tick.restarted * t.restart_s
     gap_s = jnp.where(tick.restarted | (tick.gap_s > 0), seconds - tick.dt, 0.0)

@@ -11,6 +11,7 @@ from p2d_bms import gaps
 from p2d_bms.arrays import Array, jax, jnp
 from p2d_bms.estimation.correct import Result
 from p2d_bms.estimation.pack import outliers
+from p2d_bms.estimation.pack.extremes import Extremes, Temperatures
 from p2d_bms.estimation.pack.outliers import DeviationFilter
 from p2d_bms.estimation.predict import Measured
 from p2d_bms.estimation.state import BLANK_SETTINGS, CellState, Design, Settings, start
@@ -31,6 +32,8 @@ class Sample(NamedTuple):
     ambient_c: Array
     cells: Measured
     balancing_a: Array  # bled from each cell
+    side: Array  # which of `extremes.SIDES` each cell stands for
+    extremes: Temperatures
 
 
 class Common(NamedTuple):
@@ -46,6 +49,7 @@ class Common(NamedTuple):
     energy_age_s: Array
     outliers_age_s: Array
     load: Load
+    extremes: Extremes
 
     def charger_a(self, design: Design) -> Array:
         """Return the current with which the battery is being charged, or zero if it is not."""
@@ -81,7 +85,8 @@ def _cell_shapes(design: Design) -> CellState:
 def string_shapes(design: Design, cells: int) -> StringState:
     stamp = Stamp(*[0.0] * len(Stamp._fields))
     clock = Clock(0.0, 0.0, stamp, np.zeros(gaps.INTERVALS), 0.0, stamp, 0.0)
-    common = Common._make([clock, *[0.0] * (len(Common._fields) - 2), load.blank()])
+    extremes = Extremes(*[0.0] * len(Extremes._fields))
+    common = Common._make([clock, *[0.0] * (len(Common._fields) - 3), load.blank(), extremes])
     results, outlooks = Result(*[0.0] * len(Result._fields)), Outlook(*[0.0] * len(Outlook._fields))
     one = _cell_shapes(design), results, outlooks, np.zeros(len(Flag)), jax.eval_shape(outliers.blank)
     return StringState(common, *jax.tree.map(lambda x: jax.ShapeDtypeStruct((cells, *np.shape(x)), float), one))

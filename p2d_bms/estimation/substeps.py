@@ -7,16 +7,18 @@ from p2d_bms.arrays import Array, each, jax, jnp, select
 from p2d_bms.constants import HOUR, ZERO_CELSIUS
 from p2d_bms.estimation import thermal
 from p2d_bms.estimation.correct import Result, correct, has_failed, offset_vote
+from p2d_bms.estimation.pack.extremes import MEAN
 from p2d_bms.estimation.pack.outliers import DeviationMeasurement
 from p2d_bms.estimation.predict import Measured, Prediction, Substep, predict
 from p2d_bms.estimation.sensors.cross_check import CrossCheck, cross_check, interpolate
 from p2d_bms.estimation.sensors.voltage_validity import in_range
 from p2d_bms.estimation.soc.process import SOC
 from p2d_bms.estimation.state import CellState, Design, Settings, after_gap, start
-from p2d_bms.estimation.stream_state import Common, Sample
+from p2d_bms.estimation.stream_state import Common, Sample, StringState
 from p2d_bms.estimation.timing import UNKNOWN_S, Stamp, Tick
 from p2d_bms.estimation.tuning import DISTRUSTED_SOC_STD, ITERATIONS, Tuning
 from p2d_bms.flags import Flag, any_of
+from p2d_bms.model.equilibrium import cell_kelvin
 
 _GAP, _MISSED, _OWN = range(3)  # the steps of one sample, in their order. Iterations follow its own
 _NOT_COMPARABLE = (
@@ -26,13 +28,22 @@ _NOT_COMPARABLE = (
 _Carry = tuple[CellState, Result, DeviationMeasurement, Array]  # the last is the current sensor's offset
 
 
-def start_cells(design: Design, settings: Settings, common: Common, sample: Sample) -> tuple[Common, CellState]:
-    celsius = sample.cells.temperature_c
+def start_cells(
+    design: Design, settings: Settings, old: StringState, common: Common, sample: Sample, is_new: Array
+) -> tuple[Common, CellState]:
+    """Start the cells that are new. One that starts after the first sample finds its SOC from its voltage."""
+    celsius, is_first = sample.cells.temperature_c, old.common.clock.started == 0
     measured = thermal.in_range(celsius) & (settings.isothermal == 0)
     kelvin = interpolate(celsius + ZERO_CELSIUS, measured)
     mean_k = jnp.where(measured, kelvin, 0.0).sum() / jnp.maximum(measured.sum(), 1)
-    common = common._replace(ambient_k=jnp.where(common.ambient_measured > 0, common.ambient_k, mean_k))
-    return common, each(lambda own_k: start(design, settings, own_k, *common.ambient(settings)), kelvin)
+    common = common._replace(ambient_k=jnp.where(is_first & (common.ambient_measured == 0), mean_k, common.ambient_k))
+    settings = settings._replace(soc_std=jnp.where(is_first, settings.soc_std, jnp.nan))
+
+    def started(state: CellState, own_k: Array, is_new: Array) -> CellState:
+        own_k = jnp.where(jnp.isnan(own_k) & ~is_first, cell_kelvin(design.model, state.model), own_k)
+        return select(is_new, start(design, settings, own_k, *common.ambient(settings)), state)
+
+    return common, each(started, old.cells, kelvin, is_new)
 
 
 def advance_cells(
@@ -98,7 +109,9 @@ def advance_cells(
         # was unknown, that pass had only a guess, so the last one's is published.
         predicted_v = jnp.where((stage > _OWN) & ~was_unknown, earlier.voltage_v, results.voltage_v)
         # The cells' model errors are much the same, so their estimates of the offset are averaged, not fused.
-        offset_rate += moves.sum() / (weights.sum() + 1e-300)
+        # A bound has no vote, because it is not always the same cell.
+        votes = sample.side == MEAN
+        offset_rate += (moves * votes).sum() / ((weights * votes).sum() + 1e-300)
         return cells, results._replace(voltage_v=predicted_v), deviations, offset_rate
 
     begin = jnp.where(tick.gap_s > 0, _GAP, jnp.where(tick.missed_s > 0, _MISSED, _OWN))

@@ -228,6 +228,7 @@ class Tuning(NamedTuple):
     unseen_response_factor: float = 1.25  # that error on other logs over the one that a fit has recorded
     min_response_error: float = 0.03  # cells of one make differ by as much
     limit_model_error: float = 0.5  # the share of the model error that is not in proportion to the polarisation
+    pulse_s: float = 10.0  # a learned resistance is compared with the model's polarisation after this long a pulse
     sudden_k: float = 3.0  # a change of temperature that calls for new limits at once
     energy_period_s: float = 60.0  # between runs to the cut-off, which are costly
     energy_samples: float = 6.0  # the fewest samples between those runs, which would be most of a sparse log's cost
@@ -313,6 +314,11 @@ class Tuning(NamedTuple):
     temperature_jump_readings: float = 5.0  # a jump that lasts this many readings is accepted, as the cell may be hot
     min_cold_margin_k: float = 1.0  # the limits ignore this much uncertainty of the temperature
     max_cold_margin_k: float = 30.0  # they allow for no more than this
+
+    # A string that reports only its sum and its extremes
+    extreme_holds_s: float = 600.0  # the limits heed the last extreme of temperature for this long
+    hidden_soc: float = 0.01  # a cell may be this much beyond a bound, where its resistance or hysteresis hides that
+    resistance_per_imbalance: float = 3.0  # cells that may differ by 5 % in SOC may have 15 % more resistance
 
     # A string's outlier cells. Each standard deviation is of one cell's difference from the others
     cell_soc_std: float = 0.2  # at first, of its SOC

@@ -26,11 +26,12 @@ class Bounds(NamedTuple):
     limit_sigmas: float
     fallback_current_a: float
     taper_current_a: float
+    imbalance: float
 
 
 class Option(NamedTuple):
     flag: str
-    default: float | None  # None where it comes from the cell
+    default: float | None  # None where it depends on the cell or the string
     low: float
     high: float
     text: str
@@ -38,6 +39,7 @@ class Option(NamedTuple):
 
 CURRENTS = ("rated_charge_a", "rated_discharge_a", "fallback_current_a", "taper_current_a")  # a parallel group's
 _RATED_C, TAPER_HOURS = 5, 20
+UNSEEN_IMBALANCE = 0.05
 _RATED_TEXT = f"amperes (default: the cell file's rating, or else {_RATED_C}C, times the cells in parallel)"
 
 OPTIONS = {
@@ -63,13 +65,22 @@ OPTIONS = {
     "taper_current_a": Option(
         "taper-current", 0.0, 0, 1e6, f"amperes at which a constant-voltage charge ends; 0 means C/{TAPER_HOURS}"
     ),
+    "imbalance": Option(
+        "imbalance",
+        None,
+        0,
+        0.5,
+        "SOC by which a cell may be fuller or emptier than the mean, in a string that reports no extremes of voltage "
+        f"(default: {UNSEEN_IMBALANCE:g} with --series, and else 0)",
+    ),
 }
 
 
-def bounds(cell: Cell, given: dict[str, float | None], parallel: int = 1) -> Bounds:
+def bounds(cell: Cell, given: dict[str, float | None], parallel: int = 1, is_sum: bool = False) -> Bounds:
     if unknown := given.keys() - OPTIONS.keys():
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
     own = {"voltage_min_v": cell.voltage_min_v, "voltage_max_v": cell.voltage_max_v}
+    own["imbalance"] = UNSEEN_IMBALANCE * is_sum
     for name, rated in (("rated_charge_a", cell.rated_charge_a), ("rated_discharge_a", cell.rated_discharge_a)):
         own[name] = (_RATED_C * cell.nominal_capacity_ah if rated is None else rated) * parallel
     values = {}

@@ -59,7 +59,8 @@ def _hold(model: Equations, state: State, begin: State, drive: Drive, allowed: A
         voltage_v = reading.voltage_v + sign * jnp.maximum(sign * expected_v + margin_v, 0.0)
         # Where an extra resistance sits is not known, so all of it heats the cell.
         beyond_model = jnp.maximum(allowed.resistance.extra - allowed.resistance.in_model, 0.0)
-        hottest_c = start_c + allowed.colder_k + (1 + beyond_model) * (reading.temperature_max_c - start_c)
+        rise_k = (1 + beyond_model) * (reading.temperature_max_c - start_c)
+        hottest_c = start_c + allowed.colder_k + allowed.hotter_k + rise_k
         found = margins(
             model, bounds, stepped, reading, polarisation_v, sign > 0, voltage_v, hottest_c, allowed.resistance
         )

@@ -68,7 +68,8 @@ def run_up(
             after, reading = shared_advance(model)(start, drive, shortened, jnp.inf, TOLERANCE)
             polarisation_v, moved_soc = polarisation(model, after, reading), reading.soc - first_soc
             volts = reading.voltage_v + allowed.error.expected_v(current_a, polarisation_v, polarisation_v, moved_soc)
-            volts, hottest_c = volts + charger.is_at_limit * margin.total_v(polarisation_v), reading.temperature_max_c
+            volts += charger.is_at_limit * margin.total_v(polarisation_v)
+            hottest_c = reading.temperature_max_c + allowed.hotter_k
             found = margins(
                 model, bounds, after, reading, polarisation_v, True, volts, hottest_c, allowed.resistance, soc_std
             )

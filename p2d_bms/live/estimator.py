@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from p2d_bms.backends import choice
@@ -13,8 +14,9 @@ from p2d_bms.backends.machine import Machine
 from p2d_bms.backends.program import Compiled
 from p2d_bms.backends.together import Finish, Together, side_by_side
 from p2d_bms.cells.cell import Cell
-from p2d_bms.errors import InputError, SampleRefused
-from p2d_bms.estimation.state import Design
+from p2d_bms.errors import InputError
+from p2d_bms.estimation.state import Design, Settings
+from p2d_bms.live import shapes
 from p2d_bms.live.records import DEFAULT_ID, Estimate, Sample, checked_sample
 from p2d_bms.live.settings import checked_settings
 from p2d_bms.live.stamps import Float32Stamps
@@ -26,7 +28,7 @@ from p2d_bms.model.step import rested
 from p2d_bms.packing import from_named
 from p2d_bms.storage import states
 from p2d_bms.storage.checkpoints import StateFolder
-from p2d_bms.storage.states import Snapshot
+from p2d_bms.storage.states import Shape, Snapshot
 
 
 class Estimator:
@@ -47,19 +49,20 @@ class Estimator:
         isothermal: bool = False,
         open_loop: bool = False,
         parallel: int = 1,
+        series: int | None = None,
         **limits: float | None,
     ) -> None:
         self._cell = cell
-        settings = checked_settings(
-            cell, soc, soc_std, ambient_c, heat_transfer, isothermal, open_loop, parallel, **limits
-        )
+        arguments = cell, soc, soc_std, ambient_c, heat_transfer, isothermal, open_loop, parallel
+        self._settings_for: Callable[..., Settings] = partial(checked_settings, *arguments, **limits)  # type: ignore[arg-type]
+        settings = self._settings_for(series)
         self._has_limits = settings.bounds.horizon_s > 0
         self._limit_period_s = settings.bounds.limit_period_s
         self._design = Design(Equations(cell, mesh or Mesh()))
         self._program = estimator_program(self._design)
-        self._machine, self._is_string = Machine(self.prepare(1), 1), False
-        layout = self._machine.compiled.layout
-        self._encoder, self._decoder = Encoder(layout, settings), Decoder(layout, self._has_limits, cell.metal)
+        self._shape, self._machine = Shape(series=settings.series), Machine(self.prepare(1), 1)
+        self._encoder = self._encoder_for(self._shape)
+        self._decoder = Decoder(self._machine.compiled.layout, self._has_limits, cell.metal)
         self._stamps = Float32Stamps()
         self.latest: Estimate | None = None
 
@@ -76,10 +79,17 @@ class Estimator:
         epoch: int | str | None = None,
         cell_balancing_a: Sequence[float | None] | None = None,
         current_for_s: float | None = None,
+        cell_voltage_min_v: float | None = None,
+        cell_voltage_max_v: float | None = None,
+        cell_temperature_min_c: float | None = None,
+        cell_temperature_max_c: float | None = None,
     ) -> Estimate:
         """Take a sample whose current has flowed since the last one. Raise `SampleRefused` if it can't be taken."""
         readings = voltage_v, temperature_c, ambient_c, epoch, cell_voltages_v, cell_temperatures_c
-        return self.take(checked_sample(time_s, current_a, *readings, False, cell_balancing_a, current_for_s))
+        extremes = cell_voltage_min_v, cell_voltage_max_v, cell_temperature_min_c, cell_temperature_max_c
+        return self.take(
+            checked_sample(time_s, current_a, *readings, False, cell_balancing_a, current_for_s, *extremes)
+        )
 
     def save(self, folder: str | os.PathLike[str], id: str = DEFAULT_ID) -> None:
         """Write a checkpoint, as the daemon's `--state` does. Other ids in the folder are kept."""
@@ -107,10 +117,14 @@ class Estimator:
         self.resume(streams[id])
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(self._machine.state.copy(), self._is_string)
+        return Snapshot(self._machine.state.copy(), self._shape)
 
     def resume(self, stream: dict[str, Any]) -> None:
-        self._machine, self._is_string = states.restore(stream["state"], self._design), stream["state"]["is_string"]
+        configured, self._machine = self._shape, states.restore(stream["state"], self._design)
+        self._shape = states.shape_of(stream["state"], self._machine)
+        if configured.series > 1 and not self._shape.lists_cells:
+            self._shape = self._shape._replace(series=configured.series)
+        self._encoder = self._encoder_for(self._shape)
         self.latest = Estimate(
             **{key: x for key, x in stream["latest"].items() if key in Estimate.__dataclass_fields__}
         )
@@ -121,12 +135,13 @@ class Estimator:
 
     def take(self, sample: Sample, finish: Finish | None = None) -> Estimate:
         """Do what `step` does, for a checked sample. `finish` gives the result if a SIMD lane has computed it."""
-        machine, is_string = self._machine, self._is_string
-        if sample.lists():
-            machine, is_string = self._machine_for(self._string_size(sample)), True
-        answer = finish() if finish else machine.run(self._encoder.inputs(sample, machine.state.cells, is_string))
-        estimate = self._decoder.estimate(answer, sample, is_string)  # a refused sample must not set the size
-        self._machine, self._is_string, self.latest = machine, is_string, estimate
+        shape = self.shape_for(sample)
+        machine, encoder = self._machine, self._encoder
+        if shape is not self._shape:
+            machine, encoder = self._machine_for(shape), self._encoder_for(shape)
+        answer = finish() if finish else machine.run(encoder.inputs(sample))
+        estimate = self._decoder.estimate(answer, sample, shape)  # a refused sample must not set the shape
+        self._machine, self._encoder, self._shape, self.latest = machine, encoder, shape, estimate
         estimate.events += self._stamps.check(sample.time_s)
         if sample.inside:
             model, cell = self._design.model, estimate.weakest_cell or 0
@@ -136,7 +151,7 @@ class Estimator:
 
     def suits_a_lane(self, sample: Sample) -> bool:
         """Return whether the sample gains from a SIMD lane: it is a single cell's, on C, and refreshes the limits."""
-        if self._is_string or sample.lists() or self.latest is None:
+        if self.latest is None or self._shape.cells > 1 or self.shape_for(sample) is not self._shape:
             return False
         is_late = sample.time_s - self.latest.time_s > 0.99 * self._limit_period_s
         return is_late and self._has_limits and self._machine.compiled.backend == "c"
@@ -149,34 +164,30 @@ class Estimator:
         return Together(compiled) if compiled else None
 
     def for_a_lane(self, sample: Sample) -> tuple[Machine, list[float]]:
-        return self._machine, self._encoder.inputs(sample, 1, False)
+        return self._machine, self._encoder.inputs(sample)
 
     def must_compile_for(self, sample: Sample) -> int | None:
         """Return the number of cells, if this sample would first need a kernel to be compiled for them."""
-        cells = self._string_size(sample)
-        return cells if cells != self._machine.state.cells and not choice.ready(self._program, cells) else None
+        cells = self.shape_for(sample).cells
+        return cells if cells != self._shape.cells and not choice.ready(self._program, cells) else None
 
-    def _machine_for(self, cells: int) -> Machine:
-        """When a single cell turns out to be a string, each of its cells starts with the single cell's state."""
-        if cells == self._machine.state.cells:
+    def shape_for(self, sample: Sample) -> Shape:
+        return shapes.after(self._shape, sample, self._has_had_voltage)
+
+    def _has_had_voltage(self) -> bool:
+        return bool(self._machine.state.arrays("now.cells.repeats.")["last_v"].any())
+
+    def _encoder_for(self, shape: Shape) -> Encoder:
+        return Encoder(self._machine.compiled.layout, self._settings_for(shape.series), shape)
+
+    def _machine_for(self, shape: Shape) -> Machine:
+        """When a single cell or a sum turns out to be more cells, each starts with the state of the one or the mean."""
+        if shape.cells == self._shape.cells:
             return self._machine
-        string = Machine(self.prepare(cells), cells)
-        string.state.load(self._machine.state.arrays())
+        string, old = Machine(self.prepare(shape.cells), shape.cells), self._machine.state.arrays()
+        fields = string.compiled.layout.state
+        string.state.load({x.name: old[x.name][:1] if x.per_cell else old[x.name] for x in fields})
         return string
-
-    def _string_size(self, sample: Sample) -> int:
-        """Return the number of cells, which the first list sets. Samples without voltages may have come before it."""
-        state, sizes = self._machine.state, set(map(len, sample.lists()))
-        if len(sizes) > 1:
-            raise SampleRefused(
-                "wrong_size", "cell_temperatures_c and cell_balancing_a need one value, or nil, for each cell voltage"
-            )
-        cells = sizes.pop() if sizes else state.cells
-        if cells != state.cells and (self._is_string or state.arrays("now.cells.repeats.")["last_v"].any()):
-            raise SampleRefused(
-                "wrong_size", f"this id has {state.cells} cells, not {cells}; reset it, or use another id"
-            )
-        return cells
 
     def __deepcopy__(self, memo: object = None) -> Estimator:
         other = object.__new__(type(self))

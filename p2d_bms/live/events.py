@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from p2d_bms.errors import SampleRefused
+from p2d_bms.estimation.pack.extremes import HIGHEST, LOWEST, SIDES
 from p2d_bms.estimation.pack.outliers import BY_LEAK, BY_RESISTANCE
 from p2d_bms.estimation.pack.summary import CellDeviation
 from p2d_bms.estimation.timing import Refusal, Undo
@@ -10,6 +11,7 @@ from p2d_bms.estimation.tuning import CONFIRMATIONS, MAX_BALANCING_RATE, MAX_CUR
 from p2d_bms.flags import Flag, names
 from p2d_bms.live.records import Event, Sample
 
+_BOUNDS = {SIDES.index(LOWEST): "lowest", SIDES.index(HIGHEST): "highest"}
 _MESSAGES = {
     Flag.VOLTAGE_LOW: "the voltage is at or below its lower limit",
     Flag.VOLTAGE_HIGH: "the voltage is at or above its upper limit",
@@ -73,7 +75,9 @@ def undone(code: int, last_s: float) -> Event:
     return Event("resend", "what looked like a new clock was a backlog, sent again. It has been undone")
 
 
-def announce(risen: list[int], sample: Sample, deviations: list[CellDeviation], metal: str) -> tuple[Event, ...]:
+def announce(
+    risen: list[int], sample: Sample, deviations: list[CellDeviation], metal: str, is_sum: bool
+) -> tuple[Event, ...]:
     """Return one event for each flag that has risen in any cell. `risen` has each cell's flags."""
     events = []
     for flag in Flag:
@@ -83,12 +87,21 @@ def announce(risen: list[int], sample: Sample, deviations: list[CellDeviation], 
         elif cells:
             message = flag_message(flag, metal)
             if flag == Flag.VOLTAGE_IMPLAUSIBLE:
-                volts = sample.cell_voltages_v[cells[0]] if sample.cell_voltages_v else sample.voltage_v or 0.0
-                message += f": {volts:g} V" + ("; is it in millivolts?" if 1500 < volts < 5000 else "")
+                of_sum = sample.voltage_v, sample.cell_voltage_min_v, sample.cell_voltage_max_v
+                volts = (sample.cell_voltages_v or of_sum)[cells[0]] or 0.0
+                message += f": {volts:g} V" + _likely_cause(volts, is_sum and cells[0] == 0)
+            if is_sum and 0 not in cells:
+                message += f" (the {' and the '.join(_BOUNDS[cell] for cell in cells)} cell)"
             if sample.cell_voltages_v and len(cells) < len(sample.cell_voltages_v):
                 message += f" (cell {', '.join(map(str, cells[:8]))}{' and more' * (len(cells) > 8)})"
             events.append(Event(names(flag)[0], message))
     return tuple(events)
+
+
+def _likely_cause(volts: float, is_sum: bool) -> str:
+    if is_sum:
+        return "; is that the sum of as many cells as `series` says?"
+    return "; is it in millivolts?" if 1500 < volts < 5000 else "; is it a string's? Then give `series`" * (volts > 6)
 
 
 def _evidence(cell: int, deviation: CellDeviation) -> str:

@@ -46,6 +46,9 @@ class Sample(NamedTuple):
         """Return the lists that this sample has, each with a value for every cell."""
         return [x for x in (self.cell_voltages_v, self.cell_temperatures_c, self.cell_balancing_a) if x]
 
+    def has_voltage_extremes(self) -> bool:
+        return self.cell_voltage_min_v is not None or self.cell_voltage_max_v is not None
+
 
 SAMPLE_KEYS = tuple(key for key in Sample._fields if key != "anode_potential_v")  # of the wire protocol
 
@@ -176,6 +179,11 @@ class Estimate:
     negative_loss_std: float | None = None
     positive_loss_std: float | None = None
     cycles: float | None = None
+
+    # Only a string that reports its sum has these.
+    cell_soc_mean: float | None = None
+    cell_soc_min: float | None = None
+    cell_soc_max: float | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """The fields that go on the wire. Those after `events` are left out where the estimate has none."""

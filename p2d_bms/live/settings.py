@@ -8,7 +8,7 @@ from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError, number
 from p2d_bms.estimation.state import Settings
 from p2d_bms.limits.bounds import bounds
-from p2d_bms.live.records import count_of_cells
+from p2d_bms.live.records import MAX_CELLS, count_of_cells
 from p2d_bms.live.surroundings import surroundings
 
 _DEFAULT_SOC_STD = 0.02
@@ -24,6 +24,7 @@ def checked_settings(
     isothermal: bool = False,
     open_loop: bool = False,
     parallel: int = 1,
+    series: int | None = None,
     **limits: float | None,
 ) -> Settings:
     if soc is None and soc_std is not None:
@@ -33,5 +34,8 @@ def checked_settings(
         start = number("soc", soc, 0, 1), number("soc_std", _DEFAULT_SOC_STD if soc_std is None else soc_std, 0, 1)
     around = surroundings(cell, ambient_c, heat_transfer, isothermal)
     parallel = count_of_cells("parallel", parallel, MAX_PARALLEL)
+    series = 1 if series is None else count_of_cells("series", series, MAX_CELLS)
     ambient = around.ambient_k, ambient_c is not None
-    return Settings(*start, *ambient, *around[1:], not open_loop, parallel, bounds(cell, limits, parallel))
+    return Settings(
+        *start, *ambient, *around[1:], not open_loop, parallel, series, bounds(cell, limits, parallel, series > 1)
+    )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from p2d_bms.daemon.client import Client
 from p2d_bms.errors import SampleRefused
+from p2d_bms.limits.bounds import UNSEEN_IMBALANCE
 from p2d_bms.live.records import Sample
 from p2d_bms.logs.reader import Bridge, Log
 
@@ -23,7 +24,16 @@ _INSIDES = 300  # the number of snapshots of the cell's internal state in a repo
 _REFRESHES = 40_000  # the target number of refreshes of the limits in a long log, summed over its cells
 
 
-def with_affordable_limits(settings: dict[str, Any], source: Log) -> dict[str, Any]:
+def settings_for(settings: dict[str, Any], source: Log) -> dict[str, Any]:
+    """Return the estimator's settings for this log.
+
+    A sum without extremes is scaled to one cell as it is read, so the estimator can't tell that it is a string's.
+    """
+    unseen = {"imbalance": UNSEEN_IMBALANCE} if source.series else {}
+    return _with_affordable_limits(unseen | settings, source)
+
+
+def _with_affordable_limits(settings: dict[str, Any], source: Log) -> dict[str, Any]:
     """Return the settings, with the limits refreshed less often if the log is long.
 
     A refresh costs as much as ten steps, which on a long log of a large string would be most of the run time.

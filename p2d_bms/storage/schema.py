@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from functools import cache
 
-FORMAT = 6
+FORMAT = 7
 
 # A stream holds its present state, and an earlier one to return to if a time stamp proves wrong.
 _PARTS = ("now", "before")
@@ -44,6 +44,12 @@ FIELDS = {
     "common.load.block_s": "common.load.block_s",
     "common.load.steady_a": "common.load.steady_a",
     "common.load.steady_s": "common.load.steady_s",
+    "common.extremes.has_lowest_v": "common.extremes.has_lowest_v",
+    "common.extremes.has_highest_v": "common.extremes.has_highest_v",
+    "common.extremes.coldest_c": "common.extremes.coldest_c",
+    "common.extremes.hottest_c": "common.extremes.hottest_c",
+    "common.extremes.coldest_for_s": "common.extremes.coldest_for_s",
+    "common.extremes.hottest_for_s": "common.extremes.hottest_for_s",
     "cells.model.particles": "cells.model.particles",
     "cells.model.salt": "cells.model.salt",
     "cells.model.temperature": "cells.model.temperature",

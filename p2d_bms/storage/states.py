@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,18 +16,30 @@ from p2d_bms.errors import InputError
 from p2d_bms.estimation.state import Design
 from p2d_bms.estimation.timing import UNKNOWN_S
 from p2d_bms.model.mesh import Grid, Mesh, Shells
-from p2d_bms.storage import format1, format2, format3, format4, format5, schema
+from p2d_bms.storage import format1, format2, format3, format4, format5, format6, schema
 from p2d_bms.storage.arrays import Arrays, check_names, split, unusable
 
 _SALT_TOLERANCE = 1e-4
 _GRADIENTS = ("model.ionic", "model.blended", "history.particles")
 
 
+class Shape(NamedTuple):
+    """What a state's rows stand for: a single cell, each cell of a string, or a sum's mean cell and its bounds."""
+
+    cells: int = 1  # that are modelled
+    lists_cells: bool = False  # samples have a list with a value for each
+    series: int = 1  # the cells that a sample's voltage is the sum of
+
+    @property
+    def has_bounds(self) -> bool:
+        return self.cells > 1 and not self.lists_cells
+
+
 class Snapshot(NamedTuple):
     """A copy of the state, which another thread can keep."""
 
     state: State
-    is_string: bool
+    shape: Shape
 
 
 def store(snapshot: Snapshot) -> dict[str, Any]:
@@ -37,7 +49,8 @@ def store(snapshot: Snapshot) -> dict[str, Any]:
     return {
         "format": schema.FORMAT,
         "cells": snapshot.state.cells,
-        "is_string": snapshot.is_string,
+        "is_string": snapshot.shape.lists_cells,
+        "series": snapshot.shape.series,
         "layout": [[name, list(x.shape)] for name, x in kept.items()],
         "values": b"".join(x.astype("<f8").tobytes() for x in kept.values()),
     }
@@ -71,6 +84,10 @@ def restore(stored: dict[str, Any], design: Design) -> Machine:
     return machine
 
 
+def shape_of(stored: dict[str, Any], machine: Machine) -> Shape:
+    return Shape(machine.state.cells, stored["is_string"], stored.get("series", 1))
+
+
 def _in_the_present_format(stored: dict[str, Any], design: Design, names: Collection[str]) -> Arrays:
     version = stored.get("format", 1)
     if version not in range(1, schema.FORMAT + 1):
@@ -79,7 +96,12 @@ def _in_the_present_format(stored: dict[str, Any], design: Design, names: Collec
         arrays = format1.migrate(stored, design, names)
     else:
         arrays = split(np.frombuffer(stored["values"], "<f8"), stored["layout"])
-    migrations = format2.migrate, format3.migrate, partial(format4.migrate, design=design), format5.migrate
+    migrations: list[Callable[[Arrays], Arrays]] = [
+        format2.migrate,
+        format3.migrate,
+        partial(format4.migrate, design=design),
+    ]
+    migrations += [format5.migrate, format6.migrate]
     for migrate in migrations[max(version - 2, 0) :]:
         arrays = migrate(arrays)
     return arrays

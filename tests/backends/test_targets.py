@@ -16,6 +16,7 @@ from p2d_bms.backends.machine import Machine
 from p2d_bms.estimation.state import Design
 from p2d_bms.live.records import Sample
 from p2d_bms.model.equations import Equations
+from p2d_bms.storage.states import Shape
 from tests.backends.logs import eventful
 from tests.support import needs
 
@@ -51,7 +52,7 @@ def test_lanes_give_the_hosts_results(m50, source, tmp_path, compiler, emulator,
         )
         for row in rows.tolist()
     ]
-    inputs = np.array([estimator._encoder.inputs(sample, CELLS, is_string=True) for sample in samples])
+    inputs = np.array([estimator._encoder_for(Shape(CELLS, True)).inputs(sample) for sample in samples])
     host = Machine(estimator.prepare(CELLS), CELLS)
     expected = np.array([host.run(row).copy() for row in inputs])
 

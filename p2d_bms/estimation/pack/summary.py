@@ -8,7 +8,7 @@ from p2d_bms.arrays import Array, jnp, row, select
 from p2d_bms.constants import HOUR
 from p2d_bms.estimation.correct import Result
 from p2d_bms.estimation.state import Design
-from p2d_bms.estimation.stream_state import Common
+from p2d_bms.estimation.stream_state import Common, StringState
 from p2d_bms.flags import Flag
 from p2d_bms.limits.outlook import Limits, Outlook
 
@@ -64,8 +64,12 @@ class Summary(NamedTuple):
     imbalance: Array
 
 
-def summarise(cells: CellEstimate, outlooks: Outlook, common: Common, design: Design) -> Summary:
-    """The string is empty as soon as any cell is, and full as soon as any cell is."""
+def summarise(cells: CellEstimate, counts: Array, state: StringState, design: Design) -> Summary:
+    """The string is empty as soon as any cell is, and full as soon as any cell is.
+
+    `counts` says how many of the string's cells each modelled one stands for in a sum.
+    """
+    outlooks, common = state.outlooks, state.common
 
     def of_any(flags: Array) -> Array:
         bit = 1 << jnp.arange(len(Flag), dtype=jnp.int32)
@@ -81,10 +85,10 @@ def summarise(cells: CellEstimate, outlooks: Outlook, common: Common, design: De
     below_ah, above_ah = ((ah.min() - jnp.min(ah - spread_ah)) / 3 for ah in (held_ah, room_ah))
     usable_ah = jnp.min(outlooks.usable_ah(each.soc, each.capacity_ah))
     result = Result(
-        voltage_v=each.voltage_v.sum(),
+        voltage_v=(counts * each.voltage_v).sum(),
         soc=soc,
         soc_std=jnp.minimum((below_ah + jnp.clip(soc, 0, 1) * (above_ah - below_ah)) / span_ah, 0.5),
-        temperature_c=each.temperature_c.mean(),
+        temperature_c=(counts * each.temperature_c).sum() / counts.sum(),
         temperature_max_c=each.temperature_max_c.max(),
         anode_potential_v=each.anode_potential_v.min(),
         current_offset_a=each.current_offset_a[0],
@@ -95,20 +99,20 @@ def summarise(cells: CellEstimate, outlooks: Outlook, common: Common, design: De
         soh_std=each.soh_std[oldest],
         flags=of_any(each.flags),
     )
-    result = select(jnp.ones_like(each.soc).sum() == 1, row(each, 0), result)  # so that a single cell's has no rounding
+    result = select(counts.sum() == 1, row(each, 0), result)  # so that a single cell's has no rounding
     up, down = (row(cells.limits, x.argmin()) for x in (cells.limits.charge_a, cells.limits.discharge_a))
     limits = Limits(
         charge_a=up.charge_a,
         discharge_a=down.discharge_a,
-        charge_w=up.charge_a * jnp.sum(outlooks.charging_v(up.charge_a)),
-        discharge_w=down.discharge_a * outlooks.discharge_v.sum(),
+        charge_w=up.charge_a * (counts * outlooks.charging_v(up.charge_a)).sum(),
+        discharge_w=down.discharge_a * (counts * outlooks.discharge_v).sum(),
         charge_by=up.charge_by,
         discharge_by=down.discharge_by,
     )
     largest = CellDeviation(*(x.max() for x in cells.deviation))
     # The string's anode potential is the lowest cell's. Two of its deviations reach as low as two of any cell's do.
     anode_std_v = (result.anode_potential_v - jnp.min(each.anode_potential_v - 2 * cells.anode_potential_std_v)) / 2
-    energy_wh = usable_ah * outlooks.mean_v.sum()
+    energy_wh = usable_ah * (counts * outlooks.mean_v).sum()
     return Summary(
         whole=CellEstimate(
             result, energy_wh, limits, of_any(cells.announced), largest, anode_std_v, row(cells.modes, oldest)

@@ -1,0 +1,15 @@
+"""Migration of an estimator's state from format 6 to format 7, which keeps a string's extremes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from p2d_bms.storage.arrays import Arrays
+
+_ADDED = ("has_lowest_v", "has_highest_v", "coldest_c", "hottest_c", "coldest_for_s", "hottest_for_s")
+
+
+def migrate(old: Arrays) -> Arrays:
+    """Return the arrays of format 7, in which no extreme has been read yet."""
+    parts = {name.partition(".")[0] for name in old if ".common." in name}
+    return old | {f"{part}.common.extremes.{name}": np.zeros(()) for part in parts for name in _ADDED}
