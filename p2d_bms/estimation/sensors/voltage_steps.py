@@ -34,10 +34,12 @@ class StepGate(NamedTuple):
     pending_v: Array = 0.0  # the jump of the first of them
 
     def advanced(self, dt: Array, polarisation_change_v: Array, t: Tuning) -> StepGate:
+        """The last accepted reading may have been out of step with its load, which counts until the next one."""
+        kept = jnp.exp(-dt / t.sensor_lag_s * (self.since_s < t.sensor_lag_s))
         return self._replace(
             since_s=self.since_s + dt,
             polarisation_change_v=self.polarisation_change_v + polarisation_change_v,
-            recent_change_v=jnp.hypot(self.recent_change_v * jnp.exp(-dt / t.sensor_lag_s), polarisation_change_v),
+            recent_change_v=jnp.hypot(self.recent_change_v * kept, polarisation_change_v),
             pending_s=(self.pending_s + dt) * (self.pending > 0),
         )
 
