@@ -7,6 +7,7 @@ from pathlib import Path
 
 from p2d_bms.cli import display, options
 from p2d_bms.errors import InputError, number
+from p2d_bms.estimation.pack.extremes import SIDES
 from p2d_bms.estimation.state import Design
 from p2d_bms.export import package
 from p2d_bms.live.records import MAX_CELLS
@@ -18,7 +19,11 @@ from p2d_bms.model.equations import Equations
 def run(arguments: Namespace) -> None:
     cell, given, folder = options.cell(arguments), options.group_settings(arguments), arguments.out
     cells, design = int(number("--cells", arguments.cells, 1, MAX_CELLS)), Design(Equations(cell, given.pop("mesh")))
-    texts, sizes = package(design, checked_settings(cell, **given), cells, arguments.prefix)
+    settings = checked_settings(cell, **given)
+    if cells > 1 and settings.series > 1:
+        raise InputError("give --cells if each cell's voltage is measured, or --series if only their sum is; not both")
+    texts, sizes = package(design, settings, len(SIDES) if settings.series > 1 else cells, arguments.prefix)
+    cells = max(cells, settings.series)
     _prepare(folder, list(texts), f"{arguments.prefix}.h")
     for name, text in texts.items():
         write_whole(folder / name, text)

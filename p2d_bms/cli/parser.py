@@ -297,7 +297,7 @@ def _build() -> argparse.ArgumentParser:
     _estimator(export, runs=False)
     add = _results(export).add_argument
     add("--out", type=Path, required=True, metavar="DIR", help="the folder to write")
-    add("--cells", type=int, default=1, metavar="N", help="in series (default: 1)")
+    add("--cells", type=int, default=1, metavar="N", help="in series, each with a voltage of its own (default: 1)")
     add("--prefix", default="p2d", metavar="NAME", help="of the C names and files (default: p2d)")
 
     cells = command("cells", "list the built-in cells, or check and summarise one")

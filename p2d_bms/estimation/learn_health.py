@@ -7,16 +7,25 @@ from p2d_bms.constants import HOUR
 from p2d_bms.estimation.health import tracker
 from p2d_bms.estimation.health.points import Count, Observation, Point, Sums, added
 from p2d_bms.estimation.health.tracker import Health
+from p2d_bms.estimation.kalman import reset
 from p2d_bms.estimation.predict import Prediction, Substep
 from p2d_bms.estimation.sensors.voltage_validity import Validity
-from p2d_bms.estimation.soc.process import CAPACITY_ERROR, CURRENT_OFFSET, OHMIC_ERROR, by_state
+from p2d_bms.estimation.soc.process import (
+    CAPACITY_ERROR,
+    CURRENT_OFFSET,
+    OHMIC_ERROR,
+    POLARISATION_ERROR,
+    SLOW_ERROR,
+    by_state,
+    mask,
+)
 from p2d_bms.estimation.state import CellState, Design
 from p2d_bms.estimation.tuning import Tuning
 from p2d_bms.flags import Flag, any_of
 from p2d_bms.model import ageing
 from p2d_bms.model.equilibrium import cell_kelvin
 from p2d_bms.model.state import Ageing
-from p2d_bms.model.step import surfaces
+from p2d_bms.model.step import rested, surfaces
 
 
 def after_sample(
@@ -53,6 +62,17 @@ def after_sample(
     count = added(state.health.passed, count)._replace(charge=0.0, counted_h=0.0, variance=0.0)
     broken = state.health._replace(passed=count, is_broken=1.0, recent_v=0.0)
     return state._replace(health=select(breaks & is_final, broken, state.health))
+
+
+def started_afresh(design: Design, state: CellState, is_replaced: Array) -> CellState:
+    """Forget what was learned of the cell's age, if another has taken its place."""
+    model, errors = design.model, mask(CAPACITY_ERROR, OHMIC_ERROR, POLARISATION_ERROR, SLOW_ERROR)
+    fresh = state._replace(
+        model=ageing.aged(model, state.model, model.ageing(rested(model, 0.0, 0.0))),
+        filter=state.filter._replace(members=reset(state.filter.members, errors, design.stationary())),
+        health=tracker.start(model.cell, design.tuning),
+    )
+    return select(is_replaced, fresh, state)
 
 
 def _count(design: Design, step: Substep, state: CellState, prediction: Prediction) -> Count:

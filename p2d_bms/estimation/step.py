@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +12,16 @@ from p2d_bms.constants import DAY, HOUR, ZERO_CELSIUS
 from p2d_bms.estimation import flag_timers, thermal, timing
 from p2d_bms.estimation.correct import Result, has_failed
 from p2d_bms.estimation.health.summary import unseen_variance
+from p2d_bms.estimation.learn_health import started_afresh
 from p2d_bms.estimation.limit_margins import anode_bound
 from p2d_bms.estimation.look_ahead import Due, refresh
 from p2d_bms.estimation.pack import extremes, outliers
 from p2d_bms.estimation.pack.extremes import Spread
 from p2d_bms.estimation.pack.outliers import DeviationFilter, DeviationMeasurement
 from p2d_bms.estimation.pack.summary import CellDeviation, CellEstimate, Modes, Summary, summarise
-from p2d_bms.estimation.sensors.voltage_validity import in_range
 from p2d_bms.estimation.state import CellState, Design, Settings
 from p2d_bms.estimation.stream_state import Common, Sample, StringState
-from p2d_bms.estimation.substeps import advance_cells, start_cells
+from p2d_bms.estimation.substeps import advance_cells, start_cells, with_extremes
 from p2d_bms.estimation.timing import UNKNOWN_S, Refusal, Stamp, Tick, Undo
 from p2d_bms.estimation.tuning import DISTRUSTED_SOC_STD, MAX_BALANCING_RATE, MAX_CURRENT_RATE, WITNESSES
 from p2d_bms.flags import UNTRUSTED, Flag, any_of, bits
@@ -112,22 +113,22 @@ def _accept(
     t, first, has_ambient = design.tuning, old.common.clock.started == 0, thermal.in_range(sample.ambient_c)
     interrupted, elapsed_s = first | tick.restarted, tick.gap_s + tick.missed_s + tick.dt
     since_last_s = jnp.where(interrupted, UNKNOWN_S, elapsed_s)
-    has_voltage = in_range(design.model.cell, sample.cells.voltage_v, t)
     common = old.common._replace(
         clock=tick.clock,
         ambient_k=jnp.where(has_ambient, sample.ambient_c + ZERO_CELSIUS, old.common.ambient_k),
         ambient_measured=jnp.maximum(old.common.ambient_measured, has_ambient),
-        extremes=extremes.recorded(old.common.extremes, sample.side, has_voltage, sample.extremes, since_last_s, t),
     )
-    readings = extremes.readings(common.extremes, sample.side, settings.series, sample.cells, sample.extremes)
-    sample = sample._replace(cells=readings)
-    is_new = first | (old.common.extremes.is_mirrored(sample.side) & has_voltage)
+    common, sample = with_extremes(design, settings, common, sample, since_last_s)
+    is_new = first | (old.common.extremes.is_mirrored(sample.side) & ~common.extremes.is_mirrored(sample.side))
     common, cells = jax.lax.cond(
         is_new.any(), lambda: start_cells(design, settings, old, common, sample, is_new), lambda: (common, old.cells)
     )
     last = old.common.clock.last
     cells, results, measurements, offset_rate = advance_cells(design, settings, common, cells, sample, tick, last)
-    common, filters = _compare_cells(design, common, old.deviations, measurements, results, sample, tick)
+    common, filters, is_replaced = _compare_cells(design, common, old.deviations, measurements, results, sample, tick)
+    cells = jax.lax.cond(
+        is_replaced.any(), lambda: each(partial(started_afresh, design), cells, is_replaced), lambda: cells
+    )
 
     limits_age_s, energy_age_s = common.limits_age_s + elapsed_s, common.energy_age_s + elapsed_s
     period_s = settings.bounds.limit_period_s
@@ -194,8 +195,8 @@ def _accept(
 
     leak_a = filters.leak * design.model.cell.capacity_ah * HOUR / DAY
     deviations = CellDeviation(leak_a, filters.excess_resistance, filters.outlier_by)
-    known = results.temperature_c, each(design.polarisation_growth, cells)
-    spreads = extremes.spreads(common.extremes, sample.side, *known, settings.bounds, t)
+    growth = each(design.polarisation_growth, cells)
+    spreads = extremes.spreads(common.extremes, sample.side, results, growth, settings.bounds, t)
     before = old.cells, old.results, old.outlooks, old.flag_ages_s
     published = each(publish, cells, results, *before, deviations, spreads)
     cells, results, outlooks, ages_s, estimates, failed = published
@@ -239,16 +240,18 @@ def _compare_cells(
     results: Result,
     sample: Sample,
     tick: Tick,
-) -> tuple[Common, DeviationFilter]:
-    """Look for outlier cells, if the string has enough cells to compare."""
+) -> tuple[Common, DeviationFilter, Array]:
+    """Look for outlier cells and replaced ones, if the string has enough cells to compare."""
     t, cell, is_string = design.tuning, design.model.cell, (sample.side == extremes.MEAN).sum() >= WITNESSES
     bled_soc = sample.balancing_a * tick.dt / (HOUR * cell.capacity_ah)
     seconds = tick.elapsed_s + tick.restarted * t.restart_s
     gap_s = jnp.where(tick.restarted | (tick.gap_s > 0), seconds - tick.dt, 0.0)
-    advanced = jax.lax.cond(
-        is_string, lambda: outliers.advance(cell, filters, measurements, bled_soc, seconds, gap_s, t), lambda: filters
+    advanced, is_replaced = jax.lax.cond(
+        is_string,
+        lambda: outliers.advance(cell, filters, measurements, bled_soc, seconds, gap_s, t),
+        lambda: (filters, sample.side != sample.side),
     )
     age_s = common.outliers_age_s + tick.dt
     is_due = is_string & (age_s >= t.ranking_period_s) & jnp.isfinite(results.temperature_c).all()
     ranked = jax.lax.cond(is_due, lambda: outliers.rank(advanced, results.temperature_c, t), lambda: advanced)
-    return common._replace(outliers_age_s=age_s * (is_string & ~is_due)), ranked
+    return common._replace(outliers_age_s=age_s * (is_string & ~is_due)), ranked, is_replaced

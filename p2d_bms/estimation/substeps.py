@@ -7,7 +7,7 @@ from p2d_bms.arrays import Array, each, jax, jnp, select
 from p2d_bms.constants import HOUR, ZERO_CELSIUS
 from p2d_bms.estimation import thermal
 from p2d_bms.estimation.correct import Result, correct, has_failed, offset_vote
-from p2d_bms.estimation.pack.extremes import MEAN
+from p2d_bms.estimation.pack import extremes
 from p2d_bms.estimation.pack.outliers import DeviationMeasurement
 from p2d_bms.estimation.predict import Measured, Prediction, Substep, predict
 from p2d_bms.estimation.sensors.cross_check import CrossCheck, cross_check, interpolate
@@ -26,6 +26,16 @@ _NOT_COMPARABLE = (
 )
 
 _Carry = tuple[CellState, Result, DeviationMeasurement, Array]  # the last is the current sensor's offset
+
+
+def with_extremes(
+    design: Design, settings: Settings, common: Common, sample: Sample, elapsed_s: Array
+) -> tuple[Common, Sample]:
+    """Keep the sample's extremes, and turn its readings into those of each modelled cell."""
+    t, has_voltage = design.tuning, in_range(design.model.cell, sample.cells.voltage_v, design.tuning)
+    kept = extremes.recorded(common.extremes, sample.side, has_voltage, sample.extremes, elapsed_s, t)
+    readings = extremes.readings(kept, sample.side, settings.series, sample.cells, sample.extremes)
+    return common._replace(extremes=kept), sample._replace(cells=readings)
 
 
 def start_cells(
@@ -110,7 +120,7 @@ def advance_cells(
         predicted_v = jnp.where((stage > _OWN) & ~was_unknown, earlier.voltage_v, results.voltage_v)
         # The cells' model errors are much the same, so their estimates of the offset are averaged, not fused.
         # A bound has no vote, because it is not always the same cell.
-        votes = sample.side == MEAN
+        votes = sample.side == extremes.MEAN
         offset_rate += (moves * votes).sum() / ((weights * votes).sum() + 1e-300)
         return cells, results._replace(voltage_v=predicted_v), deviations, offset_rate
 
@@ -136,6 +146,7 @@ def _deviation_measurement(
     ohms = design.model.ageing(old.model).ohms
     polarisation_v = terms.polarisation - ohms * prediction.drive.current_a
     usable = prediction.has_voltage & ~stuck.stale & ~any_of(result.flags, _NOT_COMPARABLE)
+    usable &= ~new.history.is_provisional(t)
     has_stepped = any_of(result.flags, Flag.VOLTAGE_JUMPED) & old.step_gate.jump_has_lasted(t)
     measurement = DeviationMeasurement(
         usable=usable * 1.0,

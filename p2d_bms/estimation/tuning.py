@@ -318,6 +318,7 @@ class Tuning(NamedTuple):
     # A string that reports only its sum and its extremes
     extreme_holds_s: float = 600.0  # the limits heed the last extreme of temperature for this long
     hidden_soc: float = 0.01  # a cell may be this much beyond a bound, where its resistance or hysteresis hides that
+    hidden_resistance: float = 0.08  # the most by which a cell between the bounds is taken to exceed the mean
     resistance_per_imbalance: float = 3.0  # cells that may differ by 5 % in SOC may have 15 % more resistance
 
     # A string's outlier cells. Each standard deviation is of one cell's difference from the others
@@ -335,6 +336,7 @@ class Tuning(NamedTuple):
     max_drift_days: float = 3.0  # these walks stop growing in a longer gap
     loss_memory_days: float = 90.0  # the time over which a cell's lost charge is added up
     max_leak: float = 0.5  # in SOC a day. A cell that moves faster during a gap was replaced
+    replaced_soc: float = 0.05  # so was one that moves this far in a gap, against all that is known of its leak
     restart_s: float = 3600.0  # the time that is taken to pass while a clock starts again
     cell_noise_v: float = 0.002  # the measurement noise at rest
     cell_load_noise: float = 0.05  # added under load, relative to the polarisation

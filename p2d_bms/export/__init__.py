@@ -14,6 +14,7 @@ from p2d_bms.backends.kernel import estimator_program
 from p2d_bms.backends.program import places
 from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.errors import InputError
+from p2d_bms.estimation.pack.extremes import SIDES
 from p2d_bms.estimation.state import Design, Settings
 from p2d_bms.estimation.timing import Refusal
 from p2d_bms.export.carry_over import record_doubles, record_texts, resume_program
@@ -42,6 +43,9 @@ def package(design: Design, settings: Settings, cells: int, prefix: str) -> tupl
     texts = {
         "VERSION": version("p2d-bms"),
         "CELLS": str(cells),
+        "SERIES": str(settings.series),
+        "SIDES": ", ".join(map(number, SIDES)),
+        "IN_SERIES": str(settings.series if settings.series > 1 else cells),
         "STATE_DOUBLES": str(doubles["state"]),
         "WORK_DOUBLES": str(doubles["work"]),
         "STATE_KB": f"{8 * doubles['state'] / 1000:.0f}",

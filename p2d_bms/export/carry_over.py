@@ -22,7 +22,7 @@ from p2d_bms.estimation.kalman import Gaussian, dot
 from p2d_bms.estimation.soc.process import CURRENT_OFFSET, OHMIC_ERROR, STATES, by_state, mask
 from p2d_bms.estimation.state import CellState, Design, Settings, start
 from p2d_bms.estimation.step import Stream
-from p2d_bms.estimation.substeps import start_cells
+from p2d_bms.estimation.substeps import start_cells, with_extremes
 from p2d_bms.estimation.tuning import Tuning
 from p2d_bms.model import ageing
 from p2d_bms.model.equilibrium import kinetic_growth
@@ -123,7 +123,8 @@ def _resumed(design: Design, stream: Stream, inputs: ResumeInputs) -> Stream:
         ambient_k=jnp.where(has_ambient, sample.ambient_c + ZERO_CELSIUS, 0.0),
         ambient_measured=has_ambient * 1.0,
     )
-    common, fresh = start_cells(design, settings, common, sample)
+    common, sample = with_extremes(design, settings, common, sample, 0.0)
+    common, fresh = start_cells(design, settings, now, common, sample, sample.side == sample.side)
 
     def resumed(state: CellState, learned: Learned) -> CellState:
         state = _with_health(design, _at_soc(design, settings, state, learned), learned)

@@ -46,7 +46,7 @@ def replay_file(
 ) -> tuple[dict[str, Any], State | None]:
     """Return the file's record, and the state for the next file."""
     clock, shift_s = entry["clock"], entry["shift_s"]
-    estimator = Estimator(job.cell, **sources.with_affordable_limits(job.settings, source))
+    estimator = Estimator(job.cell, **sources.settings_for(job.settings, source))
     if carried:
         estimator.resume(carried)
     tail = deque(carried["tail"] if carried and not clock else [], gaps.INTERVALS + 1)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 from p2d_bms.backends import choice
@@ -53,8 +52,8 @@ class Estimator:
         **limits: float | None,
     ) -> None:
         self._cell = cell
-        arguments = cell, soc, soc_std, ambient_c, heat_transfer, isothermal, open_loop, parallel
-        self._settings_for: Callable[..., Settings] = partial(checked_settings, *arguments, **limits)  # type: ignore[arg-type]
+        self._limits: dict[str, Any] = limits
+        self._arguments = cell, soc, soc_std, ambient_c, heat_transfer, isothermal, open_loop, parallel
         settings = self._settings_for(series)
         self._has_limits = settings.bounds.horizon_s > 0
         self._limit_period_s = settings.bounds.limit_period_s
@@ -176,6 +175,9 @@ class Estimator:
 
     def _has_had_voltage(self) -> bool:
         return bool(self._machine.state.arrays("now.cells.repeats.")["last_v"].any())
+
+    def _settings_for(self, series: int | None) -> Settings:
+        return checked_settings(*self._arguments, series, **self._limits)
 
     def _encoder_for(self, shape: Shape) -> Encoder:
         return Encoder(self._machine.compiled.layout, self._settings_for(shape.series), shape)

@@ -22,7 +22,7 @@ _NOT_COLUMNS = {"version", "id", "seq", "inside", "events", "cells"}
 _WIDE = 100  # a CSV file with more columns than this is written by the faster method
 _GROUP_VALUES = 1 << 20  # values in each row group of a Parquet file
 # These are later additions, which follow all else so that no column changes its place.
-_LAST = ("anode_potential_std_v", *Modes._fields)
+_LAST = ("anode_potential_std_v", *Modes._fields, "cell_soc_mean", "cell_soc_min", "cell_soc_max")
 _OF_EACH_CELL = ("voltage_v", "soc", "soc_std", "temperature_c", "anode_potential_v", "soh", "flags")
 # A spreadsheet takes text that begins with one of these signs for a formula, and an apostrophe before it prevents that.
 # Where a field may begin depends on the separator that the spreadsheet expects, which is a semicolon in many countries.

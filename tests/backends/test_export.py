@@ -265,14 +265,20 @@ def test_it_overwrites_no_other_project(tmp_path):
     assert "--prefix" in cli("export", "--out", tmp_path, "--prefix=a b", status=2).stderr
 
 
-def test_a_group_in_parallel_is_exported_as_the_daemon_has_it(m50, tmp_path):
-    cli("export", "--cell", "lg-m50", "--parallel", 3, "--soc", 0.6, "--out", tmp_path)
-    subprocess.run(["make", "-C", tmp_path, "CFLAGS=-O0"], check=True, capture_output=True)
-    samples = "time_s,current_a\n0,-9\n10,-9\n"
-    done = subprocess.run([tmp_path / "replay"], input=samples, capture_output=True, text=True, check=True)
-    header, *_, last = (line.split(",") for line in done.stdout.splitlines())
-    estimator = Estimator(m50, 0.6, parallel=3)
-    expected = [estimator.step(time_s, -9) for time_s in (0, 10)][-1]
-    assert expected.capacity_ah == pytest.approx(3 * m50.capacity_ah)
-    for key in ("soc", "capacity_ah", "energy_wh", "charge_limit_a", "discharge_limit_w"):
-        assert float(last[header.index(key)]) == pytest.approx(getattr(expected, key), rel=1e-6)
+def test_a_sum_of_groups_in_parallel_is_exported_as_the_daemon_has_it(m50, tmp_path):
+    cli("export", "--cell", "lg-m50", "--parallel", 3, "--series", 14, "--out", tmp_path)
+    run("make", "CC=gcc", "CFLAGS=-O0 -Werror", cwd=tmp_path)
+    extremes = {"cell_voltage_min_v": 3.74, "cell_voltage_max_v": 3.85}
+    extremes |= {"cell_temperature_min_c": 8, "cell_temperature_max_c": 14}
+    samples = [{"time_s": 0, "current_a": -3, "voltage_v": 53.2}]
+    samples += [{"time_s": t, "current_a": -3, "voltage_v": 53.1} | extremes for t in (10, 20)]
+    lines = [samples[-1], *([sample.get(key, "") for key in samples[-1]] for sample in samples)]
+    rows = csv.DictReader(io.StringIO(run(tmp_path / "replay", input="\n".join(",".join(map(str, x)) for x in lines))))
+    estimator = Estimator(m50, parallel=3, series=14)
+    for row, sample in zip(rows, samples, strict=True):
+        expected = estimator.step(**sample).as_dict()
+        for key, value in expected.items():
+            assert type(value) is not float or float(row[key]) == pytest.approx(value, rel=1e-5, abs=1e-8), key
+    assert expected["imbalance"] > 0.05
+    assert expected["capacity_ah"] == pytest.approx(3 * m50.capacity_ah * (1 - expected["imbalance"]))
+    assert "not both" in cli("export", "--cells=4", "--series=4", "--out", tmp_path, status=2).stderr

@@ -10,6 +10,14 @@ from p2d_bms.model.equilibrium import typical_resistance
 DAY_S = 86400.0
 
 
+def cut_down(sample):
+    """The sample of a BMS that reports only the sum and the extremes."""
+    volts, celsius = sample["cell_voltages_v"], sample["cell_temperatures_c"]
+    extremes = {"cell_voltage_min_v": min(volts), "cell_voltage_max_v": max(volts)}
+    extremes |= {"cell_temperature_min_c": min(celsius), "cell_temperature_max_c": max(celsius)}
+    return {"time_s": sample["time_s"], "current_a": sample["current_a"], "voltage_v": sum(volts), **extremes}
+
+
 @dataclass
 class Pack:
     """Faults and differences are given by cell. A smaller cell is the same one under more current."""
@@ -27,12 +35,13 @@ class Pack:
     colder: dict = field(default_factory=dict)  # kelvin
     bled: dict = field(default_factory=dict)  # C-rates, which the BMS reports
     faults_from_s: float = 0.0
+    resistance_spread: float = 0.1
 
     def __post_init__(self):
         self.random, self.time_s = np.random.default_rng(self.seed), 0.0
         spread = self.random.normal(size=(4, self.cells))
         self._sizes = self.soh * (1 + 0.02 * spread[0]) * self._each(self.capacities, 1)
-        self._resistances, self._offsets_v = 1 + 0.1 * spread[1], 0.001 * spread[2]
+        self._resistances, self._offsets_v = 1 + self.resistance_spread * spread[1], 0.001 * spread[2]
         socs = 0.8 + 0.005 * spread[3] - self._each(self.lower, 0)
         around = zip(socs, 25 - self._each(self.colder, 0), strict=True)
         self._models = [Stepper(self.cell, soc, ambient_c=celsius, heat_transfer=30) for soc, celsius in around]

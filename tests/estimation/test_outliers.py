@@ -7,6 +7,7 @@ import pytest
 
 from p2d_bms import Estimator
 from tests.estimation.packs import DAY_S, Pack
+from tests.support import ROOT
 
 
 def run(pack, days, estimator=None):
@@ -55,3 +56,25 @@ def test_a_pack_that_is_swapped_names_no_cell(m50):
     run(first, 2, estimator)
     for sample in second.days(2):
         assert not estimator.step(**sample, epoch="another pack").outlier_cells
+
+
+def test_a_cell_that_is_replaced_in_a_gap_does_not_leak_and_its_health_starts_afresh(m50):
+    rows, estimator = (
+        np.loadtxt(ROOT / "tests/inputs/packs/replaced_lower.csv", skiprows=1, delimiter=","),
+        Estimator(m50, horizon_s=0),
+    )
+    estimates = [
+        estimator.step(t, amperes, None, celsius, cell_voltages_v=volts)
+        for t, amperes, celsius, *volts in rows.tolist()
+    ]
+    assert not any(estimate.outlier_cells for estimate in estimates)
+    after = estimates[np.diff(rows[:, 0]).argmax() + 20].cells
+    assert after["soc"][3] == pytest.approx(0.15, abs=0.01)
+    assert after["soh_std"][3] > 0.08 > 0.03 > max(np.delete(after["soh_std"], 3))
+    assert after["cycles"][3] == 0 < after["cycles"][2]
+
+
+def test_a_fast_leak_while_parked_is_not_taken_for_a_replaced_cell_each_night(m50):
+    pack = Pack(m50, 12, leaks={5: 1 / 150}, parked_step_s=None, faults_from_s=1.5 * DAY_S)
+    _, named = run(pack, 3)
+    assert [message[:7] for _, message in named] == ["cell 5,"]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp
 from p2d_bms.estimation import thermal
+from p2d_bms.estimation.correct import Result
 from p2d_bms.estimation.predict import Measured
 from p2d_bms.estimation.tuning import Tuning
 from p2d_bms.flags import Flag, bits
@@ -100,20 +101,22 @@ def flags(extremes: Extremes, celsius: Temperatures, bounds: Bounds) -> Array:
     )
 
 
-def spreads(extremes: Extremes, side: Array, celsius: Array, growth: Array, bounds: Bounds, t: Tuning) -> Spread:
-    """Return a row for each modelled cell, from its temperature and the growth of its resistance.
+def spreads(extremes: Extremes, side: Array, results: Result, growth: Array, bounds: Bounds, t: Tuning) -> Spread:
+    """Return a row for each modelled cell. `growth` is that of their polarisation.
 
     Any cell may be the coldest or the hottest. Nor need the cell of the highest resistance be the fullest or the
-    emptiest, so each of the three is given the highest resistance that any has shown.
+    emptiest, so each of the three is given the highest that any has shown. The wider apart the bounds are, the more
+    resistance a cell between them can have without ever being an extreme.
     """
-    held, is_sum = extremes.temperatures(), (side == MEAN).sum() == 1
+    held, celsius, is_sum = extremes.temperatures(), results.temperature_c, (side == MEAN).sum() == 1
     imbalance = bounds.imbalance * is_sum * jnp.ones_like(side)
     fuller, emptier = (imbalance * (seen == 0) for seen in (extremes.has_highest_v, extremes.has_lowest_v))
+    hidden = jnp.minimum(results.soc.max() - results.soc.min(), t.hidden_resistance) * (side == MEAN)
     unseen = t.resistance_per_imbalance * jnp.maximum(fuller, emptier)
     return Spread(
         fuller=jnp.maximum(fuller, t.hidden_soc * (side == HIGHEST)),
         emptier=jnp.maximum(emptier, t.hidden_soc * (side == LOWEST)),
-        resistance=unseen + is_sum * (growth.max() - growth),
+        resistance=unseen + is_sum * jnp.maximum(growth.max() - growth, hidden),
         colder_k=jnp.fmax(celsius - held.lowest_c, 0.0),
         hotter_k=jnp.fmax(held.highest_c - celsius, 0.0),
     )

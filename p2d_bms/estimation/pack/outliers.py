@@ -57,6 +57,7 @@ class _Innovation(NamedTuple):
     volts: Array
     jacobian: Array
     noise_variance: Array
+    distance_variance: Array  # the part of that which is due to the cell's distance from the others
 
 
 def blank() -> DeviationFilter:
@@ -71,8 +72,11 @@ def advance(
     seconds: Array,
     gap_s: Array,
     t: Tuning,
-) -> DeviationFilter:
-    """Take one sample. Arrays have a row for each cell, and `bled_soc` is what balancing took from it."""
+) -> tuple[DeviationFilter, Array]:
+    """Take one sample, and also return which cells have been replaced.
+
+    Arrays have a row for each cell, and `bled_soc` is what balancing took from it.
+    """
     usable, mean_soc, mean_bled = measurements.usable > 0, measurements.soc.mean(), bled_soc.mean()
 
     def predicted(
@@ -98,17 +102,32 @@ def advance(
         weights = usable / (variances + (volts - shared_v) ** 2)
     has_witnesses = usable.sum() >= WITNESSES
 
-    def updated(old: DeviationFilter, m: DeviationMeasurement, own: _Innovation) -> DeviationFilter:
-        new = _update(old, own._replace(volts=own.volts - shared_v), m.noise_v2, t)
-        return select((m.usable > 0) & has_witnesses, new, old)
+    def updated(
+        old: DeviationFilter, m: DeviationMeasurement, own: _Innovation, variance: Array
+    ) -> tuple[DeviationFilter, Array]:
+        own, is_usable = own._replace(volts=own.volts - shared_v), (m.usable > 0) & has_witnesses
+        moved = jnp.abs(own.volts) / (jnp.abs(own.jacobian[SOC]) + t.plateau_slope_v)
+        days = old.since_update_s / DAY
+        has_moved = (old.gap_s > 0) & (moved > jnp.minimum(t.max_leak * days, t.replaced_soc))
+        has_moved &= own.volts**2 > t.gate_sigmas**2 * (variance - own.distance_variance + m.noise_v2)
+        is_replaced = is_usable & has_moved
+        # It may also be a leak that began in the gap, so the new filter would take another such loss for one.
+        leak_variance = vector(STATES, {LEAK: jnp.minimum(moved / (days + 1e-9), t.max_leak) ** 2})
+        fresh = blank()._replace(estimate=add_noise(_first(t), leak_variance), reports_balancing=old.reports_balancing)
+        new = select(is_usable, _update(old, own, m.noise_v2, t), old)
+        return select(is_replaced, fresh, new), is_replaced
 
-    return each(updated, filters, measurements, innovations)
+    return each(updated, filters, measurements, innovations, variances)
+
+
+def _first(t: Tuning) -> Gaussian:
+    stds = {SOC: t.cell_soc_std, LEAK: t.cell_leak_std, SMALLER: t.cell_capacity_std}
+    stds |= dict.fromkeys((RESISTANCE, SLOW), t.cell_resistance_std) | {VOLTAGE_OFFSET: t.voltage_offset_std_v}
+    return add_noise(blank().estimate, vector(STATES, stds) ** 2)
 
 
 def _predict(old: Gaussian, days: Array, bled: Array, t: Tuning) -> Gaussian:
-    at_first = {SOC: t.cell_soc_std, LEAK: t.cell_leak_std, SMALLER: t.cell_capacity_std}
-    at_first |= dict.fromkeys((RESISTANCE, SLOW), t.cell_resistance_std) | {VOLTAGE_OFFSET: t.voltage_offset_std_v}
-    mean, covariance = add_noise(old, (old.covariance[SOC, SOC] == 0) * vector(STATES, at_first) ** 2)
+    mean, covariance = old.mean, old.covariance + (old.covariance[SOC, SOC] == 0) * _first(t).covariance
     kept = jnp.exp(-days / t.loss_memory_days)
 
     def transition(rows: Array) -> Array:
@@ -137,15 +156,13 @@ def _innovation(cell: Cell, m: DeviationMeasurement, mean_soc: Array, mean: Arra
     by_state = {SOC: slope, SMALLER: slope * (mean_soc - 1 / 2), VOLTAGE_OFFSET: 1.0}
     jacobian = vector(STATES, by_state | {RESISTANCE: m.polarisation_v, SLOW: m.mean_polarisation_v})
     noise = t.cell_noise_v**2 + t.cell_load_noise**2 * (m.polarisation_v**2 + m.mean_polarisation_v**2)
-    noise += slope**2 * (t.cell_noise_soc**2 + (t.cell_distance_noise * apart) ** 2) + bend**2
-    return _Innovation(m.ocv_v - own + slope * apart - dot(jacobian, mean), jacobian, noise)
+    by_distance = (slope * t.cell_distance_noise * apart) ** 2
+    noise += (slope * t.cell_noise_soc) ** 2 + by_distance + bend**2
+    return _Innovation(m.ocv_v - own + slope * apart - dot(jacobian, mean), jacobian, noise, by_distance)
 
 
 def _update(old: DeviationFilter, innovation: _Innovation, sensor_v2: Array, t: Tuning) -> DeviationFilter:
-    volts, jacobian, noise = innovation
-    moved = jnp.abs(volts) / (jnp.abs(jacobian[SOC]) + t.plateau_slope_v)
-    too_fast = (moved > t.max_leak * old.since_update_s / DAY) & (volts**2 > t.gate_sigmas**2 * noise)
-    prior = add_noise(old.estimate, vector(STATES, {SOC: ((old.gap_s > 0) & too_fast) * moved**2}))
+    (volts, jacobian, noise, _), prior = innovation, old.estimate
     cross = dot(prior.covariance, jacobian)
     state_variance, share = dot(cross, jacobian), jnp.minimum((old.since_update_s - old.gap_s) / t.cell_noise_s, 1.0)
     noise += share * sensor_v2

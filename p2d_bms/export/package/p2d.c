@@ -60,6 +60,7 @@ static int pass_settings(double *w, const p2d_settings *settings)
     valid &= pass(&w[P2D_IN_SETTINGS_AMBIENT_K], settings->ambient_c + P2D_ZERO_CELSIUS, 200.0, 400.0);
     valid &= pass(&w[P2D_IN_SETTINGS_HEAT_TRANSFER], settings->heat_transfer_w_m2k, 0.0, 1e6);
     valid &= pass(&w[P2D_IN_SETTINGS_PARALLEL], settings->parallel, 1.0, @MAX_PARALLEL@.0);
+    w[P2D_IN_SETTINGS_SERIES] = P2D_SERIES;
     w[P2D_IN_SETTINGS_AMBIENT_GIVEN] = settings->ambient_known != 0;
     w[P2D_IN_SETTINGS_ISOTHERMAL] = settings->isothermal != 0;
     w[P2D_IN_SETTINGS_CLOSED_LOOP] = settings->open_loop == 0;
@@ -75,10 +76,23 @@ static void pass_sample(double *w, double *v, const p2d_sample *sample)
     w[P2D_IN_SAMPLE_CURRENT_A] = sample->current_a;
     w[P2D_IN_SAMPLE_CURRENT_FOR_S] = sample->current_for_s > 0.0 ? sample->current_for_s : NAN;
     w[P2D_IN_SAMPLE_AMBIENT_C] = sample->ambient_c;
+#if P2D_SERIES > 1
+    const double volts[] = {sample->voltage_v[0], sample->cell_voltage_min_v, sample->cell_voltage_max_v};
+    const double celsius[] = {sample->temperature_c[0], sample->temperature_c[0], sample->temperature_c[0]};
+    const double bled[] = {sample->balancing_a[0] / P2D_SERIES, 0.0, sample->balancing_a[0]};
+    const double sides[] = {@SIDES@};
+    w[P2D_IN_SAMPLE_EXTREMES_LOWEST_C] = sample->cell_temperature_min_c;
+    w[P2D_IN_SAMPLE_EXTREMES_HIGHEST_C] = sample->cell_temperature_max_c;
+#else
+    const double *volts = sample->voltage_v, *celsius = sample->temperature_c, *bled = sample->balancing_a;
+    static const double sides[P2D_CELLS] = {0.0};
+    w[P2D_IN_SAMPLE_EXTREMES_LOWEST_C] = w[P2D_IN_SAMPLE_EXTREMES_HIGHEST_C] = NAN;
+#endif
     for (int cell = 0; cell < P2D_CELLS; ++cell) {
-        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_CELLS_VOLTAGE_V] = sample->voltage_v[cell];
-        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_CELLS_TEMPERATURE_C] = sample->temperature_c[cell];
-        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_BALANCING_A] = sample->balancing_a[cell];
+        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_CELLS_VOLTAGE_V] = volts[cell];
+        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_CELLS_TEMPERATURE_C] = celsius[cell];
+        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_BALANCING_A] = bled[cell];
+        v[cell * P2D_V_SIZE + P2D_IN_SAMPLE_SIDE] = sides[cell];
     }
 }
 

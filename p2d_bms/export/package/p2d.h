@@ -13,7 +13,15 @@
 extern "C" {
 #endif
 
-#define P2D_CELLS @CELLS@ /* in series */
+#define P2D_CELLS @CELLS@ /* that are modelled, in series */
+#define P2D_SERIES @SERIES@ /* the cells that a sample's voltage is the sum of */
+
+#if P2D_SERIES > 1
+#define P2D_READINGS 1 /* the string's voltage, its typical temperature, and what is bled from its highest cell */
+enum { P2D_MEAN_CELL, P2D_LOWEST_CELL, P2D_HIGHEST_CELL }; /* the modelled cells, in p2d_estimate */
+#else
+#define P2D_READINGS P2D_CELLS
+#endif
 
 /* All that the samples so far have left behind. It holds no pointer, so its bytes can be stored and restored. */
 typedef struct {
@@ -43,12 +51,18 @@ typedef struct {
 typedef struct {
     double time_s;                   /* of any origin */
     double current_a;                /* the mean since the last sample */
-    double voltage_v[P2D_CELLS];     /* measured at time_s, as are the next two */
-    double temperature_c[P2D_CELLS];
+    double voltage_v[P2D_READINGS];  /* measured at time_s, as are the next two */
+    double temperature_c[P2D_READINGS];
     double ambient_c;
     uint32_t epoch;                  /* changes whenever the clock starts again, as a count of boots does; or 0 */
-    double balancing_a[P2D_CELLS];   /* bled from each cell: the mean since the last sample, or 0 */
+    double balancing_a[P2D_READINGS]; /* bled from each cell: the mean since the last sample, or 0 */
     double current_for_s;            /* after a gap, the time that current_a stands for; or 0 */
+#if P2D_SERIES > 1
+    double cell_voltage_min_v;       /* set each of these four that is not measured to NAN */
+    double cell_voltage_max_v;
+    double cell_temperature_min_c;
+    double cell_temperature_max_c;
+#endif
 } p2d_sample;
 
 /* What sets a current limit. */

@@ -2,7 +2,8 @@
  *
  * The header names the columns: time_s, current_a and, if measured, voltage_v, temperature_c and ambient_c. A string
  * has a column with "voltage" in its name for each cell, in order; and one with "temperature" for each, or one for all.
- * An empty field is a reading that was not taken. */
+ * One that was exported with --series has its sum as voltage_v, and may have cell_voltage_min_v, cell_voltage_max_v,
+ * cell_temperature_min_c and cell_temperature_max_c. An empty field is a reading that was not taken. */
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -61,22 +62,33 @@ static int read_header(int columns)
             targets[k] = &sample.current_a, needed |= 2;
         else if (strstr(fields[k], "ambient"))
             targets[k] = &sample.ambient_c;
-        else if (strstr(fields[k], "voltage") && ++voltages <= P2D_CELLS)
+#if P2D_SERIES > 1
+        else if (strstr(fields[k], "cell_voltage_m"))
+            targets[k] = strstr(fields[k], "_min") ? &sample.cell_voltage_min_v : &sample.cell_voltage_max_v;
+        else if (strstr(fields[k], "cell_temperature_m"))
+            targets[k] = strstr(fields[k], "_min") ? &sample.cell_temperature_min_c : &sample.cell_temperature_max_c;
+#endif
+        else if (strstr(fields[k], "voltage") && ++voltages <= P2D_READINGS)
             targets[k] = &sample.voltage_v[voltages - 1];
-        else if (strstr(fields[k], "temperature") && ++temperatures <= P2D_CELLS)
+        else if (strstr(fields[k], "temperature") && ++temperatures <= P2D_READINGS)
             targets[k] = &sample.temperature_c[temperatures - 1];
     }
     if (needed != 3)
         fail("the header needs time_s and current_a");
-    if ((voltages && voltages != P2D_CELLS) || (temperatures > 1 && temperatures != P2D_CELLS))
-        fail("the header needs a voltage for each of the @CELLS@ cell(s), and a temperature for each or for all");
+    if ((voltages && voltages != P2D_READINGS) || (temperatures > 1 && temperatures != P2D_READINGS))
+        fail(P2D_SERIES > 1 ? "the header may have one voltage and one temperature, besides the extremes"
+                            : "the header needs a voltage for each of the @CELLS@ cell(s), and a temperature for each or for all");
     return temperatures;
 }
 
 static void read_sample(int columns, int temperatures)
 {
     sample.ambient_c = NAN;
-    for (int cell = 0; cell < P2D_CELLS; ++cell)
+#if P2D_SERIES > 1
+    sample.cell_voltage_min_v = sample.cell_voltage_max_v = NAN;
+    sample.cell_temperature_min_c = sample.cell_temperature_max_c = NAN;
+#endif
+    for (int cell = 0; cell < P2D_READINGS; ++cell)
         sample.voltage_v[cell] = sample.temperature_c[cell] = NAN;
     for (int k = 0; k < columns; ++k) {
         char *end;
@@ -86,7 +98,7 @@ static void read_sample(int columns, int temperatures)
         if (targets[k])
             *targets[k] = end == fields[k] ? NAN : value;
     }
-    for (int cell = 1; cell < P2D_CELLS && temperatures == 1; ++cell)
+    for (int cell = 1; cell < P2D_READINGS && temperatures == 1; ++cell)
         sample.temperature_c[cell] = sample.temperature_c[0];
 }
 
@@ -118,14 +130,17 @@ static void print_header(int has_limits)
     if (has_limits)
         fputs(",charge_limit_a,discharge_limit_a,charge_limit_w,discharge_limit_w,charge_limit_by,discharge_limit_by",
               stdout);
-    if (P2D_CELLS > 1) {
+    if (P2D_SERIES > 1)
+        fputs(",imbalance", stdout);
+    if (P2D_READINGS > 1) {
         fputs(",weakest_cell,hottest_cell,imbalance,outlier_cells", stdout);
         for (size_t k = 0; k < sizeof of_each / sizeof *of_each; ++k)
             for (int cell = 0; cell < P2D_CELLS; ++cell)
                 printf(",cell_%d_%s", cell, of_each[k]);
     }
-    puts(",anode_potential_std_v,lithium_loss,negative_loss,positive_loss,"
-         "lithium_loss_std,negative_loss_std,positive_loss_std,cycles");
+    fputs(",anode_potential_std_v,lithium_loss,negative_loss,positive_loss,"
+          "lithium_loss_std,negative_loss_std,positive_loss_std,cycles", stdout);
+    puts(P2D_SERIES > 1 ? ",cell_soc_mean,cell_soc_min,cell_soc_max" : "");
 }
 
 static void print_cells(void)
@@ -160,7 +175,9 @@ static void print_estimate(int has_limits)
     if (has_limits)
         printf(",%.17g,%.17g,%.17g,%.17g,%s,%s", e->charge_limit_a, e->discharge_limit_a, e->charge_limit_w,
                e->discharge_limit_w, p2d_bound_name(e->charge_limit_by), p2d_bound_name(e->discharge_limit_by));
-    if (P2D_CELLS > 1)
+    if (P2D_SERIES > 1)
+        print_number(estimate.imbalance);
+    if (P2D_READINGS > 1)
         print_cells();
     print_number(e->anode_potential_std_v);
     print_number(e->lithium_loss);
@@ -170,6 +187,11 @@ static void print_estimate(int has_limits)
     print_number(e->negative_loss_std);
     print_number(e->positive_loss_std);
     print_number(e->cycles);
+#if P2D_SERIES > 1
+    const double mean = estimate.cells[P2D_MEAN_CELL].soc;
+    const double low = estimate.cells[P2D_LOWEST_CELL].soc, high = estimate.cells[P2D_HIGHEST_CELL].soc;
+    printf(",%.17g,%.17g,%.17g", mean, fmin(mean, fmin(low, high)), fmax(mean, fmax(low, high)));
+#endif
     putchar('\n');
 }
 
