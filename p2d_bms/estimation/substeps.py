@@ -146,7 +146,6 @@ def _deviation_measurement(
     ohms = design.model.ageing(old.model).ohms
     polarisation_v = terms.polarisation - ohms * prediction.drive.current_a
     usable = prediction.has_voltage & ~stuck.stale & ~any_of(result.flags, _NOT_COMPARABLE)
-    usable &= ~new.history.is_provisional(t)
     has_stepped = any_of(result.flags, Flag.VOLTAGE_JUMPED) & old.step_gate.jump_has_lasted(t)
     measurement = DeviationMeasurement(
         usable=usable * 1.0,
@@ -157,5 +156,7 @@ def _deviation_measurement(
         mean_polarisation_v=terms.mean_polarisation - ohms / design.resistance * old.response.mean_ohmic_v,
         noise_v2=stuck.lag_v**2 + (step.gate_v / t.gate_sigmas) ** 2 / 2,
         step_v=has_stepped * step.jump_v,
+        is_revised=any_of(result.flags, Flag.SOC_REVISED) * 1.0,
+        is_provisional=new.history.is_provisional(t) * 1.0,
     )
     return DeviationMeasurement(*(jnp.where(has_failed(result), 0.0, x) for x in measurement))

@@ -317,7 +317,9 @@ class Tuning(NamedTuple):
 
     # A string that reports only its sum and its extremes
     extreme_holds_s: float = 600.0  # the limits heed the last extreme of temperature for this long
-    hidden_soc: float = 0.01  # a cell may be this much beyond a bound, where its resistance or hysteresis hides that
+    hidden_soc: float = (
+        0.01  # a cell may lie beyond a bound by its soc_std, but by no less than this, nor twice as much
+    )
     hidden_resistance: float = 0.08  # the most by which a cell between the bounds is taken to exceed the mean
     resistance_per_imbalance: float = 3.0  # cells that may differ by 5 % in SOC may have 15 % more resistance
 
@@ -337,6 +339,7 @@ class Tuning(NamedTuple):
     loss_memory_days: float = 90.0  # the time over which a cell's lost charge is added up
     max_leak: float = 0.5  # in SOC a day. A cell that moves faster during a gap was replaced
     replaced_soc: float = 0.05  # so was one that moves this far in a gap, against all that is known of its leak
+    replacement_s: float = 600.0  # no cell is replaced in a shorter time between two readings
     restart_s: float = 3600.0  # the time that is taken to pass while a clock starts again
     cell_noise_v: float = 0.002  # the measurement noise at rest
     cell_load_noise: float = 0.05  # added under load, relative to the polarisation

@@ -226,6 +226,7 @@ FIELDS = {
     "watches.leak": "deviations.leak",
     "watches.resistance": "deviations.excess_resistance",
     "watches.named": "deviations.outlier_by",
+    "watches.has_moved": "deviations.has_moved",
 }
 
 _STORED_NAMES = {"undo": "undo"} | {

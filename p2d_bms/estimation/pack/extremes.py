@@ -112,10 +112,11 @@ def spreads(extremes: Extremes, side: Array, results: Result, growth: Array, bou
     imbalance = bounds.imbalance * is_sum * jnp.ones_like(side)
     fuller, emptier = (imbalance * (seen == 0) for seen in (extremes.has_highest_v, extremes.has_lowest_v))
     hidden = jnp.minimum(results.soc.max() - results.soc.min(), t.hidden_resistance) * (side == MEAN)
+    beyond = jnp.clip(results.soc_std, t.hidden_soc, 2 * t.hidden_soc)
     unseen = t.resistance_per_imbalance * jnp.maximum(fuller, emptier)
     return Spread(
-        fuller=jnp.maximum(fuller, t.hidden_soc * (side == HIGHEST)),
-        emptier=jnp.maximum(emptier, t.hidden_soc * (side == LOWEST)),
+        fuller=jnp.maximum(fuller, beyond * (side == HIGHEST)),
+        emptier=jnp.maximum(emptier, beyond * (side == LOWEST)),
         resistance=unseen + is_sum * jnp.maximum(growth.max() - growth, hidden),
         colder_k=jnp.fmax(celsius - held.lowest_c, 0.0),
         hotter_k=jnp.fmax(held.highest_c - celsius, 0.0),

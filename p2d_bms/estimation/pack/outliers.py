@@ -41,6 +41,8 @@ class DeviationMeasurement(NamedTuple):
     mean_polarisation_v: Array
     noise_v2: Array  # the variance of the voltage sensor's noise
     step_v: Array  # zero unless the reading has made a step that nothing explains
+    is_revised: Array  # the SOC filter has just found the cell at another SOC
+    is_provisional: Array  # the reading may still be a sensor's default
 
 
 class DeviationFilter(NamedTuple):
@@ -51,17 +53,17 @@ class DeviationFilter(NamedTuple):
     leak: Array  # compared with the string's median, as of the last ranking
     excess_resistance: Array  # compared with the string's median, as of the last ranking
     outlier_by: Array
+    has_moved: Array  # 1 while readings show a move of SOC that may be another cell's in its place
 
 
 class _Innovation(NamedTuple):
     volts: Array
     jacobian: Array
     noise_variance: Array
-    distance_variance: Array  # the part of that which is due to the cell's distance from the others
 
 
 def blank() -> DeviationFilter:
-    return DeviationFilter(Gaussian(jnp.zeros(STATES), jnp.zeros((STATES, STATES))), *[0.0] * 6)
+    return DeviationFilter(Gaussian(jnp.zeros(STATES), jnp.zeros((STATES, STATES))), *[0.0] * 7)
 
 
 def advance(
@@ -105,19 +107,34 @@ def advance(
     def updated(
         old: DeviationFilter, m: DeviationMeasurement, own: _Innovation, variance: Array
     ) -> tuple[DeviationFilter, Array]:
-        own, is_usable = own._replace(volts=own.volts - shared_v), (m.usable > 0) & has_witnesses
-        moved = jnp.abs(own.volts) / (jnp.abs(own.jacobian[SOC]) + t.plateau_slope_v)
-        days = old.since_update_s / DAY
-        has_moved = (old.gap_s > 0) & (moved > jnp.minimum(t.max_leak * days, t.replaced_soc))
-        has_moved &= own.volts**2 > t.gate_sigmas**2 * (variance - own.distance_variance + m.noise_v2)
-        is_replaced = is_usable & has_moved
-        # It may also be a leak that began in the gap, so the new filter would take another such loss for one.
-        leak_variance = vector(STATES, {LEAK: jnp.minimum(moved / (days + 1e-9), t.max_leak) ** 2})
-        fresh = blank()._replace(estimate=add_noise(_first(t), leak_variance), reports_balancing=old.reports_balancing)
-        new = select(is_usable, _update(old, own, m.noise_v2, t), old)
+        own = own._replace(volts=own.volts - shared_v)
+        has_moved, fresh = _after_a_pause(old, m, own, variance, t)
+        is_usable = (m.usable > 0) & has_witnesses
+        is_replaced = is_usable & has_moved & (old.has_moved > 0) & (m.is_provisional == 0)
+        new = select(is_usable & ~has_moved, _update(old, own, m.noise_v2, t), old)
+        new = new._replace(has_moved=jnp.where(is_usable, has_moved, old.has_moved))
         return select(is_replaced, fresh, new), is_replaced
 
     return each(updated, filters, measurements, innovations, variances)
+
+
+def _after_a_pause(
+    old: DeviationFilter, m: DeviationMeasurement, innovation: _Innovation, variance: Array, t: Tuning
+) -> tuple[Array, DeviationFilter]:
+    """Return whether SOC has moved as only another cell's could, and the filter for that other cell.
+
+    The move may also be a leak that began in the pause, so that filter would take a second such loss for one.
+    """
+    moved, days = (
+        jnp.abs(innovation.volts) / (jnp.abs(innovation.jacobian[SOC]) + t.plateau_slope_v),
+        old.since_update_s / DAY,
+    )
+    is_far = moved > jnp.minimum(t.max_leak * days, t.replaced_soc) / (1 + old.has_moved)
+    is_certain = (innovation.volts**2 > t.gate_sigmas**2 * (variance + m.noise_v2)) | (m.is_revised > 0)
+    has_paused = (old.gap_s > 0) | (old.since_update_s > t.replacement_s)
+    estimate = add_noise(_first(t), vector(STATES, {LEAK: jnp.minimum(moved / (days + 1e-9), t.max_leak) ** 2}))
+    fresh = blank()._replace(estimate=estimate, reports_balancing=old.reports_balancing)
+    return is_far & ((has_paused & is_certain) | (old.has_moved > 0)), fresh
 
 
 def _first(t: Tuning) -> Gaussian:
@@ -156,13 +173,12 @@ def _innovation(cell: Cell, m: DeviationMeasurement, mean_soc: Array, mean: Arra
     by_state = {SOC: slope, SMALLER: slope * (mean_soc - 1 / 2), VOLTAGE_OFFSET: 1.0}
     jacobian = vector(STATES, by_state | {RESISTANCE: m.polarisation_v, SLOW: m.mean_polarisation_v})
     noise = t.cell_noise_v**2 + t.cell_load_noise**2 * (m.polarisation_v**2 + m.mean_polarisation_v**2)
-    by_distance = (slope * t.cell_distance_noise * apart) ** 2
-    noise += (slope * t.cell_noise_soc) ** 2 + by_distance + bend**2
-    return _Innovation(m.ocv_v - own + slope * apart - dot(jacobian, mean), jacobian, noise, by_distance)
+    noise += slope**2 * (t.cell_noise_soc**2 + (t.cell_distance_noise * apart) ** 2) + bend**2
+    return _Innovation(m.ocv_v - own + slope * apart - dot(jacobian, mean), jacobian, noise)
 
 
 def _update(old: DeviationFilter, innovation: _Innovation, sensor_v2: Array, t: Tuning) -> DeviationFilter:
-    (volts, jacobian, noise, _), prior = innovation, old.estimate
+    (volts, jacobian, noise), prior = innovation, old.estimate
     cross = dot(prior.covariance, jacobian)
     state_variance, share = dot(cross, jacobian), jnp.minimum((old.since_update_s - old.gap_s) / t.cell_noise_s, 1.0)
     noise += share * sensor_v2
