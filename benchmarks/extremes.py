@@ -28,9 +28,8 @@ def compared(name: str, ours: pd.DataFrame, every: pd.DataFrame) -> list[object]
     row = [name, f"{100 * rms(ours.soc - every.soc):.2f}"]
     for key in _LIMITS:
         ratios = (ours[key] / every[key]).dropna()
-        row.append(
-            f"{ratios.median():.2f}; {np.quantile(ratios, 0.99, method='lower'):.2f}; {100 * (ratios > 1.05).mean():.1f} %"
-        )
+        highest = np.quantile(ratios, 0.99, method="lower")
+        row.append(f"{ratios.median():.2f}; {highest:.2f}; {100 * (ratios > 1.05).mean():.1f} %")
     return row
 
 

@@ -38,14 +38,14 @@ def allowance(design: Design, state: CellState, result: Result, spread: Spread, 
     anode_std = (
         jnp.sqrt(state.health.estimate.loss_variances[NEGATIVE_LOSS]) / design.model.ageing(state.model).shares[0]
     )
-    resistance, error = _resistance(design, state), voltage_error(design, state)
+    error = voltage_error(design, state)
     return Allowance(
         fuller=fuller,
         emptier=emptier,
         smaller_anode=sigmas * anode_std,
         colder_k=thermal.cold_margin_k(state.thermal, sigmas, t) + spread.colder_k,
         hotter_k=spread.hotter_k,
-        resistance=resistance._replace(extra=resistance.extra + spread.resistance),
+        resistance=_resistance(design, state, spread.resistance),
         error=error._replace(polarisation=error.polarisation + spread.resistance),
         model_error_v=model_error_v,
     )
@@ -69,7 +69,7 @@ def anode_bound(design: Design, state: CellState, result: Result, sigmas: Array)
     return anode.bound(design.model, state.model, *modelled, result.soc_std, _resistance(design, state), sigmas)
 
 
-def _resistance(design: Design, state: CellState) -> Resistance:
+def _resistance(design: Design, state: CellState, unseen: Array = 0.0) -> Resistance:
     """The filter's prior of the resistance is wide, so that it can follow a cell of any age.
 
     So the size of the uncertainty comes from the cell's file, and the filter says what share of it is left.
@@ -79,7 +79,7 @@ def _resistance(design: Design, state: CellState) -> Resistance:
         t.ohmic_error_std**2 + t.polarisation_error_std**2
     )
     return Resistance(
-        jnp.maximum(design.polarisation_growth(state), 0.0),
+        jnp.maximum(design.polarisation_growth(state) + unseen, 0.0),
         model_error.response_error(design.model.cell, mean[SOC], t) * jnp.sqrt(left),
         design.instant_share * design.model.ageing(state.model).ohms / design.resistance,
     )

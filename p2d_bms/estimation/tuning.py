@@ -317,10 +317,8 @@ class Tuning(NamedTuple):
 
     # A string that reports only its sum and its extremes
     extreme_holds_s: float = 600.0  # the limits heed the last extreme of temperature for this long
-    hidden_soc: float = (
-        0.01  # a cell may lie beyond a bound by its soc_std, but by no less than this, nor twice as much
-    )
-    hidden_resistance: float = 0.08  # the most by which a cell between the bounds is taken to exceed the mean
+    hidden_soc: float = 0.01  # a cell may be this much beyond a bound, where its resistance or hysteresis hides that
+    hidden_resistance: float = 0.12  # the most by which a cell between the bounds is taken to exceed their resistance
     resistance_per_imbalance: float = 3.0  # cells that may differ by 5 % in SOC may have 15 % more resistance
 
     # A string's outlier cells. Each standard deviation is of one cell's difference from the others

@@ -105,19 +105,20 @@ def spreads(extremes: Extremes, side: Array, results: Result, growth: Array, bou
     """Return a row for each modelled cell. `growth` is that of their polarisation.
 
     Any cell may be the coldest or the hottest. Nor need the cell of the highest resistance be the fullest or the
-    emptiest, so each of the three is given the highest that any has shown. The wider apart the bounds are, the more
-    resistance a cell between them can have without ever being an extreme.
+    emptiest, so each is given the higher of the bounds'. The mean cell's is no guide, since it includes the bus bars.
+    The wider apart the bounds are, the more resistance a cell between them can have without ever being an extreme.
     """
     held, celsius, is_sum = extremes.temperatures(), results.temperature_c, (side == MEAN).sum() == 1
     imbalance = bounds.imbalance * is_sum * jnp.ones_like(side)
     fuller, emptier = (imbalance * (seen == 0) for seen in (extremes.has_highest_v, extremes.has_lowest_v))
     hidden = jnp.minimum(results.soc.max() - results.soc.min(), t.hidden_resistance) * (side == MEAN)
-    beyond = jnp.clip(results.soc_std, t.hidden_soc, 2 * t.hidden_soc)
+    is_bound = (side != MEAN) & ~extremes.is_mirrored(side)
+    worst = jnp.where(is_bound, growth, -jnp.inf).max() + hidden
     unseen = t.resistance_per_imbalance * jnp.maximum(fuller, emptier)
     return Spread(
-        fuller=jnp.maximum(fuller, beyond * (side == HIGHEST)),
-        emptier=jnp.maximum(emptier, beyond * (side == LOWEST)),
-        resistance=unseen + is_sum * jnp.maximum(growth.max() - growth, hidden),
+        fuller=jnp.maximum(fuller, t.hidden_soc * (side == HIGHEST)),
+        emptier=jnp.maximum(emptier, t.hidden_soc * (side == LOWEST)),
+        resistance=unseen + jnp.maximum(worst - growth, 0.0),
         colder_k=jnp.fmax(celsius - held.lowest_c, 0.0),
         hotter_k=jnp.fmax(held.highest_c - celsius, 0.0),
     )
