@@ -87,7 +87,12 @@ def _c_rate(text: str, capacity_ah: float) -> float:
 def _rows(result: Run) -> Iterator[dict[str, Any]]:
     for time_s, *values in np.column_stack([result.time_s, *result.readings]).tolist():
         reading = dict(zip(result.readings._fields, values, strict=True))
-        yield {"time_s": time_s, "current_a": result.current_a, **reading, "flags": flags.names(int(reading["flags"]))}
+        yield {
+            "time_s": time_s,
+            "current_a": result.current_a,
+            **reading,
+            "flags": [*flags.names(int(reading["flags"]))],
+        }
 
 
 def _summary(result: Run) -> dict[str, Any]:

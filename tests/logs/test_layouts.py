@@ -211,7 +211,8 @@ def test_fillers_of_voltage_and_impossible_temperatures_are_left_out(tmp_path):
     volts, celsius = VOLTAGE.copy(), np.full(200, 21.0)
     volts[[3, 4]], celsius[[5, 6]] = (0, 655.35), (-127, 412.3)
     log = read(tmp_path, table(Time_s=TIME, Current_A=CURRENT, Voltage_V=volts, Temp_C=celsius))
-    assert np.argwhere(np.isnan(log.whole()[2:4])).tolist() == [[0, 3], [0, 4], [1, 5], [1, 6]]
+    assert np.flatnonzero(np.isnan(log.whole().voltage_v)).tolist() == [3, 4]
+    assert (log.summary["temperature_min_c"], log.summary["temperature_max_c"]) == (21, 21)
     assert [text.split()[0] for text in log.warnings] == ["3", "1"]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from p2d_bms.constants import HOUR
+from p2d_bms.constants import HOUR, TEMPERATURE_RANGE_C
 from p2d_bms.errors import InputError
 from p2d_bms.logs.checks.charge_counter import Counter
 from p2d_bms.logs.checks.charge_flow import Flow
@@ -80,6 +80,8 @@ class Review:
         self._net, self._passed = net[-1], self._passed + np.abs(charges).sum()
         self._squares += charges**2 @ (1 / np.where(x.dt > 0, x.dt, np.inf))
         readings = x.rows[:, self._readings]
+        celsius = readings[:, 2:]
+        celsius[(celsius < TEMPERATURE_RANGE_C[0]) | (celsius > TEMPERATURE_RANGE_C[1])] = np.nan
         self._low = np.fmin(self._low, np.fmin.reduce(readings))
         self._high = np.fmax(self._high, np.fmax.reduce(readings))
 

@@ -261,10 +261,9 @@ class Scaling:
             chunk[:, CURRENT] = np.where(turn, 0.0 - current, current)
             if self.cell_voltages:
                 chunk[:, VOLTAGE] = self._mean_voltage(chunk[:, self.cell_voltages])
+            # These stay in the rows, so that the estimator, which leaves them out, flags each one.
             celsius = chunk[:, [TEMPERATURE, AMBIENT, *self.cell_temperatures]]
-            if impossible := int(((celsius <= TEMPERATURE_RANGE_C[0]) | (celsius >= TEMPERATURE_RANGE_C[1])).sum()):
-                chunk[:, [TEMPERATURE, AMBIENT, *self.cell_temperatures]] = _within(celsius, TEMPERATURE_RANGE_C)
-                out_of_range += impossible
+            out_of_range += int(((celsius < TEMPERATURE_RANGE_C[0]) | (celsius > TEMPERATURE_RANGE_C[1])).sum())
             for kind, at, possible in (("voltage", VOLTAGE, CELL_V), ("temperature", TEMPERATURE, TEMPERATURE_RANGE_C)):
                 if ends := self.ends(kind):
                     both = _within(chunk[:, ends], possible)
