@@ -7,7 +7,6 @@ from typing import NamedTuple
 from p2d_bms.arrays import Array, jax, jnp, select
 from p2d_bms.estimation import learn_health, soc_std_and_trust, thermal
 from p2d_bms.estimation.health.summary import unseen_variance
-from p2d_bms.estimation.kalman import add_noise
 from p2d_bms.estimation.predict import Measured, Prediction, Substep, time_update
 from p2d_bms.estimation.sensors import voltage_validity
 from p2d_bms.estimation.sensors.cross_check import CrossCheck
@@ -61,13 +60,15 @@ def correct(
 ) -> tuple[CellState, Result]:
     t, cell, reading, closed_loop = design.tuning, design.model.cell, prediction.reading, settings.closed_loop > 0
     prior = old._replace(filter=time_update(design, old.filter, step, prediction.interval))
+    # The filter that stays if this reading is not kept. It is chosen now, so that the update needs no copy of `prior`.
+    unread = select(step.is_iteration & jnp.isfinite(prediction.voltage_v), prior.filter, old.filter)
     tests = prediction.has_voltage, prediction.stuck_test, prediction.step_test, others.contradicts_voltage
     validity = voltage_validity.validity(prior, *tests, closed_loop, t)
     volts = jnp.where(validity.present, measured.voltage_v, prediction.voltage_v)
     state, update = measurement_update.update(design, prior, prediction, validity, volts, closed_loop)
     state = _record_voltage(design, prior, state, prediction, validity, update, volts)
     state, warmer_k = _update_temperature(state, prediction, measured, others, closed_loop, t)
-    state = learn_health.after_sample(design, step, prior, state, prediction, validity, volts, closed_loop)
+    state, is_fitted = learn_health.after_sample(design, step, prior, state, prediction, validity, volts, closed_loop)
     state = _move_model(design, step, prior, state, prediction, validity)
 
     trust, verdict = soc_std_and_trust.assess(design, prior, state, prediction, validity, update, closed_loop)
@@ -93,16 +94,22 @@ def correct(
         soh_std=cell.soh * jnp.sqrt(state.health.estimate.soh_variance + unseen_variance(cell, t)),
         flags=flags + bits({Flag.SOC_REVISED: revised}),
     )
+    state = jax.lax.cond(verdict.must_restart, lambda: _restarted(state, t), lambda: state)
     # An iteration keeps only where the model has moved to. The filter takes the readings in the last pass alone.
     iterated = prior._replace(
         model=state.model,
         initial_polarisation=state.initial_polarisation,
+        filter=state.filter,
         thermal=state.thermal,
         health=state.health,
     )
-    state = jax.lax.cond(verdict.must_restart, lambda: _restarted(state, t), lambda: state)
-    state = select(step.is_iteration, iterated, state)
-    return state._replace(filter=select(has_failed(result), old.filter, state.filter)), result
+    state, failed = select(step.is_iteration, iterated, state), has_failed(result)
+    # A step without a finite result teaches nothing. A fit of health has its own test, and stays.
+    unlearned = old.health._replace(points=state.health.points, priors=state.health.priors)
+    return state._replace(
+        filter=select(step.is_iteration | failed, unread, state.filter),
+        health=select(failed & ~is_fitted, unlearned, state.health),
+    ), result
 
 
 def has_failed(result: Result) -> Array:
@@ -185,7 +192,7 @@ def _restarted(state: CellState, t: Tuning) -> CellState:
     """
     is_held = state.held_current.is_near_held_rate(t) & ~state.history.is_provisional(t)
     return after_gap(state, UNKNOWN_S, t)._replace(
-        filter=state.filter._replace(members=add_noise(state.filter.members, mask(UNMEASURED_CURRENT) * is_held)),
+        filter=state.filter._replace(members=state.filter.members.with_noise(mask(UNMEASURED_CURRENT) * is_held)),
         held_current=select(is_held, state.held_current.detect(t)[0], state.held_current),
     )
 

@@ -48,12 +48,3 @@ def reset(prior: Gaussian, which: Array, variances: Array) -> Gaussian:
     """Make the states where `which` is 1 zero and independent, with these variances. This also takes a stack."""
     kept = 1 - which
     return add_noise(Gaussian(prior.mean * kept, prior.covariance * outer(kept, kept)), variances * which)
-
-
-def merge(stack: Gaussian, weights: Array) -> Gaussian:
-    """Return the one Gaussian that has the mean and covariance of a weighted sum of them."""
-    mean = (weights[:, None] * stack.mean).sum(axis=0)
-    apart = stack.mean - mean
-    return Gaussian(
-        mean, (weights[:, None, None] * (stack.covariance + apart[:, :, None] * apart[:, None])).sum(axis=0)
-    )

@@ -7,7 +7,6 @@ from p2d_bms.constants import HOUR
 from p2d_bms.estimation.health import tracker
 from p2d_bms.estimation.health.points import Count, Observation, Point, Sums, added
 from p2d_bms.estimation.health.tracker import Health
-from p2d_bms.estimation.kalman import reset
 from p2d_bms.estimation.predict import Prediction, Substep
 from p2d_bms.estimation.sensors.voltage_validity import Validity
 from p2d_bms.estimation.soc.process import (
@@ -16,6 +15,7 @@ from p2d_bms.estimation.soc.process import (
     OHMIC_ERROR,
     POLARISATION_ERROR,
     SLOW_ERROR,
+    SOC,
     by_state,
     mask,
 )
@@ -37,8 +37,11 @@ def after_sample(
     validity: Validity,
     volts: Array,
     closed_loop: Array,
-) -> CellState:
-    """`prior` is the cell before the SOC filter's measurement update, and `state` the cell after it."""
+) -> tuple[CellState, Array]:
+    """`prior` is the cell before the SOC filter's measurement update, and `state` the cell after it.
+
+    Also return whether the points were fitted. Nothing else changes the points or the priors.
+    """
     t, count, is_final = design.tuning, _count(design, step, state, prediction), ~step.is_iteration
     # The charge between two points must be known. Where it is not, one voltage curve ends and the next begins.
     is_faulty = state.response.is_suspect(t) | state.response.is_noisy(t)
@@ -57,11 +60,12 @@ def after_sample(
     has_point = health.sums.seconds > 0
     is_due = (has_point & is_due) | (breaks & (has_point | (health.in_use > 0)))
     state = state._replace(health=health)
-    state = jax.lax.cond(is_due & is_final, lambda: _updated(design, state, breaks), lambda: state)
+    is_fitted = is_due & is_final & jnp.isfinite(prediction.voltage_v + state.filter.mean()[SOC])
+    state = jax.lax.cond(is_fitted, lambda: _updated(design, state, breaks), lambda: state)
 
     count = added(state.health.passed, count)._replace(charge=0.0, counted_h=0.0, variance=0.0)
     broken = state.health._replace(passed=count, is_broken=1.0, recent_v=0.0)
-    return state._replace(health=select(breaks & is_final, broken, state.health))
+    return state._replace(health=select(breaks & is_final, broken, state.health)), is_fitted
 
 
 def started_afresh(design: Design, state: CellState, is_replaced: Array) -> CellState:
@@ -69,7 +73,7 @@ def started_afresh(design: Design, state: CellState, is_replaced: Array) -> Cell
     model, errors = design.model, mask(CAPACITY_ERROR, OHMIC_ERROR, POLARISATION_ERROR, SLOW_ERROR)
     fresh = state._replace(
         model=ageing.aged(model, state.model, model.ageing(rested(model, 0.0, 0.0))),
-        filter=state.filter._replace(members=reset(state.filter.members, errors, design.stationary())),
+        filter=state.filter._replace(members=state.filter.members.reset(errors, design.stationary())),
         health=tracker.start(model.cell, design.tuning),
     )
     return select(is_replaced, fresh, state)

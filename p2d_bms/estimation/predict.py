@@ -171,10 +171,8 @@ def time_update(design: Design, both: GaussianSum, step: Substep, interval: Inte
 
     The covariances are most of a cell's state, and this way a string's are read from memory only once.
     """
-    stationary = design.stationary()
-    return _adopt_offset(both, step.offset_rate).mapped(
-        lambda x: process.predict(x, interval, stationary, design.tuning)
-    )
+    both = _adopt_offset(both, step.offset_rate)
+    return both._replace(members=process.predict(both.members, interval, design.stationary(), design.tuning))
 
 
 def _as_found(design: Design, step: Substep, state: CellState, rate: Array) -> CellState:

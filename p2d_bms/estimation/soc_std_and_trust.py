@@ -115,7 +115,7 @@ def _by_unknown_age(state: CellState, prediction: Prediction, update: Update, t:
 
     def by_error(error: int, allowed: Array, variance: Array) -> Array:
         """The filter's covariance says how much of this error has gone into SOC."""
-        sensitivity = dot(weights, state.filter.members.covariance[PRIMARY, :, SOC, error]) / allowed
+        sensitivity = dot(weights, state.filter.members.entry(SOC, error)[PRIMARY]) / allowed
         return sensitivity**2 * jnp.maximum(variance - allowed, 0.0)
 
     by_capacity = by_error(CAPACITY_ERROR, t.capacity_error_std**2, health.soh_variance / soh**2)

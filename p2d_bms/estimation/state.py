@@ -21,7 +21,8 @@ from p2d_bms.estimation.sensors.voltage_steps import StepGate
 from p2d_bms.estimation.soc import gaussian_sum, initial_polarisation, model_error
 from p2d_bms.estimation.soc.gaussian_sum import GaussianSum
 from p2d_bms.estimation.soc.initial_polarisation import InitialPolarisation
-from p2d_bms.estimation.soc.process import OHMIC_ERROR, POLARISATION_ERROR, SOC, STATES, by_state, stationary_variances
+from p2d_bms.estimation.soc.members import STATES
+from p2d_bms.estimation.soc.process import OHMIC_ERROR, POLARISATION_ERROR, SOC, by_state, stationary_variances
 from p2d_bms.estimation.thermal import Thermal
 from p2d_bms.estimation.timing import UNKNOWN_S
 from p2d_bms.estimation.tuning import MAX_BEYOND_SOC, UNIFORM_VARIANCE, Tuning

@@ -158,8 +158,8 @@ def _accept(
         deviation: CellDeviation,
         spread: Spread,
     ) -> tuple[CellState, Result, Outlook, Array, CellEstimate, Array]:
-        # A cell whose step has no finite result keeps its state and its last values. `correct` has kept its filter.
-        failed, old_state = has_failed(result), old_state._replace(filter=state.filter)
+        # A cell whose step has no finite result keeps its state and its last values. `correct` saw to its filters.
+        failed, old_state = has_failed(result), old_state._replace(filter=state.filter, health=state.health)
         stand_in = old_result._replace(
             soc_std=jnp.maximum(old_result.soc_std, DISTRUSTED_SOC_STD), flags=float(Flag.SOLVER_FAILED)
         )

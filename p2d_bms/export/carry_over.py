@@ -19,11 +19,12 @@ from p2d_bms.estimation import kalman, thermal
 from p2d_bms.estimation.health import process, summary, tracker
 from p2d_bms.estimation.health.process import LOSSES, RESISTANCE
 from p2d_bms.estimation.kalman import Gaussian, dot
-from p2d_bms.estimation.soc.process import CURRENT_OFFSET, OHMIC_ERROR, STATES, by_state, mask
+from p2d_bms.estimation.soc.members import PLACES
+from p2d_bms.estimation.soc.process import CURRENT_OFFSET, OHMIC_ERROR, by_state, mask
 from p2d_bms.estimation.state import CellState, Design, Settings, start
 from p2d_bms.estimation.step import Stream
 from p2d_bms.estimation.substeps import start_cells, with_extremes
-from p2d_bms.estimation.tuning import Tuning
+from p2d_bms.estimation.tuning import MEMBERS, Tuning
 from p2d_bms.model import ageing
 from p2d_bms.model.equilibrium import kinetic_growth
 from p2d_bms.packing import shapes
@@ -67,7 +68,7 @@ _SOURCES = Learned(
     resistance=("cells.health.estimate.resistance", 0),
     resistance_growth=("results.resistance_growth", 0),
     cycles=("cells.health.cycles", 0),
-    offset_variance=("cells.filter.members.covariance", CURRENT_OFFSET * (STATES + 1)),
+    offset_variance=("cells.filter.members.covariance", int(PLACES[CURRENT_OFFSET, CURRENT_OFFSET]) * 2 * MEMBERS),
 )
 
 
@@ -152,7 +153,7 @@ def _at_soc(design: Design, settings: Settings, fresh: CellState, learned: Learn
 
 def _with_offset(state: CellState, rate: Array, variance: Array) -> CellState:
     """Both the SOC filter and the health filter have a state for the current sensor's offset."""
-    members = kalman.reset(state.filter.members, mask(CURRENT_OFFSET), by_state({CURRENT_OFFSET: variance}))
+    members = state.filter.members.reset(mask(CURRENT_OFFSET), by_state({CURRENT_OFFSET: variance}))
     priors = state.health.priors
     priors = priors._replace(mean=priors.mean + process.by_state({process.CURRENT_OFFSET: rate}))
     return state._replace(

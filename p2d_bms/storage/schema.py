@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from functools import cache
 
-FORMAT = 7
+FORMAT = 8
 
 # A stream holds its present state, and an earlier one to return to if a time stamp proves wrong.
 _PARTS = ("now", "before")

@@ -16,7 +16,7 @@ from p2d_bms.errors import InputError
 from p2d_bms.estimation.state import Design
 from p2d_bms.estimation.timing import UNKNOWN_S
 from p2d_bms.model.mesh import Grid, Mesh, Shells
-from p2d_bms.storage import format1, format2, format3, format4, format5, format6, schema
+from p2d_bms.storage import format1, format2, format3, format4, format5, format6, format7, schema
 from p2d_bms.storage.arrays import Arrays, check_names, split, unusable
 
 _SALT_TOLERANCE = 1e-4
@@ -101,7 +101,7 @@ def _in_the_present_format(stored: dict[str, Any], design: Design, names: Collec
         format3.migrate,
         partial(format4.migrate, design=design),
     ]
-    migrations += [format5.migrate, format6.migrate]
+    migrations += [format5.migrate, format6.migrate, format7.migrate]
     for migrate in migrations[max(version - 2, 0) :]:
         arrays = migrate(arrays)
     return arrays

@@ -87,12 +87,12 @@ class Addresses:
         cell = " + ".join(filter(None, [*(name for name, stride in terms if stride == CELL), further_cell])) or "0"
         return f"{area}[P2D_AT({cell}, P2D_{area.upper()}_SIZE, {within})]"
 
-    def value(self, view: View, indices: Sequence[str]) -> str:
-        if (known := view.literal()) is not None:
+    def value(self, view: View, indices: Sequence[str], further: str = "") -> str:
+        if (known := view.literal()) is not None and not further:
             return self.literal(known, view.buffer.is_truth)
         if self.variable(view.buffer) and (not self.vectors or self.varies(view.buffer)):
             return self.place(view, indices)
-        text = self.place(view, indices)
+        text = self.place(view, indices, further)
         return self.typed(view.buffer, f"P2D_SPREAD({text})" if self.vectors and not self.varies(view.buffer) else text)
 
     def typed(self, buffer: Buffer, stored: str) -> str:

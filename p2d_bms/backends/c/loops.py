@@ -69,6 +69,8 @@ def _expression(op: Op, at: Addresses, names: dict[Buffer, str], indices: list[s
         values = (names.get(view.buffer) or at.value(view, indices) for view in op.arguments)
         return at.suffixed(OPERATIONS[op.name].c).format(*values)
     table, index = op.arguments
+    if op.name == TAKE and index.buffer.constant is not None:  # every lane reads the same place
+        return at.value(table, indices, f"(int){at.place(index, indices)}")
     place = names.get(index.buffer) or at.value(index, indices)
     if at.vectors:
         function = "p2d_take_own" if at.varies(table.buffer) else "p2d_take"

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from p2d_bms.arrays import Array, each, jnp
 from p2d_bms.estimation import kalman
 from p2d_bms.estimation.kalman import Gaussian, dot, outer
+from p2d_bms.estimation.soc import members
 from p2d_bms.estimation.soc.measurement import Measurement, linearise
 from p2d_bms.estimation.soc.process import SOC
 from p2d_bms.estimation.tuning import GRID_POINTS, MEMBERS, Tuning
@@ -26,10 +27,11 @@ class Posterior(NamedTuple):
     log_likelihood: Array  # of the voltage under the prior, without the factor √(2π)
     fits: Array  # some SOC that the prior allows explains the voltage
 
-    def members(self) -> Gaussian:
-        """This also takes a stack of posteriors."""
-        own = self.slice_vectors[..., :, None] * self.slice_vectors[..., None, :]
-        return Gaussian(self.means, self.common_covariance[..., None, :, :] + own)
+    def as_members(self) -> members.Members:
+        """This takes a stack of one posterior for each hypothesis."""
+        means, vectors = (jnp.moveaxis(x, -1, 0) for x in (self.means, self.slice_vectors))
+        common = members.packed(jnp.moveaxis(self.common_covariance, 0, -1))
+        return members.Members(means, common[..., None] + members.outer(vectors, vectors))
 
 
 def posterior(

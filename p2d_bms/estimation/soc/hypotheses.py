@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from p2d_bms.arrays import Array, each, jax, jnp, select
-from p2d_bms.estimation.kalman import Gaussian, add_noise, dot, reset
+from p2d_bms.estimation.kalman import Gaussian, dot, reset
 from p2d_bms.estimation.soc.gaussian_sum import ALTERNATIVE, PRIMARY, GaussianSum, updated_probability
 from p2d_bms.estimation.soc.grid_posterior import posterior
 from p2d_bms.estimation.soc.measurement import Innovation, Measurement
@@ -35,9 +37,9 @@ def after_voltage_step(design: Design, state: CellState, step_v: Array) -> tuple
         UNMEASURED_CURRENT: held * step_v / design.pulse_v,
         VOLTAGE_OFFSET: (~provisional & ~known) * sensor_v,
     }
-    members = reset(state.filter.members, mask(UNMEASURED_CURRENT) * (held & is_elsewhere), design.stationary())
+    members = state.filter.members.reset(mask(UNMEASURED_CURRENT) * (held & is_elsewhere), design.stationary())
     state = state._replace(
-        filter=state.filter._replace(members=add_noise(members, by_state(deviations) ** 2)),
+        filter=state.filter._replace(members=members.with_noise(by_state(deviations) ** 2)),
         held_current=select(held, detected, state.held_current),
     )
     by_size = t.step_probability * step_v**2 / (step_v**2 + t.small_step_v**2)
@@ -90,10 +92,11 @@ def reinitialise(
     ratio = jnp.minimum(jnp.exp(fresh.log_likelihood[ALTERNATIVE] - of_primary), max_ratio)
     # After a step the voltage is no further evidence, since a sensor's fault would explain it as well as another SOC.
     probability = jnp.where(stepped, step_probability, updated_probability(for_cause + t.routine_probability, ratio))
-    candidate = GaussianSum(fresh.members(), fresh.weights, probability * fresh.fits[ALTERNATIVE])
+    candidate = GaussianSum(fresh.as_members(), fresh.weights, probability * fresh.fits[ALTERNATIVE])
 
     def with_fresh(primary: Array, alternative: Array) -> GaussianSum:
-        members, weights = jax.vmap(select)(jnp.stack([primary, alternative]), candidate[:2], updated[:2])
+        is_fresh = jnp.stack([primary, alternative])[:, None]
+        members, weights = jax.tree.map(partial(jnp.where, is_fresh), candidate[:2], updated[:2])
         return GaussianSum(members, weights, jnp.where(alternative, candidate[2], updated[2]))
 
     # Of the two alternatives, keep the one that adds more to the mean square error of SOC. A probable one that has
@@ -105,5 +108,5 @@ def reinitialise(
 def take_over(both: GaussianSum, threshold: Array) -> tuple[GaussianSum, Array]:
     """Swap the hypotheses if the alternative has become that probable. Also return whether it has."""
     wins = both.alternative_probability > threshold
-    members, weights = jax.tree.map(lambda x: x[::-1], (both.members, both.weights))
+    members, weights = jax.tree.map(lambda x: jnp.flip(x, -2), (both.members, both.weights))
     return select(wins, GaussianSum(members, weights, 1 - both.alternative_probability), both), wins

@@ -1,4 +1,4 @@
-"""The voltage as a measurement of the SOC filter's state: its model, its noise, and one Kalman filter's innovation.
+"""The voltage as a measurement of the SOC filter's state: its model, its noise, and the Kalman filters' innovations.
 
 One P2D model serves all the filters. Each adds the difference in OCV at its own SOC, and its own error states.
 """
@@ -8,8 +8,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from p2d_bms.arrays import Array, jnp
-from p2d_bms.estimation.kalman import Gaussian, dot
+from p2d_bms.estimation.soc.members import STATES, Members, for_all
 from p2d_bms.estimation.soc.process import (
     EARLIER_LOAD,
     OCV_ERROR,
@@ -21,7 +23,6 @@ from p2d_bms.estimation.soc.process import (
     UNMEASURED_CURRENT,
     VOLTAGE_OFFSET,
     by_state,
-    mask,
 )
 from p2d_bms.estimation.tuning import Tuning
 
@@ -95,7 +96,7 @@ def linearise(
     implies. Otherwise a knee nearby would inflate the variance, and the gain would vanish.
     """
     reach = jnp.sqrt(3 * variance) + t.slope_step_soc / 10
-    below, centre, above = ocv(soc + reach * jnp.arange(-1.0, 2.0))
+    below, centre, above = ocv(soc + reach * np.arange(-1.0, 2.0).reshape(3, *[1] * np.ndim(soc)))
     margin = 3 * jnp.minimum(jnp.abs(centre - below), jnp.abs(above - centre)) + t.knee_margin_v
     low, high = jnp.minimum(centre, implied_v) - margin, jnp.maximum(centre, implied_v) + margin
     below, above = jnp.clip(below, low, high), jnp.clip(above, low, high)
@@ -110,9 +111,10 @@ class Innovation(NamedTuple):
     noise_variance: Array  # R
 
 
-def innovation(prior: Gaussian, m: Measurement, voltage: Array, t: Tuning) -> Innovation:
-    implied_v = voltage - m.known_v - dot(prior.mean, m.jacobian)
-    ocv, slope, missed = linearise(m.ocv, prior.mean[SOC], prior.covariance[SOC, SOC], implied_v, t)
-    h = m.jacobian + mask(SOC) * slope
-    cross = dot(prior.covariance, h)
-    return Innovation(implied_v - ocv, cross, dot(cross, h), m.noise_variance + missed)
+def innovations(prior: Members, m: Measurement, voltage: Array, t: Tuning) -> Innovation:
+    implied_v = voltage - m.known_v - (prior.mean * for_all(m.jacobian)).sum(axis=0)
+    ocv, slope, missed = linearise(m.ocv, prior.mean[SOC], prior.entry(SOC, SOC), implied_v, t)
+    h = {state: m.jacobian[state] for state in range(STATES)} | {SOC: slope}
+    cross = prior.times(h)
+    state_variance = (cross * for_all(m.jacobian)).sum(axis=0) + cross[SOC] * slope
+    return Innovation(implied_v - ocv, cross, state_variance, m.noise_variance + missed)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jax, jnp, select
-from p2d_bms.estimation import kalman
-from p2d_bms.estimation.kalman import Gaussian, add_noise, dot, reset
+from p2d_bms.estimation.kalman import dot
 from p2d_bms.estimation.predict import Prediction
 from p2d_bms.estimation.sensors.voltage_validity import Validity
 from p2d_bms.estimation.soc import hypotheses, initial_polarisation, measurement, model_error
-from p2d_bms.estimation.soc.gaussian_sum import PRIMARY, GaussianSum, for_members, updated_probability
+from p2d_bms.estimation.soc.gaussian_sum import PRIMARY, GaussianSum, updated_probability
 from p2d_bms.estimation.soc.measurement import Innovation, Measurement, Terms
+from p2d_bms.estimation.soc.members import Members
 from p2d_bms.estimation.soc.process import EARLIER_LOAD, OCV_ERROR, SOC, TRANSIENT, VOLTAGE_OFFSET, by_state, mask
 from p2d_bms.estimation.state import CellState, Design
 from p2d_bms.estimation.tuning import UNIFORM_VARIANCE, Tuning
@@ -32,14 +32,14 @@ class Update(NamedTuple):
     ocv_slope_v: Array  # on the gentler side of the estimate, since the true SOC may lie there
 
 
-def update_member(prior: Gaussian, innovation: Innovation, share: Array, t: Tuning) -> tuple[Gaussian, Array]:
-    """Update one Kalman filter by this `share` of an independent reading. Also return the log-likelihood.
+def update_members(prior: Members, innovation: Innovation, share: Array, t: Tuning) -> tuple[Members, Array]:
+    """Update each Kalman filter by this `share` of an independent reading. Also return their log-likelihoods.
 
     The noise follows Student's t, so an outlier gets less weight, but is never gated out.
     """
     volts, cross, state_variance, noise = innovation
     inflated = noise * (1 + volts**2 / (t.update_dof * (noise + state_variance)))
-    posterior = kalman.update(prior, cross, volts, share / (share * state_variance + inflated))
+    posterior = prior.updated(cross, volts, share / (share * state_variance + inflated))
     total = noise + share * state_variance
     surprise = (t.likelihood_dof + 1) * jnp.log(1 + volts**2 / (t.likelihood_dof * total))
     return posterior, -(share * (surprise + jnp.log(noise)) + jnp.log(total / noise)) / 2
@@ -50,9 +50,7 @@ def update_sum(prior: GaussianSum, innovations: Innovation, share: Array, eviden
 
     `evidence` is the power on the hypotheses' likelihood ratio.
     """
-    members, log_likelihoods = for_members(lambda member, own: update_member(member, own, share, t))(
-        prior.members, innovations
-    )
+    members, log_likelihoods = update_members(prior.members, innovations, share, t)
     weights = prior.weights * (jnp.exp(log_likelihoods - log_likelihoods.max()) + 1e-30) + 1e-60  # none may reach zero
     primary, alternative = totals = weights.sum(axis=1)
     probability = updated_probability(prior.alternative_probability, (alternative / primary) ** evidence)
@@ -85,7 +83,7 @@ def update(
         noise_variance=measurement.model_noise(terms, volts - prediction.voltage_v, t) + sensor_noise + start_noise,
     )
     prior = state.filter
-    innovations = for_members(lambda member: measurement.innovation(member, m, volts, t))(prior.members)
+    innovations = measurement.innovations(prior.members, m, volts, t)
     # While the cell's resistance is unknown, a voltage under load says little about whether SOC is elsewhere.
     by_resistance = state.health.estimate.resistance_variance * terms.ohmic**2
     evidence = t.alternative_evidence / (1 + by_resistance / terms.model_error**2)
@@ -140,11 +138,11 @@ def _with_unknown_past(design: Design, state: CellState, terms: Terms) -> CellSt
         EARLIER_LOAD: initial_polarisation.prior_variance(state.initial_polarisation, t),
         TRANSIENT: (t.start_transient_std * terms.polarisation) ** 2,
     }
-    members = reset(state.filter.members, mask(*variances), by_state(variances))
+    members = state.filter.members.reset(mask(*variances), by_state(variances))
     # The cell is anywhere between its two branches. The OCV's error is counted in multiples of the model error.
     gap_v = sum(model_error.hysteresis_gaps_v(design.model.cell)) * design.typical_error_v / terms.model_error
     branch = by_state({OCV_ERROR: UNIFORM_VARIANCE * gap_v**2 * state.history.starting})
-    return state._replace(filter=state.filter._replace(members=add_noise(members, branch)))
+    return state._replace(filter=state.filter._replace(members=members.with_noise(branch)))
 
 
 def _update_by_load(design: Design, state: CellState, current_a: Array, counts_s: Array) -> CellState:
@@ -154,12 +152,9 @@ def _update_by_load(design: Design, state: CellState, current_a: Array, counts_s
         initial, multiple, precision = initial_polarisation.measure_load(
             design.model, state.model, state.initial_polarisation, current_a, counts_s, design.tuning
         )
-
-        def of_member(prior: Gaussian, precision: Array) -> Gaussian:
-            cross, innovation = prior.covariance[EARLIER_LOAD], multiple - prior.mean[EARLIER_LOAD]
-            return kalman.update(prior, cross, innovation, precision / (1 + precision * cross[EARLIER_LOAD]))
-
-        members = jax.vmap(jax.vmap(of_member, (0, None)))(state.filter.members, precision * (jnp.arange(2) == PRIMARY))
+        prior, precision = state.filter.members, precision * (jnp.arange(2) == PRIMARY)[:, None]
+        cross, innovation = prior.row(EARLIER_LOAD), multiple - prior.mean[EARLIER_LOAD]
+        members = prior.updated(cross, innovation, precision / (1 + precision * cross[EARLIER_LOAD]))
         return initial, state.filter._replace(members=members)
 
     is_relevant = initial_polarisation.relevance(state.initial_polarisation, design.tuning) > 1 / 100

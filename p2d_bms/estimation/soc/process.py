@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 from p2d_bms.arrays import Array, jnp, vector
 from p2d_bms.constants import HOUR
-from p2d_bms.estimation.kalman import Gaussian, add_noise, added_to_one, outer, reset
+from p2d_bms.estimation.soc.members import STATES, Members, arrow, for_all, outer
 from p2d_bms.estimation.tuning import Tuning
 
 # Checkpoints hold the states in this order, so a change to it is a new format.
-STATES = 11
 (
     SOC,
     CURRENT_OFFSET,  # the current sensor's zero, as a C-rate
@@ -66,15 +65,25 @@ class Interval(NamedTuple):
     resistance_variance: Array  # the health filter's, of the relative growth of the resistance
 
 
-def predict(old: Gaussian, interval: Interval, stationary: Array, t: Tuning) -> Gaussian:
-    """Count the charge, and let each error state relax towards its `stationary` variance."""
-    hours, change, distance = interval.hours, interval.soc_change, jnp.abs(interval.soc_change)
-    old = reset(old, interval.hold_has_ended * mask(UNMEASURED_CURRENT), stationary)
+def predict(old: Members, interval: Interval, stationary: Array, t: Tuning) -> Members:
+    """Count the charge, and let each error state relax towards its `stationary` variance.
 
-    soc = mask(SOC)
-    by_rate = hours / interval.soh
-    sensor = {CURRENT_OFFSET: -by_rate * interval.offset_applies, UNMEASURED_CURRENT: by_rate * interval.is_held}
-    mean, covariance = added_to_one(old, soc, by_state(sensor | {CAPACITY_ERROR: change}), interval.rate * by_rate)
+    The transition matrix is diagonal but for the row of SOC, so the covariances are passed over only once.
+    """
+    hours, change, distance = interval.hours, interval.soc_change, jnp.abs(interval.soc_change)
+    anew = interval.hold_has_ended * mask(UNMEASURED_CURRENT)
+    goes_on, fresh_variances = 1 - anew, anew * stationary
+
+    soc, by_rate = mask(SOC), hours / interval.soh
+    effects = {
+        CURRENT_OFFSET: -by_rate * interval.offset_applies,
+        UNMEASURED_CURRENT: by_rate * interval.is_held,
+        CAPACITY_ERROR: change,
+    }
+    old_effects = {state: effect * goes_on[state] for state, effect in effects.items()}
+    counted = interval.rate * by_rate + sum(old.mean[state] * effect for state, effect in old_effects.items())
+    cross = old.times(old_effects) * for_all(goes_on) + for_all(fresh_variances * by_state(effects))
+    counted_variance = cross[SOC] + sum(cross[state] * effect for state, effect in effects.items())
 
     # Each error state is a Gauss-Markov process, in time or in the SOC that passes.
     decay = {
@@ -88,23 +97,23 @@ def predict(old: Gaussian, interval: Interval, stationary: Array, t: Tuning) -> 
     kept = jnp.exp(-by_state(decay))
     # A resistance that is well above a new cell's may be as much higher as the health filter allows.
     is_used = jnp.clip(old.mean[OHMIC_ERROR] / (2 * t.ohmic_error_std), 0, 1) ** 2
-    varying = {
-        TRANSIENT: (t.transient_std * interval.polarisation_v) ** 2,
-        OHMIC_ERROR: is_used * interval.resistance_variance,
-    }
-    noise = (stationary + by_state(varying)) * (1 - kept**2)
+    varying = by_state({TRANSIENT: (t.transient_std * interval.polarisation_v) ** 2})
+    noise = (stationary + varying) * (1 - kept**2) + fresh_variances * kept**2
+    ohmic_noise = is_used * (interval.resistance_variance * (1 - kept[OHMIC_ERROR] ** 2))
 
     # The offset's random walk levels off in a long interval, which holds no evidence of it. With snapshots there is
     # none at all, or the offset would come to stand in for the load between them.
-    offset_walk = t.current_offset_growth * old.mean[CURRENT_OFFSET] * interval.is_mean / jnp.sqrt(1 + hours)
+    offset_walk = old.mean[CURRENT_OFFSET] * (t.current_offset_growth * interval.is_mean / jnp.sqrt(1 + hours))
     in_an_hour = {
         SOC: t.soc_drift_std,
-        CURRENT_OFFSET: offset_walk,
         UNMEASURED_CURRENT: interval.unmeasured_swing,
         VOLTAGE_OFFSET: t.voltage_drift_std_v,
     }
     noise += by_state(in_an_hour) ** 2 * hours + soc * interval.uncounted_soc_std**2
+    own = {SOC: counted_variance, CURRENT_OFFSET: offset_walk**2 * hours, OHMIC_ERROR: ohmic_noise}
+    noise = for_all(noise) + sum(for_all(mask(state)) * variance for state, variance in own.items())
 
     # The estimates of ageing grow less certain, but their means stay, because a cell does not heal.
-    mean *= jnp.maximum(kept, mask(CAPACITY_ERROR, OHMIC_ERROR))
-    return add_noise(Gaussian(mean, covariance * outer(kept, kept)), noise)
+    mean = old.mean * for_all(goes_on * jnp.maximum(kept, mask(CAPACITY_ERROR, OHMIC_ERROR))) + for_all(soc) * counted
+    added = arrow(cross * for_all(kept) + noise * for_all(soc), noise)
+    return Members(mean, old.covariance * for_all(outer(kept * goes_on, kept * goes_on)) + added)
