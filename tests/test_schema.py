@@ -9,6 +9,7 @@ from p2d_bms import Estimator, InputError, Mesh, Stepper
 from p2d_bms.backends.kernel import estimator_program
 from p2d_bms.estimation.health.summary import summarise
 from p2d_bms.estimation.kalman import Gaussian
+from p2d_bms.estimation.soc.members import PLACES
 from p2d_bms.estimation.state import Design
 from p2d_bms.model import ageing
 from p2d_bms.model.equations import Equations
@@ -120,9 +121,18 @@ def test_a_missing_or_unknown_name_is_an_error(m50, folder):
 def test_the_health_filter_of_format_5_keeps_what_it_had_learned(m50):
     stream = stream_in("v5/state", m50)
     stored, again = arrays_of(stream["state"]), arrays_of(states.store(resumed(m50, stream).snapshot()))
-    for name, values in stored.items():
-        np.testing.assert_array_equal(again[name][tuple(map(slice, values.shape))], values, err_msg=name)
+    for name in stored.keys() - FILTER:
+        np.testing.assert_array_equal(again[name][tuple(map(slice, stored[name].shape))], stored[name], err_msg=name)
     assert again["now.cells.health.priors.covariance"][..., -1, -1] == pytest.approx(0.004**2)
+
+
+def test_the_soc_filter_of_format_7_keeps_every_member(m50):
+    stream = stream_in("v7/state", m50)
+    stored, again = arrays_of(stream["state"]), arrays_of(states.store(resumed(m50, stream).snapshot()))
+    covariances, means = sorted(FILTER)
+    np.testing.assert_array_equal(again[means].transpose(0, 2, 3, 1), stored[means])
+    whole = again[covariances][:, PLACES].transpose(0, 3, 4, 1, 2)
+    np.testing.assert_allclose(whole, stored[covariances], rtol=1e-9, atol=1e-20)
 
 
 def test_a_wrong_shape_or_a_later_format_is_an_error(m50):

@@ -1,7 +1,8 @@
-/* QEMU's mps2-an500 has more memory. Linking fails past these sizes, and the stack grows down from the end of RAM. */
+/* QEMU's mps2-an500 has more memory than the two sizes, which the command line defines. Linking fails past them, and
+ * the stack grows down from the end of RAM. */
 MEMORY {
-    FLASH (rx) : ORIGIN = 0x00000000, LENGTH = 384K
-    RAM (rw) : ORIGIN = 0x20000000, LENGTH = 128K
+    FLASH (rx) : ORIGIN = 0x00000000, LENGTH = flash_bytes
+    RAM (rw) : ORIGIN = 0x20000000, LENGTH = ram_bytes
 }
 
 ENTRY(reset)

@@ -44,10 +44,14 @@ __attribute__((noinline)) static void replay(void)
 {
     const p2d_settings settings = p2d_default_settings();
     const int input = with_three(OPEN, (uint32_t) "samples", 1, 7), output = with_three(OPEN, (uint32_t) "estimates", 5, 9);
-    double row[4];
+    double row[2 + 2 * P2D_CELLS];
     p2d_init(&state);
     while (with_three(READ, input, (uint32_t)row, sizeof row) == 0) {
-        const p2d_sample sample = {row[0], row[1], {row[2]}, {row[3]}, NAN, 0, {0}, 0};
+        p2d_sample sample = {.time_s = row[0], .current_a = row[1], .ambient_c = NAN};
+        for (int cell = 0; cell < P2D_CELLS; ++cell) {
+            sample.voltage_v[cell] = row[2 + cell];
+            sample.temperature_c[cell] = row[2 + P2D_CELLS + cell];
+        }
         const uint32_t before = TIMER_VALUE;
         if (p2d_step(&state, &work, &settings, &sample, &estimate) != P2D_OK)
             fault();

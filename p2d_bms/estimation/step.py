@@ -46,12 +46,11 @@ class Answer(NamedTuple):
 
 
 def take(design: Design, stream: Stream, settings: Settings, sample: Sample) -> tuple[Stream, Answer]:
+    goes_back = proves_wrong(stream, settings, sample)
     settings, sample = _for_one_cell(settings, sample)
     one_c_a = design.model.cell.nominal_capacity_ah
-    stamp = Stamp(sample.time_s, sample.epoch, sample.current_a, _checksum(sample))
     now, earlier = stream.now.common.clock, stream.before.common.clock
-    goes_back = timing.proves_wrong(stream.undo, earlier.last, now.last, stamp)
-    tick = timing.tick(select(goes_back, earlier, now), stamp, sample.current_for_s, one_c_a)
+    tick = timing.tick(select(goes_back, earlier, now), _stamp(sample), sample.current_for_s, one_c_a)
     refusal = jnp.where(jnp.abs(sample.current_a) > MAX_CURRENT_RATE * one_c_a, Refusal.ABSURD_CURRENT, tick.refusal)
     refusal = jnp.where(
         jnp.abs(sample.balancing_a).max() > MAX_BALANCING_RATE * one_c_a, Refusal.ABSURD_BALANCING, refusal
@@ -91,6 +90,12 @@ def take(design: Design, stream: Stream, settings: Settings, sample: Sample) -> 
     return after, answer
 
 
+def proves_wrong(stream: Stream, settings: Settings, sample: Sample) -> Array:
+    """Return whether this sample sends the stream back to its earlier state."""
+    stamps = stream.before.common.clock.last, stream.now.common.clock.last, _stamp(_for_one_cell(settings, sample)[1])
+    return timing.proves_wrong(stream.undo, *stamps)
+
+
 def _for_one_cell(settings: Settings, sample: Sample) -> tuple[Settings, Sample]:
     """Divide the currents among the cells in parallel. The state is one cell's, so their number may change."""
     bounds, share = settings.bounds, 1 / settings.parallel
@@ -101,9 +106,9 @@ def _for_one_cell(settings: Settings, sample: Sample) -> tuple[Settings, Sample]
     )
 
 
-def _checksum(sample: Sample) -> Array:
+def _stamp(sample: Sample) -> Stamp:
     volts, celsius = (jnp.where(jnp.isfinite(x), x, 0.0).sum() for x in sample.cells)
-    return sample.current_a + jnp.pi * volts + jnp.e * celsius
+    return Stamp(sample.time_s, sample.epoch, sample.current_a, sample.current_a + jnp.pi * volts + jnp.e * celsius)
 
 
 def _accept(

@@ -17,6 +17,7 @@ from p2d_bms.errors import InputError
 from p2d_bms.estimation.pack.extremes import SIDES
 from p2d_bms.estimation.state import Design, Settings
 from p2d_bms.estimation.timing import Refusal
+from p2d_bms.export import short_undo
 from p2d_bms.export.carry_over import record_doubles, record_texts, resume_program
 from p2d_bms.flags import UNTRUSTED, Flag, names
 from p2d_bms.limits.bounds import BOUND_NAMES, OPTIONS
@@ -33,7 +34,9 @@ def package(design: Design, settings: Settings, cells: int, prefix: str) -> tupl
     """
     if not re.fullmatch(r"[a-z][a-z0-9_]{0,19}", prefix) or prefix == "replay":
         raise InputError(f"--prefix takes up to 20 small letters, digits or underscores, as a C name; not '{prefix}'")
-    source, resume = (lower(program(design), vectors=False) for program in (estimator_program, resume_program))
+    is_short = cells > 1 and settings.series == 1
+    programs = short_undo.programs(design) if is_short else (estimator_program(design), resume_program(design))
+    source, resume = (lower(program, vectors=False) for program in programs)
     sizes = {area: max(size, resume.sizes[area]) for area, size in source.sizes.items()}  # the two share their memory
     model = _model(source)
     doubles = {
@@ -44,6 +47,7 @@ def package(design: Design, settings: Settings, cells: int, prefix: str) -> tupl
         "VERSION": version("p2d-bms"),
         "CELLS": str(cells),
         "SERIES": str(settings.series),
+        "SHORT_UNDO": str(int(is_short)),
         "SIDES": ", ".join(map(number, SIDES)),
         "IN_SERIES": str(settings.series if settings.series > 1 else cells),
         "STATE_DOUBLES": str(doubles["state"]),

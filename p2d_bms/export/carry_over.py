@@ -23,11 +23,12 @@ from p2d_bms.estimation.soc.members import PLACES
 from p2d_bms.estimation.soc.process import CURRENT_OFFSET, OHMIC_ERROR, by_state, mask
 from p2d_bms.estimation.state import CellState, Design, Settings, start
 from p2d_bms.estimation.step import Stream
+from p2d_bms.estimation.stream_state import Common, StringState
 from p2d_bms.estimation.substeps import start_cells, with_extremes
 from p2d_bms.estimation.tuning import MEMBERS, Tuning
 from p2d_bms.model import ageing
 from p2d_bms.model.equilibrium import kinetic_growth
-from p2d_bms.packing import shapes
+from p2d_bms.packing import named, shapes
 
 _RECORD_HEAD = 7  # the numbers of a record before those of its first cell
 _NO_LOSS = 1e-3  # with no loss above this, the health filter starts as for a cell of which nothing is known
@@ -84,11 +85,18 @@ def record_doubles(cells: int) -> int:
     return _RECORD_HEAD + cells * len(Learned._fields)
 
 
+def learned_of(string: StringState) -> Learned:
+    """Return each cell's record, as `p2d_seal` writes it."""
+    fields = [(named(string)[path], index) for path, index in _SOURCES]
+    return Learned._make(x[(slice(None), *map(int, np.unravel_index(index, x.shape[1:])))] for x, index in fields)
+
+
 def record_texts(layout: Layout, cell: Cell) -> dict[str, str]:
     """Return what `saved_state.c` needs to know of the cell and of the layout of `resume_program`."""
     common, own = places(layout.state, per_cell=False), places(layout.state, per_cell=True)
     macros = {
         "STARTED": common["now.common.clock.started"],
+        "UNDO": common["undo"],
         "OFFSET_RATE": common["now.common.offset_rate"],
         "IN_OFFSET_RATE": places(layout.inputs, per_cell=False)["offset_rate"],
         "IN_LEARNED": places(layout.inputs, per_cell=True)["learned.soc"],
@@ -111,27 +119,35 @@ def resume_program(design: Design) -> Program:
         learned = Learned._make([np.zeros(cells)] * len(Learned._fields))
         return stream, ResumeInputs(inputs, *shapes((0.0, learned)))
 
-    return Program(("resume", design), lambda stream, inputs: (_resumed(design, stream, inputs), ()), example)
+    def resume(stream: Stream, inputs: ResumeInputs) -> tuple[Stream, tuple[()]]:
+        common = first_common(stream.now, inputs)
+        return stream._replace(now=resumed(design, stream.now, inputs.first, common, inputs.learned)), ()
+
+    return Program(("resume", design), resume, example)
 
 
-def _resumed(design: Design, stream: Stream, inputs: ResumeInputs) -> Stream:
-    """Every number of `stream` is zero."""
-    (settings, sample), now = inputs.first, stream.now
-    has_ambient = thermal.in_range(sample.ambient_c)
-    common = now.common._replace(
-        clock=now.common.clock._replace(started=1.0, last=now.common.clock.last._replace(epoch=_EARLIER_EPOCH)),
+def first_common(blank: StringState, inputs: ResumeInputs) -> Common:
+    """Return what the cells share after a carry-over. Every number of `blank` is zero."""
+    clock, ambient_c = blank.common.clock, inputs.first.sample.ambient_c
+    has_ambient = thermal.in_range(ambient_c)
+    return blank.common._replace(
+        clock=clock._replace(started=1.0, last=clock.last._replace(epoch=_EARLIER_EPOCH)),
         offset_rate=inputs.offset_rate,
-        ambient_k=jnp.where(has_ambient, sample.ambient_c + ZERO_CELSIUS, 0.0),
+        ambient_k=jnp.where(has_ambient, ambient_c + ZERO_CELSIUS, 0.0),
         ambient_measured=has_ambient * 1.0,
     )
+
+
+def resumed(design: Design, now: StringState, inputs: Inputs, common: Common, learned: Learned) -> StringState:
+    """Give the string this common part, and start each cell from its record."""
+    settings, sample = inputs
     common, sample = with_extremes(design, settings, common, sample, 0.0)
     common, fresh = start_cells(design, settings, now, common, sample, sample.side == sample.side)
 
-    def resumed(state: CellState, learned: Learned) -> CellState:
+    def from_record(state: CellState, learned: Learned) -> CellState:
         state = _with_health(design, _at_soc(design, settings, state, learned), learned)
-        return _with_offset(state, inputs.offset_rate, learned.offset_variance)
+        return _with_offset(state, common.offset_rate, learned.offset_variance)
 
-    learned = inputs.learned
     # These results stand in if the first step fails.
     results = now.results._replace(
         soc=learned.soc,
@@ -141,7 +157,7 @@ def _resumed(design: Design, stream: Stream, inputs: ResumeInputs) -> Stream:
         soh_std=learned.soh_std,
         resistance_growth=learned.resistance_growth,
     )
-    return stream._replace(now=now._replace(common=common, cells=each(resumed, fresh, learned), results=results))
+    return now._replace(common=common, cells=each(from_record, fresh, learned), results=results)
 
 
 def _at_soc(design: Design, settings: Settings, fresh: CellState, learned: Learned) -> CellState:

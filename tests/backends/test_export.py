@@ -256,6 +256,26 @@ def test_a_blend_with_hysteresis_and_a_fitted_cell_under_sanitizers(m50, tmp_pat
             assert_carries_on(estimate, RELEASED_STRING)
             saved = sealed[:999]
         assert boot(sealed[:99])[0] == NOTHING_SAVED
+        assert_wrong_stamps_are_undone(boot, saved)
+
+
+def assert_wrong_stamps_are_undone(boot, saved):
+    """A string's cells start again from their records. Without voltages, SOC shows just the charge that is counted."""
+    clean = [(t, 0, -2, *["nan"] * 3) for t in range(1000, 1200, 10)]
+    leap = [*clean[:12], (9000, 0, -20, *["nan"] * 3), *clean[12:]]
+    backlog = [*clean[:15], *clean[3:]]
+    expected = boot(saved, clean)[1]
+    assert (expected[0]["soc"] - expected[-1]["soc"]).min() > 0.01
+    for samples in (leap, backlog):
+        taken = boot(saved, samples)[1]
+        assert len(taken) > len(clean)
+        assert_carries_on(taken[-1], {key: expected[-1][key] for key in ("soc", "soh", "offset_a", "flags")})
+
+
+def test_a_module_of_12_cells_fits_in_384_kb(tmp_path):
+    """benchmarks/cortex_m7 runs it. The stack and the estimate take less than the 8 kB that are left for them here."""
+    sizes = cli_json("export", "--cell", "lg-m50", "--cells", 12, "--out", tmp_path)
+    assert sizes["state_bytes"] + sizes["work_bytes"] <= 384_000 - 8_000
 
 
 def test_it_overwrites_no_other_project(tmp_path):

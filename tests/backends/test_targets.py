@@ -81,6 +81,8 @@ def test_lanes_give_the_hosts_results(m50, source, tmp_path, compiler, emulator,
 @needs(*cortex_m7.PACKAGES)
 def test_the_export_fits_a_cortex_m7_and_gives_the_hosts_results(m50, tmp_path):
     rows = eventful(m50, seconds=60)
-    result = cortex_m7.run("lg-m50", rows[np.abs(rows[:, 1]) < 1e3], tmp_path, limit_period_s=10)
-    assert result.flash_bytes <= 384 << 10
-    assert result.ram_bytes <= 128 << 10
+    cortex_m7.export("lg-m50", 1, 10, tmp_path)
+    taken = rows[np.abs(rows[:, 1]) < 1e3]
+    result = cortex_m7.run(tmp_path, cortex_m7.FOR_A_CELL, taken, Estimator(m50, limit_period_s=10))
+    assert result.flash_bytes <= 256_000
+    assert result.ram_bytes <= 128_000

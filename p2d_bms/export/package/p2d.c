@@ -28,6 +28,7 @@
 /* The interface */
 
 #define P2D_FINGERPRINT @FINGERPRINT@
+#define P2D_SHORT_UNDO @SHORT_UNDO@ /* in place of a whole earlier state, only the clock and a record are kept */
 #define P2D_ZERO_CELSIUS 273.15
 
 p2d_settings p2d_default_settings(void)
@@ -96,13 +97,15 @@ static void pass_sample(double *w, double *v, const p2d_sample *sample)
     }
 }
 
-/* Make the estimator's state from the record that p2d_restore has carried over. The settings are in `work` already. */
+/* Make the estimator's state from the record that p2d_restore has carried over. Once it has started, go back to the
+ * earlier record instead, if this sample proves a time stamp wrong. The settings are in `work` already. */
 static void resume(p2d_state *state, p2d_work *work, const p2d_sample *sample)
 {
     double *record = state->values, *s = record + P2D_RECORD_SIZE, *c = s + P2D_S_SIZE;
     double *w = work->values, *t = w + P2D_W_SIZE, *v = t + P2D_T_SIZE;
-    for (size_t k = 0; k < P2D_S_SIZE + (size_t)P2D_CELLS * P2D_C_SIZE; ++k)
-        s[k] = 0.0;
+    if (s[P2D_STARTED] == 0.0)
+        for (size_t k = 0; k < P2D_S_SIZE + (size_t)P2D_CELLS * P2D_C_SIZE; ++k)
+            s[k] = 0.0;
     pass_sample(w, v, sample);
     w[P2D_IN_OFFSET_RATE] = record[P2D_HEAD_OFFSET_RATE];
     for (int cell = 0; cell < P2D_CELLS; ++cell)
@@ -160,7 +163,7 @@ p2d_status p2d_step(p2d_state *state, p2d_work *work, const p2d_settings *settin
     if (!isfinite(sample->time_s) || !isfinite(sample->current_a))
         return P2D_INVALID_SAMPLE;
     const int resumes = s[P2D_STARTED] == 0.0 && record[P2D_HEAD_TAG] == P2D_RECORD_TAG;
-    if (resumes) {
+    if (resumes || (P2D_SHORT_UNDO && s[P2D_UNDO] != 0.0)) {
         resume(state, work, sample);
         pass_settings(w, settings);
     }
