@@ -25,6 +25,8 @@ from p2d_bms.live.events import flag_message
 from p2d_bms.live.settings import MAX_PARALLEL
 
 _FILES = ("p2d.h", "p2d.c", "replay.c", "Makefile", "CMakeLists.txt", "README.md")
+# The first release's state of one cell on the default mesh. Firmware may read it into a state, and restore in place.
+_RELEASED_DOUBLES = 4811
 
 
 def package(design: Design, settings: Settings, cells: int, prefix: str) -> tuple[dict[str, str], dict[str, int]]:
@@ -40,7 +42,7 @@ def package(design: Design, settings: Settings, cells: int, prefix: str) -> tupl
     sizes = {area: max(size, resume.sizes[area]) for area, size in source.sizes.items()}  # the two share their memory
     model = _model(source)
     doubles = {
-        "state": record_doubles(cells) + sizes["s"] + cells * sizes["c"],
+        "state": max(record_doubles(cells) + sizes["s"] + cells * sizes["c"], _RELEASED_DOUBLES),
         "work": sizes["w"] + sizes["t"] + cells * sizes["v"],
     }
     texts = {
