@@ -1,11 +1,15 @@
-"""Reading a simulated log of one size and of ten times that, beside pandas. Linux only. The output is Markdown."""
+"""Reading simulated logs, beside pandas and beside an earlier release. Linux only. The output is Markdown."""
 
 from __future__ import annotations
 
 import argparse
+import csv
+import os
 import subprocess
 import sys
 import tempfile
+import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +17,9 @@ import pandas as pd
 
 from benchmarks.common import hardware, print_table
 
+_ROOT = Path(__file__).resolve().parents[1]
+_RELEASE = "d0b93ee"
+_TURNS = 3
 _READERS = {
     "p2d-bms": (
         "import pyarrow.parquet; from p2d_bms.logs.options import LogOptions; from p2d_bms.logs.reader import Log",
@@ -42,29 +49,85 @@ def _log(rows: int) -> pd.DataFrame:
     return pd.DataFrame(columns).round(5)
 
 
-def _run(reader: str, path: Path) -> tuple[float, float]:
+def _kinds(rows: int, folder: Path) -> Iterator[tuple[str, Path]]:
+    """Write the ordinary kinds of long CSV file, one after the other."""
+    log, path = _log(rows), folder / "kind.csv"
+    dates = pd.Timestamp("2024-01-02") + pd.to_timedelta(np.arange(rows) * 100, unit="ms")
+    dated = log.rename(columns={"Time (s)": "Timestamp"}).assign(Timestamp=dates)
+    with_mode = log.assign(Mode=np.where(log["Current (A)"] > 0, "CC_Chg", "CC_DChg"))
+    with_mode.loc[np.arange(rows) % 10 > 0, "Temperature (C)"] = np.nan
+    short, noise = dated[: rows // 6], np.random.default_rng(0).normal(0, 0.003, (96, rows // 6))
+    cells = {f"Cell {k} voltage (V)": (short["Voltage (V)"] + x).round(3) for k, x in enumerate(noise, 1)}
+    wide = pd.concat([short.drop(columns="Voltage (V)"), pd.DataFrame(cells)], axis=1)
+    for name, table, options in (
+        ("Plain numbers", log, {}),
+        ("ISO dates", dated, {}),
+        ("Quoted fields", log, {"quoting": csv.QUOTE_ALL}),
+        ("Semicolons, decimal commas, CRLF", log, {"sep": ";", "decimal": ",", "lineterminator": "\r\n"}),
+        ("A mode, and empty fields", with_mode, {}),
+        ("Gzipped", log, {"compression": {"method": "gzip", "compresslevel": 1}}),
+        ("96 cells, a sixth of the rows", wide, {}),
+    ):
+        table.to_csv(path, index=False, **options)
+        yield name, path
+
+
+def _python(checkout: Path, *arguments: object) -> bytes:
+    command, env = [sys.executable, *map(str, arguments)], os.environ | {"PYTHONPATH": str(checkout)}
+    return subprocess.run(command, capture_output=True, check=True, cwd=checkout, env=env).stdout
+
+
+def _run(reader: str, path: Path, checkout: Path = _ROOT) -> tuple[float, float]:
     """Seconds without the imports, and the peak MB of the whole process."""
-    command = [sys.executable, "-c", _PROGRAM.format(*_READERS[reader]), str(path)]
-    seconds, kib = subprocess.run(command, capture_output=True, check=True).stdout.split()
+    seconds, kib = _python(checkout, "-c", _PROGRAM.format(*_READERS[reader]), path).split()
     return float(seconds), int(kib) * 1024 / 1e6
+
+
+def _inspect_s(path: Path, checkout: Path) -> float:
+    began = time.perf_counter()
+    _python(checkout, "-m", "p2d_bms", "inspect", "--json", path)
+    return time.perf_counter() - began
+
+
+def _beside_pandas(rows: int, folder: Path) -> None:
+    table = []
+    for kind in ("csv", "parquet"):
+        paths = [folder / f"{size}.{kind}" for size in (rows, 10 * rows)]
+        for path in paths:
+            getattr(_log(int(path.stem)), f"to_{kind}")(path, index=False)
+        for reader in _READERS:
+            # Interleaved, so that other load on the machine affects both sizes.
+            turns = [[_run(reader, path) for path in paths] for _ in range(_TURNS)]
+            (small_s, small_mb), (large_s, large_mb) = np.median(turns, axis=0)
+            table.append([f"{kind}, {reader}", small_s, large_s, large_s / small_s, small_mb, large_mb])
+    print_table(["Format and reader", "Seconds", "For ten times the rows", "Ratio", "Peak MB", "For ten times"], table)
+
+
+def _beside_the_release(rows: int, folder: Path, release: Path) -> None:
+    """The release is slow, so it is timed once. The long file is the one that `_beside_pandas` wrote."""
+    times = {
+        name: (np.median([_run("p2d-bms", path)[0] for _ in range(_TURNS)]), _run("p2d-bms", path, release)[0])
+        for name, path in _kinds(rows, folder)
+    }
+    long = folder / f"{10 * rows}.csv"
+    own_s = np.median([_inspect_s(long, _ROOT) for _ in range(_TURNS)])
+    times["All of `inspect`, ten times the rows"] = own_s, _inspect_s(long, release)
+    table = [[name, own_s, old_s, old_s / own_s] for name, (own_s, old_s) in times.items()]
+    print_table(["CSV file", "Seconds", f"`{_RELEASE}`", "Times as fast"], table)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=300_000, help="of the smaller log")
-    rows, table = parser.parse_args().rows, []
-    print(hardware(), f"{rows} and {10 * rows} rows.\n")
+    parser.add_argument("--release", type=Path, metavar="FOLDER", help=f"a checkout of {_RELEASE}; else git makes one")
+    arguments = parser.parse_args()
+    print(hardware(), f"{arguments.rows} and {10 * arguments.rows} rows.\n")
     with tempfile.TemporaryDirectory() as folder:
-        for kind in ("csv", "parquet"):
-            paths = [Path(folder, f"{size}.{kind}") for size in (rows, 10 * rows)]
-            for path in paths:
-                getattr(_log(int(path.stem)), f"to_{kind}")(path, index=False)
-            for reader in _READERS:
-                # Interleaved, so that other load on the machine affects both sizes.
-                turns = [[_run(reader, path) for path in paths] for _ in range(5)]
-                (small_s, small_mb), (large_s, large_mb) = np.median(turns, axis=0)
-                table.append([f"{kind}, {reader}", small_s, large_s, large_s / small_s, small_mb, large_mb])
-    print_table(["Format and reader", "Seconds", "For ten times the rows", "Ratio", "Peak MB", "For ten times"], table)
+        if not arguments.release:
+            archive = subprocess.run(["git", "archive", _RELEASE], stdout=subprocess.PIPE, check=True, cwd=_ROOT)
+            subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        _beside_pandas(arguments.rows, Path(folder))
+        _beside_the_release(arguments.rows, Path(folder), Path(arguments.release or folder).resolve())
 
 
 if __name__ == "__main__":

@@ -9,14 +9,9 @@ from pathlib import Path
 from p2d_bms.cli import display, options
 from p2d_bms.cli.logs import printable
 from p2d_bms.errors import InputError
-from p2d_bms.logs.bdf_writer import write_bdf
-from p2d_bms.logs.captures import dbc
-from p2d_bms.logs.captures.suggestion import suggestion
-from p2d_bms.logs.captures.traces import traces
 from p2d_bms.logs.formats.archives import Unpacked
 from p2d_bms.logs.options import EXTREMES
 from p2d_bms.logs.reader import Log
-from p2d_bms.logs.result_files import check_outputs
 
 log = logging.getLogger(__name__)
 
@@ -26,13 +21,18 @@ def run(arguments: Namespace) -> None:
         _suggest_a_map(arguments)
         raise InputError("--dbc needs --map; save the lines above as a TOML file, check them, and give that")
     source = Log(arguments.log, options.log_options(arguments))
-    check_outputs([arguments.out, arguments.report], [source.path])
+    if arguments.out or arguments.report:  # the writers are imported only here, since they import the estimator
+        from p2d_bms.logs.result_files import check_outputs
+
+        check_outputs([arguments.out, arguments.report], [source.path])
     warnings = list(source.warnings)
     if problem := source.scale_problem():
         log.warning("%s: %s", source.name, problem)
         warnings.append(problem)
     used, facts = source.columns_used(), _facts(source)
     if arguments.out:
+        from p2d_bms.logs.bdf_writer import write_bdf
+
         write_bdf(source, arguments.out)
     if arguments.report:
         from p2d_bms.report.log import log_sections
@@ -48,6 +48,10 @@ def run(arguments: Namespace) -> None:
 
 
 def _suggest_a_map(arguments: Namespace) -> None:
+    from p2d_bms.logs.captures import dbc
+    from p2d_bms.logs.captures.suggestion import suggestion
+    from p2d_bms.logs.captures.traces import traces
+
     notes: list[str] = []
     database, path = dbc.load(arguments.dbc, notes), Path(arguments.log)
     try:

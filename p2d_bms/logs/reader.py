@@ -103,13 +103,16 @@ class Log:
             timeline.adopt(unit, found.counter.name)
             found = self._find_counter()
         self.counter = found.counter if found else None
+        self._highest_v = math.nan  # this matters only without a counter
         if not (found and found.agrees):
-            self._fixed_s = fixed_interval(scaling.apply(self._wanted()), scaling.largest_a)
-        highest_v = np.fmax.reduce([np.fmax.reduce(x.rows[:, VOLTAGE]) for x in self._intervals()], initial=np.nan)
-        flow = Flow(self.counter if found and found.agrees else None, scaling.largest_a, highest_v)
+            self._fixed_s = fixed_interval(self._noting_highest_v(scaling.apply(self._wanted())), scaling.largest_a)
         self.warnings = layout.warnings + self._spool.warnings + timeline.doubts() + scaling.warnings
-        self._flow = flow.where_it_matters(self._intervals())
-        self._review = review = Review(self._intervals(), self._flow, self.counter, scaling.ends("temperature"))
+        counter = self.counter if found and found.agrees else None
+        for mends_sparse_rows in (False, True):  # few logs need the second pass
+            self._flow = flow = Flow(counter, scaling.largest_a, self._highest_v, mends_sparse_rows)
+            self._review = review = Review(self._intervals(), flow, self.counter, scaling.ends("temperature"))
+            if not review.mending.matters():
+                break
 
         self.summary, self.rows, self.first_s = review.summary, review.rows, review.first_s
         # If the time column holds dates, the first row's in seconds since 2000, which is subtracted from all; else
@@ -135,6 +138,11 @@ class Log:
         self.warnings += review.warnings(timeline.is_certain)
         if self.summary["voltage_max_v"] is None and (options.voltage_column or "").lower() != "none":
             self.warnings.append("it has no voltage, so nothing can check SOC; --voltage-column names one, or none")
+
+    def _noting_highest_v(self, chunks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        for rows in chunks:
+            self._highest_v = np.fmax.reduce(rows[:, VOLTAGE], initial=self._highest_v)
+            yield rows
 
     def _doubts_of_the_current(self, sign: str | None) -> list[str]:
         layout, least_a, most_a = self._layout, self.summary["current_min_a"], self.summary["current_max_a"]
@@ -205,9 +213,12 @@ class Log:
     def _wanted(self) -> Iterator[np.ndarray]:
         start, end, first = self.options.start, self.options.end, None
         for chunk in self._timeline.seconds(self._spool.chunks(self._timeline.backwards)):
-            first = chunk[0, TIME] if first is None else first
-            elapsed = chunk[:, TIME] - first
-            if len(chunk := chunk[(elapsed >= (start or 0)) & (elapsed <= (math.inf if end is None else end))]):
+            if start or end is not None:
+                first = chunk[0, TIME] if first is None else first
+                elapsed = chunk[:, TIME] - first
+                is_wanted = (elapsed >= (start or 0)) & (elapsed <= (math.inf if end is None else end))
+                chunk = chunk.T.compress(is_wanted, axis=1).T
+            if len(chunk):
                 yield chunk
 
     def _columns(self, rows: np.ndarray) -> Columns:
@@ -274,7 +285,9 @@ class Log:
                 yield (Bridge if is_added else Sample)._make(values)
 
     def typical_interval_s(self) -> float:
-        return self._fixed_s or float(np.median(next(self._intervals()).dt))
+        """Return the median of the first intervals that are above zero, or zero if the log has none."""
+        moving = (x.dt[x.dt > 0] for x in self._intervals())
+        return self._fixed_s or next((float(np.median(dt)) for dt in moving if len(dt)), 0.0)
 
     def scale_problem(self) -> str | None:
         return self._scaling.problem(None)

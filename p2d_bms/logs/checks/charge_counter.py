@@ -39,37 +39,55 @@ class Counter(NamedTuple):
 
     def charges(self, x: Intervals, largest_a: float) -> np.ndarray:
         """Return the charge of each interval, in ampere-seconds."""
-        now_a, before_a, expected = x.rows[:, CURRENT], x.before[:, CURRENT], x.by_current
-        has_stepped = np.abs(now_a - before_a) > 0.2 * np.abs(now_a)
-
-        def count(at: int | None, expected: np.ndarray) -> np.ndarray:
-            if at is None:
-                return expected
-            old, new = (self.scale * rows[:, at] for rows in (x.before, x.rows))
-            if self.form == "net":
-                reach = 1.5 * np.maximum(np.abs(now_a), np.abs(before_a)) * x.dt + 0.002 * np.abs(old)
-                is_near = np.where(
-                    x.is_leap, np.abs(new - expected / 2) <= 0.55 * np.abs(expected), np.abs(new) <= reach
-                )
-                restarted = is_near & ((np.abs(new) < np.abs(old)) | (new * old < 0))
-            else:
-                old, new = np.abs(old), np.abs(new)
-                restarted = np.zeros(len(new), bool)
-            restarted |= has_stepped & (np.abs(new - expected) < 0.05 * np.abs(expected))
-            restarted &= np.abs(new - expected) < np.abs(new - old - expected)
-            if self.form == "net":
-                return np.where(np.isnan(old), expected, np.where(restarted, new, new - old))
-            return np.where(np.isnan(old), expected, np.where(restarted | (new < 0.99 * old), new, (new - old).clip(0)))
-
+        expected = x.by_current
         if self.form == "net":
-            charges = count(self.columns[0], expected)
+            charges = self._count(x, self.columns[0], expected)
         elif self.form == "size":
-            way = np.where(now_a != 0, now_a, np.where(before_a != 0, before_a, x.change(VOLTAGE)))
-            charges = count(self.columns[0], np.abs(expected)) * np.sign(way)
+            way = np.sign(x.rows[:, CURRENT])
+            if not way.all():
+                before_a = x.before[:, CURRENT]
+                way = np.where(way != 0, way, np.sign(np.where(before_a != 0, before_a, x.change(VOLTAGE))))
+            charges = self._count(x, self.columns[0], np.abs(expected)) * way
         else:
-            charges = count(self.columns[0], expected.clip(0)) - count(self.columns[1], (-expected).clip(0))
+            charged, drawn = self.columns
+            charges = self._count(x, charged, expected.clip(0)) - self._count(x, drawn, (-expected).clip(0))
+        if not x.is_leap.any():
+            return charges
         was_set = x.is_leap & (x.dt < _JUMP_S) & (np.abs(charges) > _JUMP * largest_a * x.dt + self.grain)
         return np.where(was_set, expected, charges)
+
+    def _count(self, x: Intervals, at: int | None, expected: np.ndarray) -> np.ndarray:
+        """Return what one column counted in each interval. `expected` is what the current gives for it."""
+        if at is None:
+            return expected
+        old, new = self.scale * x.before[:, at], self.scale * x.rows[:, at]
+        if self.form != "net":
+            old, new = np.abs(old), np.abs(new)
+        counted = new - old
+        # The counter can have restarted only where its value is nearer to the expected charge than its change is.
+        k = np.flatnonzero(np.abs(new - expected) < np.abs(counted - expected))
+        if self.form != "net":
+            counted = np.where(new < 0.99 * old, new, np.maximum(counted, 0.0))
+        if len(k):
+            k = k[self._restarted(x, k, old[k], new[k], expected[k])]
+            counted[k] = new[k]
+        # A missing value is filled with the last known one, so only a log's first rows can lack one.
+        return np.where(np.isnan(old), expected, counted) if np.isnan(old[0]) else counted
+
+    def _restarted(
+        self, x: Intervals, k: np.ndarray, old: np.ndarray, new: np.ndarray, expected: np.ndarray
+    ) -> np.ndarray:
+        """Whether the counter restarted from zero in each of the intervals `k`."""
+        now_a, before_a = x.rows[k, CURRENT], x.before[k, CURRENT]
+        has_stepped = np.abs(now_a - before_a) > 0.2 * np.abs(now_a)
+        restarted: np.ndarray = has_stepped & (np.abs(new - expected) < 0.05 * np.abs(expected))
+        if self.form == "net":
+            reach = 1.5 * np.maximum(np.abs(now_a), np.abs(before_a)) * x.dt[k] + 0.002 * np.abs(old)
+            is_near = np.where(
+                x.is_leap[k], np.abs(new - expected / 2) <= 0.55 * np.abs(expected), np.abs(new) <= reach
+            )
+            restarted |= is_near & ((np.abs(new) < np.abs(old)) | (new * old < 0))
+        return restarted
 
 
 def _readings(layout: Layout, places: list[int], parallel: float) -> Iterator[Counter]:
@@ -97,6 +115,23 @@ class Found(NamedTuple):
     ratio: float | None  # the counter's charge over the current's, if they differ by just a constant factor
 
 
+class _Bins:
+    """The bin of each interval of a chunk: its block of the log, and in that discharge, rest or charge."""
+
+    def __init__(self, x: Intervals, done: int, rows: int) -> None:
+        first_rows = -(-np.arange(_BLOCKS + 1) * rows // _BLOCKS)
+        bins = np.repeat(np.arange(1, 3 * _BLOCKS, 3), np.diff((first_rows - done).clip(0, len(x.dt))))
+        bins += (x.rows[:, CURRENT] > 0).view(np.int8) - (x.rows[:, CURRENT] < 0).view(np.int8)
+        self._starts = np.append(0, np.flatnonzero(bins[1:] != bins[:-1]) + 1)  # of the runs of rows that share a bin
+        self._bins = bins[self._starts]
+        self._dense = ~x.is_leap if x.is_leap.any() else None
+
+    def sums(self, charges: np.ndarray) -> np.ndarray:
+        """Return each bin's sum over the intervals in which the rows are dense."""
+        charges = charges if self._dense is None else charges * self._dense
+        return np.bincount(self._bins, np.add.reduceat(charges, self._starts), 3 * _BLOCKS)
+
+
 class _Tally:
     """Adds up one counter's charge in each block of a log, separately for discharge, rest and charge."""
 
@@ -106,17 +141,20 @@ class _Tally:
         self.moves = False
         self._stalled = False
 
-    def add(self, x: Intervals, bins: np.ndarray, largest_a: float) -> None:
+    def add(self, x: Intervals, bins: _Bins, largest_a: float) -> None:
         charges, dense = self.counter.charges(x, largest_a), ~x.is_leap
-        self.sums += np.bincount(bins, charges * dense, len(self.sums))
-        # In a long interval with the same current at both ends, only the voltage shows which way the charge flowed.
-        hidden = charges * (x.is_leap & (x.change(CURRENT) == 0))
-        self.hidden += np.abs(hidden).sum()
-        self.against_voltage += np.abs(hidden) @ (hidden * x.change(VOLTAGE) < 0)
-        self.moves |= any(x.change(at).any() for at in self.counter.columns if at is not None)
-        stalled = dense & (charges == 0) & (x.dt * x.rows[:, CURRENT] * x.before[:, CURRENT] > 0)
-        catches_up = dense & np.append(self._stalled, stalled[:-1]) & (np.abs(charges) > 1.2 * np.abs(x.by_current))
-        self.grain, self._stalled = np.abs(charges[catches_up]).max(initial=self.grain), stalled[-1]
+        self.sums += bins.sums(charges)
+        if len(leaps := np.flatnonzero(x.is_leap)):
+            # In a long interval with the same current at both ends, only the voltage shows which way charge flowed.
+            hidden = charges[leaps] * (x.change(CURRENT)[leaps] == 0)
+            self.hidden += np.abs(hidden).sum()
+            self.against_voltage += np.abs(hidden) @ (hidden * x.change(VOLTAGE)[leaps] < 0)
+        self.moves = self.moves or any(x.change(at).any() for at in self.counter.columns if at is not None)
+        stalled = dense & (charges == 0) & x.keeps_flowing
+        k = np.flatnonzero(np.append(self._stalled, stalled[:-1]) & dense & (charges != 0))
+        caught_up = np.abs(charges[k])
+        self.grain = caught_up[caught_up > 1.2 * np.abs(x.by_current[k])].max(initial=self.grain)
+        self._stalled = stalled[-1]
 
 
 def _is_stated(counter: Counter) -> bool:
@@ -136,10 +174,9 @@ def find_counter(
         return None
     (own, low, high), done = np.zeros((3, 3 * _BLOCKS)), 0
     for x in log:
-        bins = 3 * ((done + np.arange(len(x.dt))) * _BLOCKS // rows) + 1 + np.sign(x.rows[:, CURRENT]).astype(int)
-        ends = np.array([x.rows[:, CURRENT], x.before[:, CURRENT]]) * x.dt * ~x.is_leap
-        for sums, values in ((own, ends[0]), (low, ends.min(axis=0)), (high, ends.max(axis=0))):
-            sums += np.bincount(bins, values, len(sums))
+        bins, now, before = _Bins(x, done, rows), x.rows[:, CURRENT] * x.dt, x.before[:, CURRENT] * x.dt
+        for sums, values in ((own, now), (low, np.minimum(now, before)), (high, np.maximum(now, before))):
+            sums += bins.sums(values)
         for tally in tallies:
             tally.add(x, bins, largest_a)
         done += len(x.dt)

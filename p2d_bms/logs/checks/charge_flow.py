@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,12 +31,15 @@ class Flow:
     highest_v: float
     mends_sparse_rows: bool = True
 
-    def charges(self, x: Intervals) -> np.ndarray:
-        """Return the charge of each interval, in ampere-seconds."""
+    def charges(self, x: Intervals, counted: np.ndarray | None = None) -> np.ndarray:
+        """Return the charge of each interval, in ampere-seconds. `counted` is the counter's, if that is at hand."""
         own = x.by_current
+        has_sparse_rows = self.mends_sparse_rows and (x.is_leap.any() or x.dt.max() >= _SPARSE_S)
         if self.counter is None:
-            return np.where(self.mends_sparse_rows, self._decaying(x), own)
-        counted = self.counter.charges(x, self.largest_a)
+            return self._decaying(x) if has_sparse_rows and x.dt.max() >= _SPARSE_HOLD_S else own
+        if not (has_sparse_rows or x.is_long.any()):
+            return own
+        counted = self.counter.charges(x, self.largest_a) if counted is None else counted
         differs = np.abs(counted - own) > 2 * self.counter.grain + _SAME * np.maximum(np.abs(counted), np.abs(own))
         # A counter that did not move across a gap may have been switched off, so the interval stays a gap.
         stood_still = x.is_gap & (np.abs(counted) <= 2 * self.largest_a * x.usual_s)
@@ -50,21 +53,9 @@ class Flow:
         held = (np.abs(volts - x.before[:, VOLTAGE]) <= _HELD * volts) & (volts >= (1 - _AT_THE_TOP) * self.highest_v)
         decays = held & (x.dt >= _SPARSE_HOLD_S) & ~x.is_long & (now_a > 0.2 * before_a) & (now_a < 0.99 * before_a)
         decays &= np.append(True, (now_a <= before_a)[:-1])
-        charges = x.by_current
+        charges = x.by_current.copy()
         charges[decays] = (x.dt * (before_a - now_a))[decays] / np.log(before_a[decays] / now_a[decays])
         return charges
-
-    def where_it_matters(self, log: Iterable[Intervals]) -> Flow:
-        """Return a `Flow` that corrects sparse rows only if that changes the charge by about a percent or more."""
-        plain = replace(self, mends_sparse_rows=False)
-        passed, (ends, low, high) = 0.0, np.zeros((3, 2))
-        for x in log:
-            charges = self.charges(x)
-            sums = ends + np.cumsum(np.column_stack([charges, charges - plain.charges(x)]), axis=0)
-            ends, low, high = sums[-1], np.minimum(low, sums.min(axis=0)), np.maximum(high, sums.max(axis=0))
-            passed += np.abs(charges).sum()
-        span, mended = high - low
-        return self if mended > _MATTERS * min(passed, 2 * span) else plain
 
     def bridged(self, x: Intervals, keep_gaps: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Add rows that hold only a time and a current, so that each row's current has flowed since the row before.
@@ -85,6 +76,28 @@ class Flow:
         is_added = np.insert(np.zeros(len(x.rows), bool), places, True)
         current_for_s = np.insert(np.where(left, np.minimum(x.usual_s, gaps.MAX_INTERVAL_S), np.nan), places, np.nan)
         return np.insert(x.rows, places, rows, axis=0), is_added, current_for_s
+
+
+class Mending:
+    """Finds whether correcting a log's sparse rows changes its charge by about a percent or more."""
+
+    def __init__(self, flow: Flow) -> None:
+        self._flow = replace(flow, mends_sparse_rows=True)
+        self._passed = 0.0
+        self._end, self._low, self._high = np.zeros((3, 2))  # of the net charge, and of the net correction
+
+    def add(self, x: Intervals, plain: np.ndarray, counted: np.ndarray | None) -> None:
+        """`plain` are the intervals' charges without the correction, and `counted` are the counter's."""
+        charges = self._flow.charges(x, counted)
+        self._passed += np.abs(charges).sum()
+        for k, added in enumerate([charges] if charges is plain else [charges, charges - plain]):
+            sums = self._end[k] + np.cumsum(added)
+            self._end[k] = sums[-1]
+            self._low[k], self._high[k] = sums.min(initial=self._low[k]), sums.max(initial=self._high[k])
+
+    def matters(self) -> bool:
+        span, mended = self._high - self._low
+        return bool(mended > _MATTERS * min(self._passed, 2 * span))
 
 
 def _bridge(x: Intervals, k: int, charge: float, may_be_gap: bool) -> Iterator[tuple[float, float]]:

@@ -10,7 +10,7 @@ import numpy as np
 from p2d_bms.constants import HOUR, TEMPERATURE_RANGE_C
 from p2d_bms.errors import InputError
 from p2d_bms.logs.checks.charge_counter import Counter
-from p2d_bms.logs.checks.charge_flow import Flow
+from p2d_bms.logs.checks.charge_flow import Flow, Mending
 from p2d_bms.logs.checks.intervals import Intervals
 from p2d_bms.logs.checks.sign import SignCheck
 from p2d_bms.logs.columns.spool import CURRENT, TEMPERATURE, TIME, VOLTAGE
@@ -45,9 +45,13 @@ class Review:
         self._one_way, self._most_one_way = np.zeros((2, 1)), 0.0
         self._low, self._high = np.full((2, len(self._readings)), np.nan)
         self.sign = SignCheck()
+        self.mending = Mending(flow)
         for x in log:
-            charges = flow.charges(x)
-            self._counted += counter.charges(x, flow.largest_a).sum() if counter else 0.0
+            counted = counter.charges(x, flow.largest_a) if counter else None
+            charges = flow.charges(x, counted)
+            self._counted += 0.0 if counted is None else counted.sum()
+            if not flow.mends_sparse_rows:
+                self.mending.add(x, charges, counted)
             self._add_totals(x, charges)
             self._mark_holes(x, charges)
             self.sign.add(x, charges)
@@ -72,12 +76,11 @@ class Review:
     def _add_totals(self, x: Intervals, charges: np.ndarray) -> None:
         self.first_s, self._last_s = self.first_s if self.rows else x.rows[0, TIME], x.rows[-1, TIME]
         self.rows += len(x.rows)
-        net = self._net + np.cumsum(charges)
         ways = np.array([charges, -charges])
         sums = self._one_way + np.cumsum(ways + _DRIFT * ways.clip(max=0), axis=1)
         sums -= np.minimum.accumulate(sums, axis=1).clip(max=0)
         self._one_way, self._most_one_way = sums[:, -1:], max(self._most_one_way, sums.max())
-        self._net, self._passed = net[-1], self._passed + np.abs(charges).sum()
+        self._net, self._passed = self._net + charges.sum(), self._passed + np.abs(charges).sum()
         self._squares += charges**2 @ (1 / np.where(x.dt > 0, x.dt, np.inf))
         readings = x.rows[:, self._readings]
         celsius = readings[:, 2:]
@@ -87,6 +90,8 @@ class Review:
 
     def _mark_holes(self, x: Intervals, charges: np.ndarray) -> None:
         mended = charges != x.by_current
+        if not (mended.any() or x.is_gap.any() or x.dt.max() > _UNSURE_S):
+            return
         loaded = np.maximum(np.abs(x.rows[:, CURRENT]), np.abs(x.before[:, CURRENT])) > 0.01 * self._flow.largest_a
         unsure = (x.dt > np.maximum(_UNSURE_INTERVALS * x.usual_s, _UNSURE_S)) & (x.usual_s > 0) & loaded
         unsure &= ~x.is_gap & ~mended & (self._flow.counter is None)

@@ -27,29 +27,31 @@ class SignCheck:
         self._moments = np.zeros((3, 3))  # the sums of the products of 1, the net charge, and that sum
 
     def add(self, x: Intervals, charges: np.ndarray) -> None:
-        charges = charges * ~x.is_long
-        sums = self._ends + np.cumsum(np.column_stack([charges, x.is_long]), axis=0)
-        self._ends, self._passed = sums[-1], self._passed + np.abs(charges).sum()
-        rows = np.column_stack([x.rows[:, [CURRENT, VOLTAGE]], sums])
-        self._low, self._high = (
-            np.fmin(self._low, np.fmin.reduce(rows)[:3]),
-            np.fmax(self._high, np.fmax.reduce(rows)[:3]),
-        )
-        if not len(rows := rows[np.isfinite(rows[:, 1])]):
+        has_holes = x.is_long.any()
+        charges = charges * ~x.is_long if has_holes else charges
+        net = self._ends[0] + np.cumsum(charges)
+        holes = self._ends[1] + (np.cumsum(x.is_long) if has_holes else np.zeros(len(net)))
+        columns = np.array([x.rows[:, CURRENT], x.rows[:, VOLTAGE], net, holes])
+        self._ends, self._passed = columns[2:, -1], self._passed + np.abs(charges).sum()
+        self._low = np.fmin(self._low, np.fmin.reduce(columns[:3], axis=1))
+        self._high = np.fmax(self._high, np.fmax.reduce(columns[:3], axis=1))
+        if not (has_voltage := np.isfinite(columns[1])).all():
+            columns = columns.compress(has_voltage, axis=1)
+        if not columns.size:
             return
-        di, dv, _, holes = np.diff(rows, axis=0, prepend=rows[:1] if self._last is None else self._last).T
-        current, dv, self._last = rows[:, 0], dv.clip(-1, 1) * (holes == 0), rows[-1:]
+        di, dv, _, holes = np.diff(columns, prepend=columns[:, :1] if self._last is None else self._last)
+        current, dv, self._last = columns[0], dv.clip(-1, 1) * (holes == 0), columns[:, -1:]
         response = di * dv * (np.abs(di) > 0.1 * np.abs(current).max())
         self._along += response[response > 0].sum()
         self._against -= response[response < 0].sum()
         self._drift += current @ dv
         self._movement += np.abs(current) @ np.abs(dv)
         self._skewed += [di[:-1] @ dv[1:], di[1:] @ dv[:-1]]
-        terms = np.array([np.ones(len(rows)), rows[:, 2], self._path_v + np.cumsum(dv)])
+        terms = np.array([np.ones(len(dv)), columns[2], self._path_v + np.cumsum(dv)])
         self._moments += terms @ terms.T
         self._path_v = terms[2, -1]
         # The correlation within blocks of rows shows the sign even where the voltage lags the current by a few rows.
-        blocks = rows[: len(rows) // _SWING_ROWS * _SWING_ROWS, :2].T.reshape(2, -1, _SWING_ROWS)
+        blocks = columns[:2, : len(dv) // _SWING_ROWS * _SWING_ROWS].reshape(2, -1, _SWING_ROWS)
         blocks = blocks[:, (np.diff(np.sign(np.diff(blocks[0]))) != 0).sum(axis=1) > _SWING_ROWS / 8]
         amps, volts = (blocks - blocks.mean(axis=2, keepdims=True)).reshape(2, -1)
         self._swings += [amps @ volts, amps @ amps, volts @ volts]

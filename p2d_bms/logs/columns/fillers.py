@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -62,6 +63,15 @@ class Range:
             self._suspects[suspect] += len(values) - len(others)
             values = others
 
+    def add_with_ends(self, values: np.ndarray, low: float, high: float, not_zero: int) -> None:
+        """Add values whose ends and count are known. A value within the range so far cannot be a filler."""
+        if (low < self.low and _may_be_filler(low, self._quantity)) or (
+            high > self.high and _may_be_filler(high, self._quantity)
+        ):
+            self.add(values)
+        elif low <= high:  # they are NaN if all values are
+            self.low, self.high, self._not_zero = min(self.low, low), max(self.high, high), self._not_zero + not_zero
+
     def fillers(self) -> dict[float, int]:
         """Return each filler, and the number of times that it came."""
         return {value: count for value, count in self._suspects.items() if self._is_filler(value, count)}
@@ -75,6 +85,15 @@ class Range:
         if _is_nines(value):
             return abs(value) > _FAR_BEYOND * largest and count < self._not_zero
         return abs(value) > _BEYOND * largest
+
+
+def add_columns(ranges: Iterable[Range], columns: np.ndarray) -> None:
+    """Add each row of `columns` to its range."""
+    if columns.size:
+        lows, highs = np.fmin.reduce(columns, axis=1), np.fmax.reduce(columns, axis=1)
+        counts = ((columns > 0) | (columns < 0)).sum(axis=1, dtype=np.int32)
+        for found, *column in zip(ranges, columns, lows.tolist(), highs.tolist(), counts.tolist(), strict=True):
+            found.add_with_ends(*column)
 
 
 def without_fillers(values: np.ndarray) -> np.ndarray:

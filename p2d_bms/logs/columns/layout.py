@@ -40,19 +40,29 @@ class Layout:
     began_s: float | None = None  # the Unix time from which the time column counts, if the format states it
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    _sample_numbers: dict[int, np.ndarray] = field(default_factory=dict, init=False)
 
     def rows(self) -> Iterator[tuple[int, Row]]:
         """Each row that may hold data, with its line number."""
-        # Neware and others indent the records under rows for the cycle and the step.
-        indent, last = 0, self.first_row
-        while any(self.header) and not self.header[indent].strip() and self._mostly_empty(indent):
-            indent += 1
+        last = self.first_row
         for number, row in chain(*(islice(enumerate(part.rows(), 1), self.first_row, None) for part in self.parts)):
-            if "".join(row).strip() and not (indent and "".join(row[:indent]).strip()) and row != self.header:
+            if self.may_be_data(row):
                 last = number
                 yield number, row
-            elif number - last > MAX_IDLE_LINES:
-                raise InputError(f"it has over {MAX_IDLE_LINES} lines in a row without data, which is the limit")
+            else:
+                check_idle_lines(number - last)
+
+    def may_be_data(self, row: Row) -> bool:
+        is_outdented = self.indent and "".join(row[: self.indent]).strip()
+        return bool("".join(row).strip()) and not is_outdented and row != self.header
+
+    @cached_property
+    def indent(self) -> int:
+        """The number of empty fields before a record. Neware and others indent them under the cycle and the step."""
+        indent = 0
+        while any(self.header) and not self.header[indent].strip() and self._mostly_empty(indent):
+            indent += 1
+        return indent
 
     def _mostly_empty(self, column: int) -> bool:
         return sum(not text.strip() for text in self.texts(column)) > len(self.sample) / 2
@@ -63,14 +73,16 @@ class Layout:
         return self.decimal or values.decimal_mark(text for row in self.sample[:300] for text in row[:60])
 
     def texts(self, column: int) -> list[str]:
-        return [cell(row, column) for row in self.sample]
+        return _column(self.sample, column)
 
     def numbers(self, column: int) -> np.ndarray:
         """Return the column's numbers in the first rows, with NaN where a field holds none or a filler."""
-        return self._numbers(self.sample, column)
+        if column not in self._sample_numbers:
+            self._sample_numbers[column] = self._numbers(self.sample, column)
+        return self._sample_numbers[column].copy()
 
     def _numbers(self, rows: list[Row], column: int) -> np.ndarray:
-        read = values.numbers([cell(row, column) for row in rows], self.mark, self.headings[column].unit)
+        read = values.numbers(_column(rows, column), self.mark, self.headings[column].unit)
         return without_fillers(np.where(np.isfinite(read), read, np.nan))
 
     def blocks(self, columns: list[int]) -> Iterator[dict[int, np.ndarray]]:
@@ -82,7 +94,7 @@ class Layout:
 
     def typical(self, column: int) -> float:
         read = self.numbers(column)
-        return np.nan if np.isnan(read).all() else float(np.nanmedian(read))
+        return float(np.median(read)) if len(read := read[~np.isnan(read)]) else np.nan
 
     def with_role(self, role: str) -> list[int]:
         return [k for k, heading in enumerate(self.headings) if heading.role == role]
@@ -97,6 +109,18 @@ class Layout:
         """Return the columns' headings for a message, as in: 'a', 'b' and 'c'."""
         *first, last = [repr(self.title(k)) for k in columns[:5]] + [f"{len(columns) - 5} more"] * (len(columns) > 5)
         return f"{', '.join(first)} and {last}" if first else last
+
+
+def _column(rows: list[Row], column: int) -> list[str]:
+    try:
+        return [row[column] for row in rows]
+    except IndexError:
+        return [cell(row, column) for row in rows]
+
+
+def check_idle_lines(count: int) -> None:
+    if count > MAX_IDLE_LINES:
+        raise InputError(f"it has over {MAX_IDLE_LINES} lines in a row without data, which is the limit")
 
 
 def given_column(headings: list[Heading], given: str) -> int | None:

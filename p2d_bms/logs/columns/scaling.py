@@ -38,24 +38,27 @@ class _Survey:
         self.lowest_a = np.inf
         self.spread: list[np.ndarray] = []  # rows from all over a log that has extremes
         for chunk in spool.chunks(backwards):
-            size = np.nan_to_num(np.abs(chunk))
-            self.largest = np.maximum(self.largest, size.max(axis=0))
-            if (unknown := (self.typical == 0) & size.any(axis=0)).any():
-                self.typical[unknown] = np.ma.median(np.ma.masked_equal(size[:, unknown], 0), axis=0)
-            self.in_use += (size > _UNUSED_BELOW).any(axis=0)
+            largest = np.fmax(np.fmax(np.fmax.reduce(chunk), -np.fmin.reduce(chunk)), 0.0)
+            self.largest = np.maximum(self.largest, largest)
+            for at in np.flatnonzero((self.typical == 0) & (largest > 0)):
+                size = np.abs(chunk[:, at])
+                self.typical[at] = np.median(size[size > 0])
+            self.in_use += largest > _UNUSED_BELOW
             if spool.extremes:
                 self.spread.append(chunk[:: spool.rows // _SPREAD_ROWS + 1].copy())
             current = charge_positive(chunk[:, CURRENT], sign)
             self.lowest_a = min(self.lowest_a, current.min())
-            self.by_mode += [current[chunk[:, MODE] == way].sum() for way in (-1, 1)]
-            rises, sides = _rises(chunk[:-1], chunk[1:], ways), np.array([-current[1:], current[1:]]).clip(0)
-            self.drawn += sides @ (rises < 0)
-            self.charged += sides @ (rises > 0)
+            if largest[MODE]:
+                self.by_mode += [current[chunk[:, MODE] == way].sum() for way in (-1, 1)]
+            if ways.any():
+                rises, sides = _rises(chunk[:-1], chunk[1:], ways), np.array([-current[1:], current[1:]]).clip(0)
+                self.drawn += sides @ (rises < 0)
+                self.charged += sides @ (rises > 0)
 
 
 def _rises(before: np.ndarray, after: np.ndarray, ways: np.ndarray) -> np.ndarray:
     """Return the rise of the counters that are named for charge, minus the rise of those named for discharge."""
-    return np.nan_to_num(after[:, ways != 0] - before[:, ways != 0]).clip(0) @ ways[ways != 0]
+    return np.fmax(after[:, ways != 0] - before[:, ways != 0], 0.0) @ ways[ways != 0]
 
 
 def _within(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
@@ -248,22 +251,28 @@ class Scaling:
         return unit
 
     def apply(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield the chunks in our units and sign. They are changed in place."""
         last, way, out_of_range = None, 1.0, 0
-        for raw in chunks:
-            chunk = raw * self._scale + self._shift
-            current = charge_positive(chunk[:, CURRENT], self._options.current_sign)
-            turn = np.isin(chunk[:, MODE], self._flipped) | self._turned
+        scaled = np.flatnonzero((self._scale != 1) | (self._shift != 0))
+        temperatures = [TEMPERATURE, AMBIENT, *self.cell_temperatures]
+        for chunk in chunks:
+            turn: np.ndarray | bool = self._turned
+            for flipped in self._flipped:
+                turn = turn | (chunk[:, MODE] == flipped)
             if self._by_counters:  # the counter that rose last gives the direction
-                before = np.vstack([raw[:1] if last is None else last, raw[:-1]])
-                ways = np.append(way, np.sign(_rises(before, raw, self._ways)))
+                before = np.concatenate([chunk[:1].T if last is None else last.T, chunk[:-1].T], axis=1).T
+                ways = np.append(way, np.sign(_rises(before, chunk, self._ways)))
                 ways = ways[np.maximum.accumulate(np.arange(len(ways)) * (ways != 0))][1:]
-                last, way, turn = raw[-1:], ways[-1], ways < 0
-            chunk[:, CURRENT] = np.where(turn, 0.0 - current, current)
+                last, way, turn = chunk[-1:].copy(), ways[-1], ways < 0
+            chunk[:, scaled] = chunk[:, scaled] * self._scale[scaled] + self._shift[scaled]
+            chunk += 0.0  # which makes a negative zero positive
+            current = charge_positive(chunk[:, CURRENT], self._options.current_sign)
+            chunk[:, CURRENT] = current if turn is False else np.where(turn, 0.0 - current, current)
             if self.cell_voltages:
                 chunk[:, VOLTAGE] = self._mean_voltage(chunk[:, self.cell_voltages])
             # These stay in the rows, so that the estimator, which leaves them out, flags each one.
-            celsius = chunk[:, [TEMPERATURE, AMBIENT, *self.cell_temperatures]]
-            out_of_range += int(((celsius < TEMPERATURE_RANGE_C[0]) | (celsius > TEMPERATURE_RANGE_C[1])).sum())
+            celsius, (coldest, hottest) = chunk[:, temperatures], TEMPERATURE_RANGE_C
+            out_of_range += int(np.count_nonzero((celsius < coldest) | (celsius > hottest)))
             for kind, at, possible in (("voltage", VOLTAGE, CELL_V), ("temperature", TEMPERATURE, TEMPERATURE_RANGE_C)):
                 if ends := self.ends(kind):
                     both = _within(chunk[:, ends], possible)
@@ -278,6 +287,8 @@ class Scaling:
     def _mean_voltage(self, cells: np.ndarray) -> np.ndarray:
         """Return the mean of the cells' voltages, leaving out values that stand for a missing reading."""
         real = (cells > self._typical_v / 3) & (cells < self._typical_v * 1.7)
+        if real.all():
+            return cells.mean(axis=1)
         return np.where(real, cells, 0).sum(axis=1) / np.where(real.any(axis=1), real.sum(axis=1), np.nan)
 
     def problem(self, cell_v: float | None) -> str | None:

@@ -7,16 +7,18 @@ import re
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from statistics import mode
+from functools import partial
 
 import numpy as np
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs.columns import packed_dates, values
-from p2d_bms.logs.columns.fillers import Range
+from p2d_bms.logs.columns import clocks, packed_dates, values
+from p2d_bms.logs.columns.fillers import Range, add_columns
 from p2d_bms.logs.columns.layout import Layout
 from p2d_bms.logs.columns.responding import net_current
-from p2d_bms.logs.formats.table import Cells, Row, filled_length
+from p2d_bms.logs.columns.text_runs import Run, TextRuns
+from p2d_bms.logs.formats.fields import Fields, as_fields, each
+from p2d_bms.logs.formats.table import Cells, Row
 from p2d_bms.logs.options import EXTREMES, LogOptions
 
 # The spool's fixed columns. Each time is stored twice, since a date may have its day or its month first.
@@ -35,6 +37,8 @@ _Time = Callable[[_Run], np.ndarray]  # gives each row's time, as one value or a
 
 
 class Spool:
+    """Each chunk of rows is stored and given out column by column, since the checks work along the columns."""
+
     def __init__(self, layout: Layout, options: LogOptions) -> None:
         self.rows = self._rows_seen = 0
         self.notes: list[str] = []
@@ -68,16 +72,21 @@ class Spool:
         if hasattr(self, "_file"):
             self._file.close()
 
-    def chunks(self, backwards: bool = False) -> Iterator[np.ndarray]:
-        starts = range(0, self._stored_rows, self._chunk_rows)
+    def chunks(self, backwards: bool = False, width: int | None = None) -> Iterator[np.ndarray]:
+        """Yield the rows. `width` asks for only so many of the first columns, which must include the current."""
+        starts, width = range(0, self._stored_rows, self._chunk_rows), width or self.width
         for start in reversed(starts) if backwards else starts:
+            columns = np.empty((width, min(self._chunk_rows, self._stored_rows - start)))
             self._file.seek(start * self.width * 8)
-            chunk = np.frombuffer(self._file.read(self._chunk_rows * self.width * 8)).reshape(-1, self.width)
-            chunk = (chunk[::-1] if backwards else chunk).copy()
+            self._file.readinto(columns.data)
+            columns = columns[:, ::-1].copy() if backwards else columns
             for at, fillers in self._fillers.items():
-                chunk[np.isin(chunk[:, at], list(fillers)), at] = math.nan
-            if len(chunk := chunk[np.isfinite(chunk[:, CURRENT])] if CURRENT in self._fillers else chunk):
-                yield chunk
+                for filler in fillers if at < width else ():
+                    columns[at, columns[at] == filler] = math.nan
+            if CURRENT in self._fillers:
+                columns = columns.compress(np.isfinite(columns[CURRENT]), axis=1)
+            if columns.size:
+                yield columns.T
 
     def span(self, at: int) -> float:
         """Return the difference between a column's largest and smallest reading."""
@@ -113,8 +122,8 @@ class Spool:
         two_parts_s = 60.0 if (self._options.time_unit or unit) == "h" else 1.0
         readers: dict[str, _Time] = {
             "number": lambda run: values.numbers(run[at], layout.mark, unit)[:, None],
-            "duration": lambda run: np.array([[values.duration_s(str(x), two_parts_s)] for x in run[at]]),
-            "date": lambda run: np.array([values.stamp_s(str(x)) for x in run[at]]),
+            "duration": lambda run: clocks.seconds(partial(values.duration_s, two_parts_s=two_parts_s), run[at]),
+            "date": lambda run: clocks.seconds(values.stamp_s, run[at]),
         }
         sample: _Run = {k: layout.texts(k)[:300] for k in layout.columns.values()}
         readable = {kind: np.isfinite(read(sample)).any(axis=1).sum() for kind, read in readers.items()}
@@ -126,8 +135,7 @@ class Spool:
             if day_at is not None and layout.headings[at].rank == 2 and ":" not in sample[day_at][-1]:
 
                 def joined(run: _Run) -> np.ndarray:
-                    pairs = zip(run[day_at], run[at], strict=True)
-                    return np.array([values.stamp_s(f"{str(day).strip()} {time.strip()}") for day, time in pairs])
+                    return clocks.seconds(values.stamp_s, run[at], run[day_at])
 
                 if np.isfinite(joined(sample)).any(axis=1).sum() > readable[kind] / 2:
                     return "date", joined
@@ -162,22 +170,21 @@ class Spool:
         return "date" if form.has_year else "duration", read
 
     def _fill(self) -> None:
-        layout = self._layout
-        wanted = sorted({*layout.columns.values(), *self.places})
+        wanted = sorted({*self._layout.columns.values(), *self.places})
         if self._options.interval:
-            wanted.remove(layout.columns["time"])
-        for lines, cells in self._stored_runs(wanted) if layout.parts[0].runs else self._text_runs(wanted):
-            table = self._convert(lines, dict(zip(wanted, cells, strict=True)))
-            try:
-                self._file.write(table.tobytes())
-                self._file.flush()
-            except OSError as error:
-                raise InputError(f"cannot write a temporary file: {error.strerror}. Set TMPDIR") from None
-            self.rows, self._rows_seen = self.rows + len(table), self._rows_seen + len(lines)
-            for at, found in self._ranges.items():
-                found.add(table[:, at])
+            wanted.remove(self._layout.columns["time"])
+        chunk, filled = np.empty((self.width, self._chunk_rows)), 0
+        for lines, cells in self._runs(wanted):
+            columns = self._convert(lines, dict(zip(wanted, cells, strict=True)))
+            self.rows, self._rows_seen = self.rows + columns.shape[1], self._rows_seen + len(lines)
+            add_columns(self._ranges.values(), columns[list(self._ranges)])
+            while count := min(columns.shape[1], self._chunk_rows - filled):
+                chunk[:, filled : filled + count], columns = columns[:, :count], columns[:, count:]
+                if not (filled := (filled + count) % self._chunk_rows):
+                    self._write(chunk)
             if self._faults.total() > max(self.rows, _HOPELESS):
                 break
+        self._write(chunk[:, :filled].copy())
         self.warnings = [
             f"{self._faults[kind]} row(s) {kind}; the first is line {line}: {text!r}"
             for kind, (line, text) in sorted(self._first_faults.items(), key=lambda item: item[1])
@@ -186,69 +193,76 @@ class Spool:
             cure = "Check --time-column, --current-column and --decimal"
             raise InputError(f"too little of it is readable: {'; '.join(self.warnings) or 'it has no rows'}. {cure}")
 
-    def _stored_runs(self, wanted: list[int]) -> Iterator[tuple[Sequence[int], list[Cells]]]:
+    def _write(self, chunk: np.ndarray) -> None:
+        try:
+            self._file.write(chunk.ravel().data)
+            self._file.flush()
+        except OSError as error:
+            raise InputError(f"cannot write a temporary file: {error.strerror}. Set TMPDIR") from None
+
+    def _runs(self, wanted: list[int]) -> Iterator[Run]:
+        table = self._layout.parts[0]
+        if table.runs:
+            return self._stored_runs(wanted)
+        runs = TextRuns(self._layout, wanted, self._drop)
+        return runs.by_blocks(table.blocks()) if table.blocks else runs.by_rows(self._chunk_rows)
+
+    def _stored_runs(self, wanted: list[int]) -> Iterator[Run]:
         done = 1
         for part in self._layout.parts:
             assert part.runs
             for cells in part.runs(wanted):
-                yield range(done + 1, done + 1 + len(cells[0])), cells
-                done += len(cells[0])
+                lines = range(done + 1, done + 1 + len(cells[0]))
+                yield lines, [x if isinstance(x, np.ndarray) else as_fields(x) for x in cells]
+                done += len(lines)
 
-    def _text_runs(self, wanted: list[int]) -> Iterator[tuple[Sequence[int], list[Cells]]]:
-        layout = self._layout
-        width = mode(map(filled_length, layout.sample))
-        if width > len(layout.header) and any(layout.header):
-            raise InputError(
-                f"its rows have {width} fields under {len(layout.header)} headings. If commas both separate "
-                "and mark decimals, export it with another separator"
-            )
-        most, needed, rows = max(width, len(layout.header)), wanted[-1] + 1, layout.rows()
-        lines: list[int] = []
-        batch: list[Row] = []
-        following = next(rows, None)
-        while following:
-            (line, row), following = following, next(rows, None)
-            if len(row) != width and (filled_length(row) > most or (not following and len(row) < width)):
-                self._fault("cut short, or with too many fields, were dropped", 1, line, " ".join(row))
-            else:
-                row += [""] * (needed - len(row))
-                lines.append(line)
-                batch.append([row[k] for k in wanted])
-            if batch and (len(batch) == self._chunk_rows or not following):
-                yield lines, list(zip(*batch, strict=True))
-                lines, batch = [], []
+    def _drop(self, line: int, row: Row) -> None:
+        self._fault("cut short, or with too many fields, were dropped", 1, line, " ".join(row))
 
     def _fault(self, kind: str, count: int, line: int, text: str) -> None:
         self._faults[kind] += count
-        self._first_faults.setdefault(kind, (line, text.strip()[:40]))
+        self._first_faults.setdefault(kind, (int(line), text.strip()[:40]))
 
-    def _convert(self, lines: Sequence[int], run: _Run) -> np.ndarray:
-        layout, columns = self._layout, self._layout.columns
-        table = np.full((len(lines), self.width), math.nan)
-        for at, column in self._sources.items():
-            table[:, at] = values.numbers(run[column], layout.mark, layout.headings[column].unit)
+    def _convert(self, lines: Sequence[int] | np.ndarray, run: _Run) -> np.ndarray:
+        """Return the spool's columns, as the rows of an array."""
+        layout, columns, sources = self._layout, self._layout.columns, self._sources.values()
+        table = np.full((self.width, len(lines)), math.nan)
+        units = [layout.headings[k].unit for k in sources]
+        table[list(self._sources)] = values.columns_of_numbers([run[k] for k in sources], layout.mark, units)
         if (column := columns.get("discharge current", -1)) >= 0:
             discharge = values.numbers(run[column], layout.mark, layout.headings[column].unit)
-            table[:, CURRENT] = net_current(table[:, CURRENT], discharge)
+            table[CURRENT] = net_current(table[CURRENT], discharge)
         for at, read in ((TIME, self._time), (CALENDAR, self._calendar)):
-            table[:, at : at + 2] = read(run) if read else math.nan
-        table[:, MODE] = [values.direction(str(x)) for x in run[columns["mode"]]] if "mode" in columns else 0.0
-        table[~(np.abs(table) < values.LARGEST)] = math.nan
+            if read:
+                table[at : at + 2] = read(run).T
+        table[MODE] = each(values.direction, run[columns["mode"]]) if "mode" in columns else 0.0
+        if (is_huge := (table >= values.LARGEST) | (table <= -values.LARGEST)).any():
+            table[is_huge] = math.nan
 
-        kept = np.isfinite(table[:, CURRENT]) & np.isfinite(table[:, TIME : TIME + 2]).any(axis=1)
+        is_absent = np.isnan(table)
+        kept = ~(is_absent[CURRENT] | (is_absent[TIME] & is_absent[TIME_MONTH_FIRST]))
         if not kept.all():
             first = int(np.argmin(kept))
             text = " ".join(str(cells[first]) for cells in run.values())
             self._fault("without a readable time and current were dropped", int((~kept).sum()), lines[first], text)
+        self._count_unreadable(lines, run, is_absent & kept)
+        if "counter electrode" in columns:
+            table[VOLTAGE] -= values.numbers(run[columns["counter electrode"]], layout.mark)
+        return table if kept.all() else table.compress(kept, axis=1)
+
+    def _count_unreadable(self, lines: Sequence[int] | np.ndarray, run: _Run, is_absent: np.ndarray) -> None:
         unreadable: dict[int, str] = {}
+        any_absent = set(np.flatnonzero(is_absent.any(axis=1)).tolist())
         for at, column in self._sources.items():
-            if column not in layout.counters and not isinstance(texts := run[column], np.ndarray):
-                rows = np.flatnonzero(kept & np.isnan(table[:, at])).tolist()
-                unreadable |= {k: texts[k] for k in rows if not values.is_missing(texts[k])}
+            if at not in any_absent or column in self._layout.counters or isinstance(texts := run[column], np.ndarray):
+                continue
+            if isinstance(texts, Fields):
+                rows = np.flatnonzero(is_absent[at] & (texts.ends > texts.starts))
+                rows = rows[each(values.is_missing, texts[rows]) == 0]
+            else:
+                rows = np.flatnonzero(is_absent[at])
+            unreadable |= {k: texts[k] for k in rows.tolist() if not values.is_missing(texts[k])}
         if unreadable:
             first = min(unreadable)
             kind = "with an unreadable voltage or temperature go without it"
             self._fault(kind, len(unreadable), lines[first], unreadable[first])
-        if "counter electrode" in columns:
-            table[:, VOLTAGE] -= values.numbers(run[columns["counter electrode"]], layout.mark)
-        return table[kept]

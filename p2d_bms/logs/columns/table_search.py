@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from itertools import accumulate, chain, islice, pairwise, takewhile
+from itertools import accumulate, chain, islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -70,7 +70,7 @@ def _first_rows(table: Table) -> list[Row]:
 
 
 def _is_data(row: Row) -> bool:
-    return len(list(islice(filter(values.is_value, row[:40]), 2))) == 2
+    return len(row) > 1 and len(list(islice(filter(values.is_value, row[:40]), 2))) == 2
 
 
 def _with_header(table: Table, rows: list[Row], options: LogOptions) -> tuple[int, Layout] | None:
@@ -103,8 +103,11 @@ def _with_header(table: Table, rows: list[Row], options: LogOptions) -> tuple[in
 def _candidates(rows: list[Row], options: LogOptions) -> Iterator[_Candidate]:
     """Yield the lines that name a time and a current: alone, above a line of units, or below a line of devices."""
     is_data: list[bool] = []
-    for row in takewhile(lambda _: sum(is_data) <= _DATA_ABOVE_A_HEADER, rows):
+    data_rows = 0
+    for row in rows:
         is_data.append(_is_data(row))
+        if (data_rows := data_rows + is_data[-1]) > _DATA_ABOVE_A_HEADER:
+            break
     for place, (row, below) in enumerate(pairwise(rows[: len(is_data)])):
         if len(row) < 2 or is_data[place]:
             continue

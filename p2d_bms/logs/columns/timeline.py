@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+from bisect import bisect
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -31,17 +32,35 @@ class _Survey:
         self.first = last = np.nan
         self.longest = self.elapsed = 0.0
         self.shortest = np.inf
-        for chunk in spool.chunks():
-            times = chunk[np.isfinite(chunk[:, column]), column]
+        self.orders_differ = False  # whether the spool's next column, which has the month first, differs from this one
+        for chunk in spool.chunks(width=CURRENT + 1):
+            times = chunk[:, column]
+            self.orders_differ |= times.tobytes() != chunk[:, column + 1].tobytes()
+            times = times[np.isfinite(times)] if np.isnan(times).any() else times
             self.unreadable += len(chunk) - len(times)
             if len(times):
                 self.first = times[0] if np.isnan(self.first) else self.first
-                steps, last = np.diff(times, prepend=times[0] if np.isnan(last) else last), times[-1]
-                self.forward, self.backward = self.forward + (steps > 0).sum(), self.backward + (steps < 0).sum()
-                self.longest, self.elapsed = max(self.longest, np.abs(steps).max()), abs(last - self.first)
-                self.shortest = np.abs(steps[steps != 0]).min(initial=self.shortest)
-                self.with_new_current += int(np.count_nonzero(np.diff(chunk[:, CURRENT])))
-                self.repeated += ((steps[1:] == 0) & (steps[:-1] != 0)).sum()
+                steps, last = _steps(times[0] if np.isnan(last) else last, times), times[-1]
+                sizes, moves, current = np.abs(steps), steps != 0, chunk[:, CURRENT]
+                self.forward += int(np.count_nonzero(steps > 0))
+                self.backward += int(np.count_nonzero(steps < 0))
+                self.longest, self.elapsed = max(self.longest, sizes.max()), abs(last - self.first)
+                self.shortest = sizes[moves].min(initial=self.shortest)
+                self.with_new_current += int(np.count_nonzero(current[1:] != current[:-1]))
+                self.repeated += int(np.count_nonzero(~moves[1:] & moves[:-1]))
+
+
+def _steps(last: float, times: np.ndarray) -> np.ndarray:
+    steps = np.empty(len(times))
+    steps[0] = times[0] - last
+    np.subtract(times[1:], times[:-1], out=steps[1:])
+    return steps
+
+
+def _surveys(spool: Spool, column: int) -> list[_Survey]:
+    """Survey a column with the day first, and with the month first."""
+    day_first = _Survey(spool, column)
+    return [day_first, _Survey(spool, column + 1) if day_first.orders_differ else day_first]
 
 
 def _day_or_month_first(spool: Spool, column: int, order: str | None, name: str | None) -> tuple[int, _Survey]:
@@ -49,7 +68,7 @@ def _day_or_month_first(spool: Spool, column: int, order: str | None, name: str 
 
     Ambiguous dates are an error if the column's `name` is given. Otherwise the likelier order is taken.
     """
-    surveys = [_Survey(spool, column + k) for k in range(2)]
+    surveys = _surveys(spool, column)
     unreadable, longest = ([getattr(survey, key) for survey in surveys] for key in ("unreadable", "longest"))
     if order:
         choice = int(order == "month-first")
@@ -124,7 +143,7 @@ class Timeline:
             return None
         texts = [text for text in layout.texts(layout.columns["calendar"]) if text.strip()] or [""]
         if spool.calendar_kind:
-            surveys = [_Survey(spool, CALENDAR + k) for k in range(2)]
+            surveys = _surveys(spool, CALENDAR)
             firsts = [x.first - x.elapsed * self.backwards for x in surveys]
             if spool.calendar_kind == "number":
                 return _unix_s(float(firsts[0]))
@@ -199,7 +218,7 @@ class Timeline:
         held = None
         for chunk in chunks:
             chunk[:, TIME] = (chunk[:, self._column] - self.origin) * UNITS["time"][self.unit]
-            held = chunk if held is None else np.concatenate([held, chunk])
+            held = chunk if held is None else np.concatenate([held.T, chunk.T], axis=1).T
             if len(held) > _LOOK_AHEAD:
                 yield self._repaired(held, len(held) - _LOOK_AHEAD)
                 held = held[-_LOOK_AHEAD:]
@@ -207,16 +226,25 @@ class Timeline:
             yield self._repaired(held, len(held))
 
     def _repaired(self, rows: np.ndarray, count: int) -> np.ndarray:
-        raw, done = rows[:, TIME], rows[:count].copy()
+        """Repair the times of the first `count` rows in place, and return those rows."""
+        raw, done = rows[:, TIME], rows[:count]
         last = raw[0] if self._last_raw is None else self._last_raw
-        steps = np.diff(raw, prepend=last)
-        self._usual_s = float(np.median(np.abs(steps)))
-        if (steps >= 0).all() and not (self._is_date and (steps >= HOUR).any()):
-            done[:, TIME] += self._offset
+        steps = _steps(last, raw)
+        is_odd = (steps < 0) | (steps >= HOUR) if self._is_date else steps < 0
+        if not is_odd.any():
             self._last_raw = raw[count - 1]
+            done[:, TIME] += self._offset
             return done
-        stamps = raw.tolist()
-        for k, stamp in enumerate(stamps[:count]):
+        self._usual_s = float(np.median(np.abs(steps)))
+        is_odd[:-1] |= steps[1:] < 0
+        odd, stamps, k = [*np.flatnonzero(is_odd[:count]).tolist(), count], raw.tolist(), 0
+        while k < count:
+            if (k == 0 or last == stamps[k - 1]) and not is_odd[k]:  # the rows up to the next odd step need no repair
+                end = odd[bisect(odd, k)]
+                done[k:end, TIME] += self._offset
+                last, k = stamps[end - 1], end
+                continue
+            stamp = stamps[k]
             ahead, repair = stamps[k + 1 : k + 1 + _LOOK_AHEAD], None
             if _is_stray(last, stamp, ahead):
                 repair = "had a time far ahead of their neighbours', and were put in line"
@@ -235,6 +263,7 @@ class Timeline:
             done[k, TIME] = last + self._offset
             if repair:
                 self.repairs.add(repair, done[k, TIME])
+            k += 1
         self._last_raw = last
         return done
 

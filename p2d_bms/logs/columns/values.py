@@ -5,13 +5,16 @@ from __future__ import annotations
 import datetime
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
 
+from p2d_bms.logs.columns.decimals import plain_numbers
 from p2d_bms.logs.columns.headings import unit_of
+from p2d_bms.logs.formats.fields import Fields, each
 from p2d_bms.logs.formats.table import UNCALCULATED, Cells
 
 _SPACING = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \xa0\u202f\u2009'’\"=\t"))
@@ -52,11 +55,11 @@ def decimal_mark(cells: Iterable[str]) -> str:
     Where a field such as 1,234 fits both marks, its separator is taken for a decimal mark.
     """
     votes, commas, points = 0, 0, 0
-    for cell in cells:
+    for cell, count in Counter(cells).items():
         text = cell.translate(_SPACING)
-        point, comma = (bool(_SPELLING[mark].fullmatch(text)) for mark in ".,")
-        votes += point - comma
-        commas, points = commas + (comma and "," in text), points + (point and "." in text)
+        point, comma = bool(_SPELLING["."].fullmatch(text)), bool(_SPELLING[","].fullmatch(text))
+        votes += count * (point - comma)
+        commas, points = commas + count * (comma and "," in text), points + count * (point and "." in text)
     return "." if votes > 0 or (votes == 0 and points >= commas) else ","
 
 
@@ -92,12 +95,28 @@ def number_reader(mark: str, unit: str | None = None) -> Callable[[str], float]:
 def numbers(cells: Cells, mark: str, unit: str | None = None) -> np.ndarray:
     if isinstance(cells, np.ndarray):
         return cells
+    if isinstance(cells, Fields):
+        return columns_of_numbers([cells], mark, [unit])[0]
     joined = "".join(cells)
     if "_" not in joined and (mark == "." or "." not in joined):
         with suppress(ValueError):
             return np.array(cells if mark == "." else [text.replace(",", ".") for text in cells], dtype=float)
     read = number_reader(mark, unit)
     return np.array([read(text) if text else math.nan for text in cells])
+
+
+def columns_of_numbers(columns: Sequence[Cells], mark: str, units: Sequence[str | None]) -> np.ndarray:
+    """Return the `numbers` of each column as a row. Columns from one block of text are read together."""
+    fields = [x for x in columns if isinstance(x, Fields)]
+    if len(fields) < len(columns) or any(x.data is not fields[0].data for x in fields):
+        return np.array([numbers(cells, mark, unit) for cells, unit in zip(columns, units, strict=True)])
+    starts, ends = np.concatenate([x.starts for x in fields]), np.concatenate([x.ends for x in fields])
+    found = plain_numbers(Fields(fields[0].data, starts, ends), mark)
+    is_left = (np.isnan(found) & (ends > starts)).reshape(len(fields), -1)
+    found = found.reshape(is_left.shape)
+    for k in np.flatnonzero(is_left.any(axis=1)).tolist():
+        found[k, is_left[k]] = each(number_reader(mark, units[k]), fields[k][is_left[k]])
+    return found
 
 
 def is_value(text: str) -> bool:

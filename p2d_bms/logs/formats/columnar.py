@@ -15,6 +15,7 @@ from p2d_bms.logs.formats.table import Cells, Channels, Row, Table, duration_tex
 from p2d_bms.logs.libraries import library, reading
 
 _RUN_VALUES = 1 << 17  # values read at a time, over all chosen columns
+_TEXT_ROWS = 500  # rows that are turned into text at a time, since mostly only the first are asked for
 _MAX_COLUMNS = 4096  # a matrix with more columns than this is taken to hold one signal in each row
 _MATLAB_HEADER = 128  # the length of a MAT file's header, in bytes
 _MATLAB_COMPRESSED = 15  # the type tag of a compressed variable in a MAT file
@@ -30,7 +31,8 @@ def _table(names: Sequence[str], runs: _Runs) -> Table:
     def rows() -> Iterator[Row]:
         yield list(names)
         for run in runs(range(len(names))):
-            yield from map(list, zip(*map(_texts, run), strict=True))
+            for start in range(0, len(run[0]), _TEXT_ROWS):
+                yield from map(list, zip(*(_texts(x[start : start + _TEXT_ROWS]) for x in run), strict=True))
 
     return Table(rows, cells)
 
@@ -99,6 +101,10 @@ def parquet(source: Unpacked) -> dict[str, Table]:
 
 
 def _array(column: Any) -> np.ndarray:
+    if not column.null_count and str(column.type) in ("double", "float", "int64", "int32"):
+        return np.from_dlpack(
+            column
+        )  # `to_numpy` imports pandas where that is installed, which takes longer than most logs
     plain = column.dictionary_decode() if hasattr(column, "dictionary_decode") else column
     return np.asarray(plain.to_numpy(zero_copy_only=False))
 

@@ -27,7 +27,7 @@ def tables(path: Path, sheet: str | None) -> dict[str, Table]:
     """Return the file's possible tables by name: its sheets or structs, or for text one for each separator."""
     file = Unpacked(path, sheet)
     if file.format == "text":
-        return {separator: Table(partial(text.rows, file, separator)) for separator in text.SEPARATORS}
+        return {x: Table(partial(text.rows, file, x), blocks=partial(text.blocks, file, x)) for x in text.SEPARATORS}
     found = _READERS[file.format](file)
     if file.sheet is None:
         return found

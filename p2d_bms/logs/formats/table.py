@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from p2d_bms.logs.formats.blocks import Block
+
 Row = list[str]
 Cells = Sequence[str] | np.ndarray  # consecutive values of one column, as texts or as numbers
 
@@ -31,6 +33,7 @@ class Table(NamedTuple):
     channels: Channels | None = None  # in place of rows, where the signals do not share their time stamps
     stated: dict[str, Any] | None = None  # fields of `LogOptions` that the format settles, unless the user gives them
     warnings: tuple[str, ...] = ()
+    blocks: Callable[[], Iterator[Block]] | None = None  # for delimited text, the lines of `rows`, many at a time
 
 
 def duration_text(seconds: float) -> str:
