@@ -22,6 +22,9 @@ from p2d_bms.estimation.state import CellState, Design
 from p2d_bms.estimation.tuning import KNEE_POINTS
 from p2d_bms.limits import anode
 from p2d_bms.limits.allowance import Allowance, Resistance, VoltageError
+from p2d_bms.limits.binding import Conditions
+from p2d_bms.limits.bounds import Bounds
+from p2d_bms.model.equilibrium import open_circuit, typical_surfaces
 
 
 def allowance(design: Design, state: CellState, result: Result, spread: Spread, sigmas: Array) -> Allowance:
@@ -45,10 +48,34 @@ def allowance(design: Design, state: CellState, result: Result, spread: Spread, 
         smaller_anode=sigmas * anode_std,
         colder_k=thermal.cold_margin_k(state.thermal, sigmas, t) + spread.colder_k,
         hotter_k=spread.hotter_k,
+        polarisation_v=state.history.polarisation_v,
         resistance=_resistance(design, state, spread.resistance),
         error=error._replace(polarisation=error.polarisation + spread.resistance),
         model_error_v=model_error_v,
     )
+
+
+def conditions(
+    design: Design, bounds: Bounds, state: CellState, result: Result, spread: Spread
+) -> tuple[Conditions, Conditions]:
+    """Return what the charge limit depends on, and what the discharge limit does."""
+    t, signs = design.tuning, jnp.array([1.0, -1.0])
+    margins = signs * (bounds.limit_sigmas * result.soc_std + jnp.stack([spread.fuller, spread.emptier]))
+    surfaces = typical_surfaces(design.model, state.model)
+    negative, positive = open_circuit(design.model, state.model, surfaces, margins + signs * t.pulse_soc)
+    volts = positive - negative + voltage_error(design, state).constant_v
+    headroom_v = jnp.maximum(
+        signs * (jnp.stack([bounds.voltage_max_v, bounds.voltage_min_v]) - volts), t.min_headroom_v
+    )
+    colder_k = thermal.cold_margin_k(state.thermal, bounds.limit_sigmas, t) + spread.colder_k
+    headroom_k = jnp.maximum(bounds.temperature_max_c - result.temperature_max_c - spread.hotter_k, t.temperature_std_k)
+    temperature = t.limit_per_k * (result.temperature_c - colder_k) - jnp.log(headroom_k) / 2
+    resistance = t.limit_per_resistance * (design.polarisation_growth(state) + spread.resistance)
+    up, down = (
+        Conditions(jnp.log(headroom_v[way]), t.limit_per_soc * (result.soc + margins[way]), temperature, resistance)
+        for way in range(2)
+    )
+    return up, down
 
 
 def voltage_error(design: Design, state: CellState) -> VoltageError:

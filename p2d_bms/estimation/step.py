@@ -153,23 +153,21 @@ def _accept(
     )
     raised += extremes.flags(common.extremes, sample.extremes, settings.bounds)
 
+    cells, results, failed = each(_unless_failed, cells, results, old.cells, old.results)
+    growth = each(design.polarisation_growth, cells)
+    spreads = extremes.spreads(common.extremes, sample.side, results, growth, settings.bounds, t)
+    now = old._replace(common=common, cells=cells, results=results, deviations=filters)
+    now = refresh(design, settings, now, old.results, spreads, due)
+
     def publish(
         state: CellState,
         result: Result,
-        old_state: CellState,
         old_result: Result,
         outlook: Outlook,
         ages_s: Array,
         deviation: CellDeviation,
         spread: Spread,
-    ) -> tuple[CellState, Result, Outlook, Array, CellEstimate, Array]:
-        # A cell whose step has no finite result keeps its state and its last values. `correct` saw to its filters.
-        failed, old_state = has_failed(result), old_state._replace(filter=state.filter, health=state.health)
-        stand_in = old_result._replace(
-            soc_std=jnp.maximum(old_result.soc_std, DISTRUSTED_SOC_STD), flags=float(Flag.SOLVER_FAILED)
-        )
-        state, result = select(failed, (old_state, stand_in), (state, result))
-        outlook = refresh(design, settings, common, state, result, old_result, outlook, spread, due)
+    ) -> tuple[Array, CellEstimate]:
         limits = outlook.limits(any_of(result.flags, UNTRUSTED), settings.bounds.fallback_current_a)
         falls_back = (settings.bounds.horizon_s > 0) & limits.is_fallback()
         anode = anode_bound(design, state, result, settings.bounds.limit_sigmas)
@@ -196,16 +194,19 @@ def _accept(
             anode.std_v,
             _modes(design, state),
         )
-        return state, result, outlook, ages_s, estimate, failed
+        return ages_s, estimate
 
     leak_a = filters.leak * design.model.cell.capacity_ah * HOUR / DAY
     deviations = CellDeviation(leak_a, filters.excess_resistance, filters.outlier_by)
-    growth = each(design.polarisation_growth, cells)
-    spreads = extremes.spreads(common.extremes, sample.side, results, growth, settings.bounds, t)
-    before = old.cells, old.results, old.outlooks, old.flag_ages_s
-    published = each(publish, cells, results, *before, deviations, spreads)
-    cells, results, outlooks, ages_s, estimates, failed = published
-    return StringState(common, cells, results, outlooks, ages_s, filters), estimates, failed.any()
+    ages_s, estimates = each(publish, cells, results, old.results, now.outlooks, old.flag_ages_s, deviations, spreads)
+    return now._replace(flag_ages_s=ages_s), estimates, failed.any()
+
+
+def _unless_failed(state: CellState, result: Result, old: CellState, last: Result) -> tuple[CellState, Result, Array]:
+    """A cell whose step has no finite result keeps its state and its last values. `correct` saw to its filters."""
+    stand_in = last._replace(soc_std=jnp.maximum(last.soc_std, DISTRUSTED_SOC_STD), flags=float(Flag.SOLVER_FAILED))
+    failed = has_failed(result)
+    return *select(failed, (old._replace(filter=state.filter, health=state.health), stand_in), (state, result)), failed
 
 
 def _modes(design: Design, state: CellState) -> Modes:

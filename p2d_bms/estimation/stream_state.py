@@ -17,9 +17,14 @@ from p2d_bms.estimation.predict import Measured
 from p2d_bms.estimation.state import BLANK_SETTINGS, CellState, Design, Settings, start
 from p2d_bms.estimation.timing import Clock, Stamp
 from p2d_bms.flags import Flag
-from p2d_bms.limits import load
-from p2d_bms.limits.load import Load
+from p2d_bms.limits import binding, load
+from p2d_bms.limits.allowance import VoltageError
+from p2d_bms.limits.binding import Binding, Searched
+from p2d_bms.limits.load import Discharge, Load
 from p2d_bms.limits.outlook import Outlook
+from p2d_bms.limits.to_empty import Run
+from p2d_bms.model.state import Drive
+from p2d_bms.packing import Packing
 
 
 class Sample(NamedTuple):
@@ -34,6 +39,27 @@ class Sample(NamedTuple):
     balancing_a: Array  # bled from each cell
     side: Array  # which of `extremes.SIDES` each cell stands for
     extremes: Temperatures
+
+
+class Bindings(NamedTuple):
+    charge: Binding
+    discharge: Binding
+
+
+class Searches(NamedTuple):
+    charge: Searched
+    discharge: Searched
+
+
+class EnergyJob(NamedTuple):
+    """The state of `energy_runs.py`."""
+
+    stage: Array
+    is_waiting: Array  # the stage's run has not begun yet
+    cell: Array
+    soc: Array  # that cell's when the run began, as is the next
+    capacity_ah: Array
+    run: Array  # a `Run`, as one vector
 
 
 class Common(NamedTuple):
@@ -64,7 +90,7 @@ class Common(NamedTuple):
 
 
 class StringState(NamedTuple):
-    """Every field but `common` has a row for each cell. A single cell is a string of one."""
+    """Every field but `common` and the last two has a row for each cell. A single cell is a string of one."""
 
     common: Common
     cells: CellState
@@ -72,6 +98,9 @@ class StringState(NamedTuple):
     outlooks: Outlook
     flag_ages_s: Array
     deviations: DeviationFilter
+    searched: Searches
+    bindings: Bindings
+    energy_job: EnergyJob
 
 
 @lru_cache(maxsize=32)
@@ -82,11 +111,22 @@ def _cell_shapes(design: Design) -> CellState:
     )
 
 
+def blank_run(design: Design) -> Run:
+    model = _cell_shapes(design).model
+    error, drawn = VoltageError(*[0.0] * len(VoltageError._fields)), Discharge(0.0, 0.0, np.zeros(len(load.PEAK_S)))
+    return Run(Drive(0.0, 0.0, 0.0, 0.0), error, drawn, model, model)
+
+
 def string_shapes(design: Design, cells: int) -> StringState:
     stamp = Stamp(*[0.0] * len(Stamp._fields))
     clock = Clock(0.0, 0.0, stamp, np.zeros(gaps.INTERVALS), 0.0, stamp, 0.0)
     extremes = Extremes(*[0.0] * len(Extremes._fields))
     common = Common._make([clock, *[0.0] * (len(Common._fields) - 3), load.blank(), extremes])
     results, outlooks = Result(*[0.0] * len(Result._fields)), Outlook(*[0.0] * len(Outlook._fields))
+    searched, bound = binding.blank()
     one = _cell_shapes(design), results, outlooks, np.zeros(len(Flag)), jax.eval_shape(outliers.blank)
-    return StringState(common, *jax.tree.map(lambda x: jax.ShapeDtypeStruct((cells, *np.shape(x)), float), one))
+    rows = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((cells, *np.shape(x)), float), (*one, Searches(searched, searched))
+    )
+    job = EnergyJob(0.0, 0.0, 0.0, 0.0, 0.0, np.zeros(Packing(blank_run(design)).size))
+    return StringState._make([common, *rows, Bindings(bound, bound), job])

@@ -229,9 +229,16 @@ class Tuning(NamedTuple):
     min_response_error: float = 0.03  # cells of one make differ by as much
     limit_model_error: float = 0.5  # the share of the model error that is not in proportion to the polarisation
     pulse_s: float = 10.0  # a learned resistance is compared with the model's polarisation after this long a pulse
+    limit_per_soc: float = 8.0  # the most by which the logarithm of a limit changes with SOC, away from the OCV's knees
+    limit_per_k: float = 0.05  # the same for the temperature, away from its bound
+    limit_per_resistance: float = 1.5  # the same for the relative resistance
+    pulse_soc: float = 0.02  # a cell's headroom is taken this much beyond its surfaces, where a pulse would take them
+    min_headroom_v: float = 0.01  # a smaller headroom counts as this much
     sudden_k: float = 3.0  # a change of temperature that calls for new limits at once
     energy_period_s: float = 60.0  # between runs to the cut-off, which are costly
     energy_samples: float = 6.0  # the fewest samples between those runs, which would be most of a sparse log's cost
+    energy_steps_per_s: float = 1.5  # of a run, which has some twenty. A sample takes at least one
+    energy_spare_soc: float = 0.02  # a cell with this much more charge left than the weakest is run half as often
     charge_period_soc: float = 0.1  # between runs to a full charge, which cost more still. The time counts down between
     min_energy_rate: float = 0.1  # the energy left is worked out at no less than this load
     at_limit_ratio: float = 0.95  # a charging current over this share of the limit is held back by the limit

@@ -41,6 +41,7 @@ class Allowance(NamedTuple):
     smaller_anode: Array  # by how much less the anode may hold than the model's, relative
     colder_k: Array
     hotter_k: Array
+    polarisation_v: Array  # the model's, now
     resistance: Resistance
     error: VoltageError
     model_error_v: Callable[[Array], Array]  # the standard deviation of the voltage's other errors, at a current

@@ -9,6 +9,7 @@ from p2d_bms.errors import InputError, number
 
 # What can set a limit. The first six are the margins of a look ahead.
 BOUND_NAMES = ("voltage", "temperature", "plating", "particle", "electrolyte", "solver", "rated_current", "fallback")
+FALLBACK = BOUND_NAMES.index("fallback")
 
 
 class Bounds(NamedTuple):

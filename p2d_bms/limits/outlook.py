@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from p2d_bms.arrays import Array, jnp, row
-from p2d_bms.limits.bounds import BOUND_NAMES
-from p2d_bms.limits.current_limits import CHARGE, DISCHARGE, Limit
+from p2d_bms.arrays import Array, jnp
+from p2d_bms.limits.bounds import FALLBACK
 
-_FALLBACK = float(BOUND_NAMES.index("fallback"))
 _LOSING_S, _GAINING_S = 30.0, 300.0  # the published energy follows a lower and a higher result with these lags
 
 
@@ -21,7 +19,7 @@ class Limits(NamedTuple):
     discharge_by: Array
 
     def is_fallback(self) -> Array:
-        return (self.charge_by == _FALLBACK) | (self.discharge_by == _FALLBACK)
+        return (self.charge_by == FALLBACK) | (self.discharge_by == FALLBACK)
 
 
 class Outlook(NamedTuple):
@@ -38,23 +36,7 @@ class Outlook(NamedTuple):
     charge_by: Array
     discharge_by: Array
     ocv_v: Array
-
-    def guesses(self) -> tuple[Array, Array]:
-        return self.charge_a, self.discharge_a
-
-    def with_limits(self, found: Limit, ocv_v: Array, fallback_a: Array) -> Outlook:
-        amperes = jnp.where(found.found > 0, found.amperes, jnp.minimum(found.amperes, fallback_a))
-        found = found._replace(amperes=amperes, bound=jnp.where(found.found > 0, found.bound, _FALLBACK))
-        up, down = row(found, CHARGE), row(found, DISCHARGE)
-        return self._replace(
-            charge_a=up.amperes,
-            discharge_a=down.amperes,
-            charge_v=up.voltage_v,
-            discharge_v=down.voltage_v,
-            charge_by=up.bound,
-            discharge_by=down.bound,
-            ocv_v=ocv_v,
-        )
+    runs_missed: Array  # the periods since the energy was last worked out for this very cell
 
     def followed(self, dt: Array, at_once: Array) -> Outlook:
         """Move the published energy towards the last run's, so that a new result makes no step in it."""
@@ -77,6 +59,9 @@ class Outlook(NamedTuple):
 
     def limits(self, distrusted: Array, fallback_a: Array) -> Limits:
         """Return the limits to publish. Without trust they are lowered to the fallback, but never raised to it."""
-        up, down = (jnp.where(distrusted, jnp.minimum(amperes, fallback_a), amperes) for amperes in self.guesses())
-        bounds = (jnp.where(distrusted, _FALLBACK, bound) for bound in (self.charge_by, self.discharge_by))
+        up, down = (
+            jnp.where(distrusted, jnp.minimum(amperes, fallback_a), amperes)
+            for amperes in (self.charge_a, self.discharge_a)
+        )
+        bounds = (jnp.where(distrusted, FALLBACK * 1.0, bound) for bound in (self.charge_by, self.discharge_by))
         return Limits(up, down, up * self.charging_v(up), down * self.discharge_v, *bounds)

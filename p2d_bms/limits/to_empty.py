@@ -20,7 +20,7 @@ from p2d_bms.model.state import Drive, State
 from p2d_bms.model.step import shared_advance
 from p2d_bms.solver import timestep
 
-_STEP_SOC, _HALVINGS, _MAX_STEPS = 0.08, 3, 40
+_STEP_SOC, _HALVINGS, MAX_STEPS = 0.08, 3, 40
 _HELD_S = 0.75 * PEAK_S  # each peak is held for less than the time that it was smoothed over, as they seldom coincide
 _LEAST_COOLING = 1e-3  # W/(m² K). The ripple's heat enters as a warmer ambient, which needs some heat transfer
 _MAX_RIPPLE_LOSS = 0.2  # of the energy. A load that loses more hardly discharges the cell at all
@@ -39,11 +39,16 @@ class _Trial(NamedTuple):
     ripple_ohms: Array  # the resistance that the burst has met
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
+    """A run that is under way. It keeps what it began with, so that it can be spread over several samples."""
+
+    around: Drive
+    error: VoltageError
+    load: Discharge
     state: State
     earlier: State
     last_dt: Array = 0.0
-    steps: Array = 0
+    steps: Array = 0.0
     halvings: Array = 0.0
     elapsed_s: Array = 0.0
     volt_seconds: Array = 0.0
@@ -52,6 +57,15 @@ class _Run(NamedTuple):
     margin_v: Array = 0.0  # above the cut-off, in the last burst that was held
     failed_s: Array = math.inf  # the earliest time at which a burst was not held
     failed_margin_v: Array = -math.inf
+
+    def is_over(self) -> Array:
+        return (self.halvings >= _HALVINGS) | (self.steps >= MAX_STEPS)
+
+    def result(self) -> Empty:
+        bracket_s = jnp.where(jnp.isinf(self.failed_s), 0.0, self.failed_s - self.elapsed_s)
+        beyond_s = bracket_s * self.margin_v / (self.margin_v - self.failed_margin_v) + 1e-9
+        mean_v = (self.volt_seconds + beyond_s * self.useful_v) / (self.elapsed_s + beyond_s)
+        return Empty(self.load.drawn_a * (self.elapsed_s + beyond_s) / HOUR, mean_v)
 
 
 def _peak_currents(load: Discharge, mean_v: Array, floor_v: Array) -> Array:
@@ -66,14 +80,15 @@ def _peak_currents(load: Discharge, mean_v: Array, floor_v: Array) -> Array:
     return load.drawn_a + (load.excess_w + growing_a * sags_v) / (volts - sags_v)
 
 
-def run_down(
-    model: Equations, state: State, around: Drive, error: VoltageError, load: Discharge, floor_v: Array
-) -> Empty:
+def run_down(model: Equations, begun: Run, floor_v: Array, steps: Array) -> Run:
+    """Take at most so many more steps of the run."""
+    (around, error, load, state, *_), last_step = begun, begun.steps + steps
+    around = around._replace(isothermal=around.isothermal > 0)
     capacity_as = HOUR * model.cell.capacity_ah * model.soh(state)
     heat_transfer = jnp.maximum(around.heat_transfer, _LEAST_COOLING)
     cooling_w_k = heat_transfer * 2 * model.grid.thermal.cooled_area * model.cell.area_m2
 
-    def attempt(run: _Run, dt: Array) -> _Trial:
+    def attempt(run: Run, dt: Array) -> _Trial:
         warmer_k = jnp.where(around.isothermal, 0.0, load.variance * run.ripple_ohms / cooling_w_k)
         warmed = around._replace(ambient_k=around.ambient_k + warmer_k, heat_transfer=heat_transfer)
         start, shortened = timestep.second_order(run.state, run.earlier, dt, run.last_dt)
@@ -96,7 +111,7 @@ def run_down(
 
         return jax.lax.fori_loop(0, len(PEAK_S) + 1, part, _Trial(start, start, 1.0, 0.0, 0.0))
 
-    def step(run: _Run) -> _Run:
+    def step(run: Run) -> Run:
         """The first step is only a moment long, and those after a failure halve the distance to it."""
         is_first, longest_s = run.steps == 0, _STEP_SOC * capacity_as / load.drawn_a
         dt = jnp.where(is_first, longest_s / 100, jnp.minimum(longest_s, jnp.maximum(3 * run.last_dt, longest_s / 3)))
@@ -124,10 +139,4 @@ def run_down(
         )
         return select(margin_v >= 0, held, failed)
 
-    end = jax.lax.while_loop(
-        lambda run: (run.halvings < _HALVINGS) & (run.steps < _MAX_STEPS), step, _Run(state, state)
-    )
-    bracket_s = jnp.where(jnp.isinf(end.failed_s), 0.0, end.failed_s - end.elapsed_s)
-    beyond_s = bracket_s * end.margin_v / (end.margin_v - end.failed_margin_v) + 1e-9
-    mean_v = (end.volt_seconds + beyond_s * end.useful_v) / (end.elapsed_s + beyond_s)
-    return Empty(load.drawn_a * (end.elapsed_s + beyond_s) / HOUR, mean_v)
+    return jax.lax.while_loop(lambda run: ~run.is_over() & (run.steps < last_step), step, begun)

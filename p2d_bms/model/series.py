@@ -21,6 +21,19 @@ def relax(
     return tuple(after)
 
 
+def exactly(
+    time_constants: list[Array],
+    old: tuple[Array, ...],
+    dt: Array,
+    start: tuple[Array, ...],
+    step_s: Array,
+    after: tuple[Array, ...],
+) -> tuple[Array, ...]:
+    """Return the voltages `dt` after the `old` ones, under the load in which `relax` went from `start` to `after`."""
+    steady = (v + (v - before) * (tau / step_s) for tau, before, v in zip(time_constants, start, after, strict=True))
+    return tuple(end + (v - end) * jnp.exp(-dt / tau) for tau, v, end in zip(time_constants, old, steady, strict=True))
+
+
 def at_the_anode(cell: Cell, relaxations: tuple[Array, ...]) -> Array:
     """Return the part of the relaxations' voltage that is known to lie at the anode."""
     return sum(relaxation.anode_share * volts for relaxation, volts in zip(cell.relaxations, relaxations, strict=True))

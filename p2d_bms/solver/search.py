@@ -32,17 +32,22 @@ def start(guess: Array, least: Array, most: Array, margins: int) -> Search:
     return Search(x, 0, blank, blank, blank._replace(x=jnp.inf), jnp.bool_(False))
 
 
-def _edges(a: Trial, b: Trial) -> Array:
-    """Return where each margin that falls with x reaches zero, on the secant through two trials."""
-    slope = (b.margins - a.margins) / (b.x - a.x)
-    return jnp.where(slope < 0, a.x - a.margins / slope, jnp.inf)
+def slopes(a: Trial, b: Trial) -> Array:
+    return (b.margins - a.margins) / (b.x - a.x)
 
 
-def record(search: Search, trial: Trial, least: Array, most: Array) -> Search:
+def edges(trial: Trial, slopes: Array) -> Array:
+    """Return where each margin reaches zero, if it falls from this trial with its slope."""
+    return jnp.where(slopes < 0, trial.x - trial.margins / slopes, jnp.inf)
+
+
+def record(search: Search, trial: Trial, least: Array, most: Array, known_slopes: Array = 0.0) -> Search:
+    """`known_slopes` are those of a similar search, which serve until this one has a secant of its own."""
     held = trial.margins.min() >= 0
     good, bad = select(held, (trial, search.bad), (search.good, trial))
     side = jnp.where(held, 1.0, -1.0)
-    predicted = jnp.where(search.trials == 0, trial.x * (1 + side * _STRADDLE), _edges(search.last, trial).min())
+    predicted = edges(trial, jnp.where(search.trials == 0, known_slopes, slopes(search.last, trial))).min()
+    predicted = jnp.where((search.trials == 0) & jnp.isinf(predicted), trial.x * (1 + side * _STRADDLE), predicted)
     x = predicted * (1 + side * _STRADDLE)
     # Bisect if the secant leaves the bracket. After the first few trials bisect every other time, since the secant
     # converges slowly near a knee.
@@ -60,5 +65,5 @@ def closed(good: Trial, bad: Trial, least: Array, most: Array) -> Array:
 def edge(search: Search) -> tuple[Array, Array]:
     """Return the edge within a closed bracket, and the index of the margin that sets it."""
     good, bad = search.good, search.bad
-    edges = jnp.where(bad.margins < 0, jnp.where(good.x > 0, _edges(good, bad), bad.margins), jnp.inf)
-    return jnp.clip(edges.min(), good.x, bad.x) * (good.x > 0), edges.argmin()
+    ends = jnp.where(bad.margins < 0, jnp.where(good.x > 0, edges(good, slopes(good, bad)), bad.margins), jnp.inf)
+    return jnp.clip(ends.min(), good.x, bad.x) * (good.x > 0), ends.argmin()

@@ -1,4 +1,7 @@
-"""Migration of an estimator's state from format 7 to format 8, which packs the SOC filter's covariances."""
+"""Migration of an estimator's state from format 7 to format 8, which packs the SOC filter's covariances.
+
+It also keeps what the look ahead has found. That begins empty, so the next one searches every cell.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,7 @@ import numpy as np
 
 from p2d_bms.estimation.soc.members import STATES, packed
 from p2d_bms.storage.arrays import Arrays
+from p2d_bms.storage.schema import LOOK_AHEAD
 
 
 def migrate(old: Arrays) -> Arrays:
@@ -16,4 +20,5 @@ def migrate(old: Arrays) -> Arrays:
             new[name] = np.moveaxis(values, -1, 1)
         elif name.endswith("bank.members.covariance") and values.shape[3:] == (STATES, STATES):
             new[name] = np.moveaxis(packed(np.moveaxis(values, (-2, -1), (0, 1))), 0, 1)
-    return new
+    parts = {name.partition(".")[0] for name in old if ".common." in name}
+    return new | {f"{part}.{name}": np.zeros(()) for part in parts for name in LOOK_AHEAD}

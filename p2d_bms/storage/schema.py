@@ -229,6 +229,26 @@ FIELDS = {
     "watches.has_moved": "deviations.has_moved",
 }
 
+# What the look ahead keeps is stored under the names of its fields.
+_CONDITIONS = [
+    f"{part}.{name}" for part in ("own", "common") for name in ("headroom", "soc", "temperature", "resistance")
+]
+LOOK_AHEAD = [
+    *(
+        f"searched.{way}.{name}"
+        for way in ("charge", "discharge")
+        for name in ("unrated_a", "level", "time_s", *_CONDITIONS)
+    ),
+    *(
+        f"bindings.{way}.{name}"
+        for way in ("charge", "discharge")
+        for name in ("cell", "level", "slopes.by_current", "slopes.life")
+    ),
+    *(f"energy_job.{name}" for name in ("stage", "is_waiting", "cell", "soc", "capacity_ah", "run")),
+    "outlooks.runs_missed",
+]
+FIELDS |= {name: name for name in LOOK_AHEAD}
+
 _STORED_NAMES = {"undo": "undo"} | {
     f"{part}.{field}": f"{part}.{name}" for part in _PARTS for name, field in FIELDS.items()
 }

@@ -21,6 +21,7 @@ from p2d_bms.storage.arrays import Arrays, check_names, split, unusable
 
 _SALT_TOLERANCE = 1e-4
 _GRADIENTS = ("model.ionic", "model.blended", "history.particles")
+_UNDER_WAY = "energy_job"  # a run to the cut-off that is under way holds states of the model
 
 
 class Shape(NamedTuple):
@@ -142,4 +143,4 @@ def _converted(name: str, old: np.ndarray, shape: tuple[int, ...], same_mesh: bo
         return old.mean(axis=-1, keepdims=True)
     if "model.salt" in name:
         return cell.electrolyte.concentration
-    return 0.0 if any(part in name for part in _GRADIENTS) else old
+    return 0.0 if any(part in name for part in (*_GRADIENTS, _UNDER_WAY)) else old

@@ -119,8 +119,8 @@ def scan(
     return carries + outputs
 
 
-def function(b: Builder, body: Body, arguments: Sequence[tuple[Shape, bool]]) -> Function:
-    """Build a function to be called within a loop over the cells.
+def function(b: Builder, body: Body, arguments: Sequence[tuple[Shape, bool]], vectors: bool) -> Function:
+    """Build a function of one cell's numbers, or with `vectors` of those of several cells side by side.
 
     Each argument is given by its shape, and whether it is boolean.
     """
@@ -129,12 +129,13 @@ def function(b: Builder, body: Body, arguments: Sequence[tuple[Shape, bool]]) ->
         values = body(inputs)
         results = [_like(b, x) for x in values]
         block.ending = moves(b, results, values)
-    return Function(block, inputs, results)
+    return Function(block, inputs, results, vectors)
 
 
 def call(b: Builder, called: Function, arguments: Views) -> Views:
     """Call a function through a frame, which begins with the arguments and then the results, all stored as doubles."""
-    frame = Buffer(0, Kind.SCRATCH, False, b.block, is_partial=True)  # its size is known once the function's is
+    kind = Kind.SCRATCH if b.block.in_lanes else Kind.COMMON
+    frame = Buffer(0, kind, False, b.block, is_partial=True)  # its size is known once the function's is
     shapes = [x.shape for x in (*called.arguments, *called.results)]
     starts = accumulate(map(size_of, shapes), initial=0)
     places = [View(frame, shape, contiguous(shape), start) for shape, start in zip(shapes, starts, strict=False)]

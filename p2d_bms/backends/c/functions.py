@@ -32,14 +32,15 @@ class Writer:
     active.
     """
 
-    def __init__(self, vectors: bool) -> None:
+    def __init__(self) -> None:
         self.tables = Tables()
         self.definitions: list[Definition] = []  # callees come before their callers
         self.shared: dict[Function, Definition] = {}
-        self._vectors = vectors
+        self._vectors = False
         self._counters: dict[Counter, str] = {}
 
-    def define(self, block: Block, memory: Memory) -> Definition:
+    def define(self, block: Block, memory: Memory, vectors: bool) -> Definition:
+        self._vectors = vectors
         at = Addresses(memory, self.tables, self._counters, block.in_lanes, self._vectors and block.in_lanes)
         body = "\n".join(indented(self._block(block, memory, at, 0)))
         own = set(re.findall(r"for \(int (k\d+)", body))
@@ -65,7 +66,7 @@ class Writer:
                 group = statement
                 return group_lines(group, at, lambda x: mask if at.vectors and memory.needs_mask(group, x) else None)
             case Part():
-                return [self.define(statement.body, memory).call(m0=mask)]
+                return [self.define(statement.body, memory, self._vectors).call(m0=mask)]
             case Call():
                 area, offset = memory.homes[statement.frame].place or ("", 0)
                 return [self.shared[statement.function].call(t=f"{area} + {offset}", m0=mask)]
@@ -74,7 +75,9 @@ class Writer:
                 assert isinstance(part, Part)
                 cast = "(p2d_real_lanes *)" * self._vectors
                 pointers = {x: f"{cast}({x} + first * P2D_{x.upper()}_SIZE)" for x in "cv"}
-                call = self.define(part.body, memory).call(**pointers, t=f"{cast}t", m0="p2d_first_lanes(n - first)")
+                call = self.define(part.body, memory, self._vectors).call(
+                    **pointers, t=f"{cast}t", m0="p2d_first_lanes(n - first)"
+                )
                 return ["for (int first = 0; first < n; first += P2D_LANES) {", *indented([call]), "}"]
             case For():
                 index = self._counters.setdefault(statement.counter, f"k{len(self._counters)}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,9 @@ _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call")
 
 
 class Lowering:
-    def __init__(self, builder: Builder) -> None:
-        self._b = builder
-        self.functions: dict[Any, Function] = {}  # by jaxpr, with callees before their callers
+    def __init__(self, builder: Builder, vectors: bool) -> None:
+        self._b, self._vectors = builder, vectors
+        self.functions: dict[Any, Function] = {}  # by jaxpr and use of lanes, with callees before their callers
 
     def run(self, closed: Any, arguments: Sequence[View]) -> Views:
         jaxpr = closed.jaxpr
@@ -52,7 +53,7 @@ class Lowering:
             return RULES[name](self._b, *operands, **parameters, **more)
         if name in _CALLS:
             closed = parameters.get("jaxpr") or parameters["call_jaxpr"]
-            is_shared = parameters.get("name") == SHARED and self._b.block.in_lanes
+            is_shared = parameters.get("name") == SHARED
             return self._call(closed, operands) if is_shared else self.run(closed, operands)
         if name in ("cond", "while", "scan", "cumsum"):
             lowered: Views = getattr(self, f"_{name}")(operands, **parameters)
@@ -60,10 +61,11 @@ class Lowering:
         raise Unsupported(f"the primitive '{name}' is not lowered to C")
 
     def _call(self, closed: Any, operands: Views) -> Views:
-        if closed not in self.functions:
+        vectors = self._vectors and self._b.block.in_lanes
+        if (closed, vectors) not in self.functions:
             arguments = [(x.shape, x.buffer.is_truth) for x in operands]
-            self.functions[closed] = control.function(self._b, lambda inputs: self.run(closed, inputs), arguments)
-        return control.call(self._b, self.functions[closed], operands)
+            self.functions[closed, vectors] = control.function(self._b, partial(self.run, closed), arguments, vectors)
+        return control.call(self._b, self.functions[closed, vectors], operands)
 
     def _cond(self, operands: Views, *, branches: Sequence[Any], **_: Any) -> Views:
         (index, *arguments), (*earlier, last) = operands, branches

@@ -60,15 +60,17 @@ def lower(program: Program, vectors: bool) -> Source:
         [b.new((CELLS, *field.shape) if field.per_cell else field.shape, False) for field in fields]
         for fields in layout
     )
-    lowering = Lowering(b)
+    lowering = Lowering(b, vectors)
     values = lowering.run(closed, [*state, *inputs])
     values = [b.apply("select", x, 1.0, 0.0) if x.buffer.is_truth else x for x in values]
     b.block.ending = control.moves(b, [*state, *results], values)
 
-    writer = Writer(vectors)
+    writer = Writer()
     frames: dict[Function, int] = {}  # the size of each function's frame
 
-    def define(block: Block, kept: list[View], pinned: dict[Buffer, Place]) -> tuple[Definition, dict[str, int]]:
+    def define(
+        block: Block, kept: list[View], pinned: dict[Buffer, Place], vectors: bool
+    ) -> tuple[Definition, dict[str, int]]:
         prune(block, (x.buffer for x in kept))
         sink(block)
         fuse(block)
@@ -79,14 +81,14 @@ def lower(program: Program, vectors: bool) -> Source:
         parts.cut(block, memory)
         parts.name_variables(block, memory)
         sizes = memory.place()
-        return writer.define(block, memory), sizes
+        return writer.define(block, memory, vectors), sizes
 
     for function in lowering.functions.values():
         pinned = _end_to_end([*function.arguments, *function.results], SCRATCH, SCRATCH)
-        writer.shared[function], sizes = define(function.body, function.results, pinned)
+        writer.shared[function], sizes = define(function.body, function.results, pinned, function.vectors)
         frames[function] = sizes[SCRATCH]
     pinned = _end_to_end(state, STATE, CELL_STATE) | _end_to_end([*inputs, *results], WORK, CELL_WORK)
-    sizes = define(b.block, [*state, *results], pinned)[1]
+    sizes = define(b.block, [*state, *results], pinned, vectors)[1]
     return Source(layout, sizes, writer.tables.definitions(), writer.definitions)
 
 

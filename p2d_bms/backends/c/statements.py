@@ -69,6 +69,7 @@ class Function:
     body: Block
     arguments: list[View]
     results: list[View]
+    vectors: bool  # whether it works on SIMD lanes
 
 
 @dataclass(eq=False)
