@@ -22,6 +22,7 @@ from p2d_bms.cells.cell import Cell
 from p2d_bms.live.simulate import simulate
 from p2d_bms.live.surroundings import surroundings
 from p2d_bms.model.equations import Equations
+from p2d_bms.model.equilibrium import typical_resistance
 from p2d_bms.model.state import Drive
 from p2d_bms.model.step import rested
 from tests.oracles import decoupled_step, naive_step
@@ -70,12 +71,30 @@ def ways(cell: Cell, rates: np.ndarray) -> dict[str, tuple[Callable[[int], float
         ]
         return lambda k: estimator.step(*measured[k][:2], **rows[k]).voltage_v / cells, cells
 
+    def unlike(cells: int) -> tuple[Callable[[int], float], int]:
+        """The cells have deviations of 2 % in SOC, 2 K in temperature and 10 % in resistance, and noisy sensors."""
+        random = np.random.default_rng(0)
+        apart = random.normal(size=(3, cells))
+        socs, warmer_k, ohms = (apart - apart.mean(axis=1, keepdims=True)) * [
+            [0.02],
+            [2],
+            [0.1 * typical_resistance(cell)],
+        ]
+        plants, rows = [Stepper(cell, 0.6 + soc, ambient_c=25 + k) for soc, k in zip(socs, warmer_k, strict=True)], []
+        for current in currents:
+            volts, celsius = np.array([plant.step(current, 1.0)[:3:2] for plant in plants]).T
+            volts += ohms * current + random.normal(0, 1e-3, cells)
+            rows.append({"cell_voltages_v": volts.tolist(), "cell_temperatures_c": celsius.tolist()})
+        estimator = Estimator(cell)
+        return lambda k: estimator.step(*measured[k][:2], **rows[k]).voltage_v / cells, cells
+
     stepper, closed, limited = Stepper(cell, 0.6), Estimator(cell, 0.6, horizon_s=0), Estimator(cell, 0.6)
     return {
         "`Stepper.step`": (lambda k: stepper.step(currents[k], 1.0).voltage_v, 1),
         "`Estimator.step`, limits off": (lambda k: closed.step(*measured[k]).voltage_v, 1),
         "`Estimator.step` with a refresh of the limits": (lambda k: limited.step(*measured[k]).voltage_v, 1),
         **{f"Each cell of {cells}, limits off": string(cells) for cells in (10, 96)},
+        "Each cell of 96 unlike cells, with a refresh": unlike(96),
     }
 
 

@@ -107,7 +107,7 @@ def test_a_released_recording_resumes_from_its_learned_health(m50, tmp_path):
         assert float(rows[-1][key]) == pytest.approx(then[key], abs=1e-3), key
 
 
-@pytest.mark.parametrize("folder", [f"{name}/state" for name in ("v2", "v2-aged", "v3", "v4", "v5", "v6", "v7")])
+@pytest.mark.parametrize("folder", [f"{name}/state" for name in ("v2", "v2-aged", "v3", "v4", "v5", "v6", "v7", "v8")])
 def test_a_missing_or_unknown_name_is_an_error(m50, folder):
     stream = stream_in(folder, m50)
     arrays = arrays_of(stream["state"])

@@ -117,7 +117,7 @@ def test_format_1_keeps_health_the_offset_and_the_epoch(m50):
     assert estimator.step(0, 0, epoch="boot 8").flags == ["clock_restart"]
 
 
-@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4", "v5", "v6", "v7"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4", "v5", "v6", "v7", "v8"])
 def test_the_files_of_each_format_open(m50, tmp_path, version):
     """Each folder was written when its format was new, and must never be made anew."""
     shutil.copytree(ROOT / "tests/stored" / version, tmp_path, dirs_exist_ok=True)
