@@ -22,6 +22,9 @@ _ALIKE = 0.1  # a limit that has the same bound as the string's, and is within t
 _UNLIKE_SHARE = 0.15  # but for this share of what they have in common
 _MAX_STEP = 0.5  # a larger change of the logarithm of the string's limit counts as this much
 _PER_SECOND = 2e-4  # the doubt that time alone adds
+# While every cell could take this much more than the rated current, only the voltage at that current needs a search.
+# It stands until the conditions have changed by the second, or for so many seconds.
+_RATED_ROOM, _RATED_DOUBT, _RATED_S = 0.05, 0.012, 5.0
 
 
 class Conditions(NamedTuple):
@@ -110,20 +113,27 @@ def string_limits(
         found_a = jnp.where(p.is_done, limits.amperes, jnp.inf).min()
         return p._replace(cell=jnp.where(lowest_a.min() < (1 - _TOLERANCE) * found_a, lowest_a.argmin() * 1.0, -1.0))
 
-    start = _Progress(binding.cell, place < 0, old, binding, Limit(0.0, 0.0, 0.0, 0.0), 0.0)
-    end = jax.lax.while_loop(lambda p: p.cell >= 0, turn, start)
+    def search_anew() -> tuple[Limit, Searched, Binding]:
+        start = _Progress(binding.cell, place < 0, old, binding, Limit(0.0, 0.0, 0.0, 0.0), 0.0)
+        end = jax.lax.while_loop(lambda p: p.cell >= 0, turn, start)
 
-    found = jnp.where(end.is_done, end.limits.unrated_a, jnp.inf)
-    likely_a = jnp.maximum(expected(end)[0], found.min())
-    voltage_v = old.voltage_v + (old.bound == end.first.bound) * end.change_v
-    likely = Limit(jnp.minimum(likely_a, rated_a), voltage_v, old.bound, likely_a)
-    limits = Limit(*(jnp.where(end.is_done, *pair) for pair in zip(end.limits, likely, strict=True)))
-    now = Searched(end.limits.unrated_a, end.binding.level, time_s, own, common)
-    searched = jax.tree.map(lambda new, was: jnp.where(end.is_done, new, was), now, searched)
-    # The slopes are the binding cell's, so another that takes its place must find its own.
-    cell, slopes = found.argmin() * 1.0, end.binding.slopes
-    return (
-        limits,
-        searched,
-        Binding(cell, end.binding.level, slopes._replace(life=slopes.life * (cell == binding.cell))),
-    )
+        found = jnp.where(end.is_done, end.limits.unrated_a, jnp.inf)
+        likely_a = jnp.maximum(expected(end)[0], found.min())
+        voltage_v = old.voltage_v + (old.bound == end.first.bound) * end.change_v
+        likely = Limit(jnp.minimum(likely_a, rated_a), voltage_v, old.bound, likely_a)
+        limits = Limit(*(jnp.where(end.is_done, *pair) for pair in zip(end.limits, likely, strict=True)))
+        now = Searched(end.limits.unrated_a, end.binding.level, time_s, own, common)
+        kept = jax.tree.map(lambda new, was: jnp.where(end.is_done, new, was), now, searched)
+        # The slopes are the binding cell's, so another that takes its place must find its own.
+        cell, slopes = found.argmin() * 1.0, end.binding.slopes
+        return (
+            limits,
+            kept,
+            Binding(cell, end.binding.level, slopes._replace(life=slopes.life * (cell == binding.cell))),
+        )
+
+    doubt, is_binding = by_own + by_common, place == binding.cell
+    is_recent = (doubt < _RATED_DOUBT) & (jnp.abs(time_s - searched.time_s) < _RATED_S)
+    has_room = (old.amperes == rated_a) & (searched.unrated_a * jnp.exp(-doubt - _RATED_ROOM) > rated_a)
+    stands = (has_room & ~is_outdated & (is_recent | ~is_binding)).all()
+    return jax.lax.cond(stands, lambda: (old, searched, binding), search_anew)

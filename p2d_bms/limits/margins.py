@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from p2d_bms.arrays import Array, jnp
+from p2d_bms.arrays import Array, jax, jnp
 from p2d_bms.flags import Flag, any_of
 from p2d_bms.limits import anode
 from p2d_bms.limits.allowance import Resistance
@@ -37,11 +37,13 @@ def margins(
     `voltage_v` and `hottest_c` are the model's with the caller's allowances added.
     """
     cell = model.cell
-    plating: Array = 1.0
-    if cell.can_plate:
+
+    def above_plating_v() -> Array:
         modelled = reading.anode_potential_v, polarisation_v
         lowest_v = anode.bound(model, state, *modelled, soc_std, resistance, bounds.limit_sigmas).lowest_v
-        plating = jnp.where(charging, lowest_v - bounds.plating_margin_v, 1.0)
+        return lowest_v - bounds.plating_margin_v
+
+    plating = jax.lax.cond(charging, above_plating_v, lambda: 1.0) if cell.can_plate else 1.0
     negative, positive = surfaces(model, state)
     filling, emptying = (jnp.concatenate(pair) for pair in ([1 - negative, positive], [negative, 1 - positive]))
     found = jnp.stack(
