@@ -5,18 +5,19 @@ from __future__ import annotations
 import logging
 import math
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from p2d_bms.cells import load_cell
 from p2d_bms.cells.cell import Cell
-from p2d_bms.daemon.client import Client
 from p2d_bms.daemon.protocol import Endpoints
-from p2d_bms.daemon.security import client_keys
 from p2d_bms.errors import number
 from p2d_bms.limits.bounds import OPTIONS
 from p2d_bms.logs import bundled
 from p2d_bms.logs.options import LogOptions
 from p2d_bms.model.mesh import Mesh, parse_mesh
+
+if TYPE_CHECKING:
+    from p2d_bms.daemon.client import Client
 
 log = logging.getLogger(__name__)
 
@@ -76,6 +77,9 @@ def endpoints(arguments: Namespace) -> Endpoints:
 
 
 def client(arguments: Namespace, timeout_s: float) -> Client:
+    from p2d_bms.daemon.client import Client  # slow to import, and most commands need no socket
+    from p2d_bms.daemon.security import client_keys
+
     keys = client_keys(arguments.secret_key, arguments.server_key)
     return Client(endpoints(arguments), number("--timeout", timeout_s, 0.01, 1e6), keys)
 

@@ -19,9 +19,6 @@ from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample, charge_positive
 from p2d_bms.logs.bundled import Bundled, bundled
-from p2d_bms.logs.captures import frames
-from p2d_bms.logs.captures.mapping import read_mapping
-from p2d_bms.logs.captures.table import capture_layout
 from p2d_bms.logs.checks.charge_counter import Found, find_counter
 from p2d_bms.logs.checks.charge_flow import Flow
 from p2d_bms.logs.checks.intervals import Intervals, intervals
@@ -78,8 +75,11 @@ class Log:
         self.options = options
         if not os.path.exists(self.path):
             raise InputError(f"no log '{name}': give a file, or one of the bundled {', '.join(bundled())}")
-        is_capture = options.dbc or options.map
-        self._mapping = read_mapping(options.dbc, options.map, options.current_sign) if is_capture else None
+        self._mapping = None
+        if options.dbc or options.map:  # the code for captures is imported only where it is needed, for a quick start
+            from p2d_bms.logs.captures.mapping import read_mapping
+
+            self._mapping = read_mapping(options.dbc, options.map, options.current_sign)
         try:
             self._read()
         except InputError as error:
@@ -170,6 +170,8 @@ class Log:
         """Return the file's layout, and the options that are still to be applied."""
         options = self.options
         if self._mapping:
+            from p2d_bms.logs.captures.table import capture_layout
+
             given = {key: x.lower() for key, x in vars(options).items() if x and key.endswith(("_column", "_unit"))}
             if unfit := [key for key, x in given.items() if (key, x) != ("ambient_column", "none")]:
                 raise InputError(
@@ -182,6 +184,8 @@ class Log:
         try:
             found = find_table(self.path, options)
         except InputError:
+            from p2d_bms.logs.captures import frames
+
             if kind := frames.format_of(Unpacked(self.path, options.sheet).start):
                 raise InputError(f"it is a CAN capture ({kind}); give its DBC file with --dbc") from None
             raise

@@ -66,7 +66,7 @@ def _digits(words: np.ndarray, lengths: np.ndarray, mark: str) -> tuple[np.ndarr
     has_mark = marks != 0
     before_mark = marks - has_mark
     is_bad = ((~is_digit).view("<u8") != marks) | (marks & before_mark != 0)
-    characters *= is_digit
+    characters *= is_digit.view(np.uint8)
     # The digits before the mark move up by a byte, into its place.
     before_mark &= words
     words -= before_mark

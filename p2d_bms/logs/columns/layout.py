@@ -14,6 +14,7 @@ from p2d_bms.errors import InputError
 from p2d_bms.logs.columns import values
 from p2d_bms.logs.columns.fillers import without_fillers
 from p2d_bms.logs.columns.headings import Heading
+from p2d_bms.logs.formats.fields import as_fields
 from p2d_bms.logs.formats.table import Row, Table, cell
 
 BLOCK_ROWS = 1500  # the rows that are looked at together to choose the columns
@@ -82,7 +83,7 @@ class Layout:
         return self._sample_numbers[column].copy()
 
     def _numbers(self, rows: list[Row], column: int) -> np.ndarray:
-        read = values.numbers(_column(rows, column), self.mark, self.headings[column].unit)
+        read = values.numbers(as_fields(_column(rows, column)), self.mark, self.headings[column].unit)
         return without_fillers(np.where(np.isfinite(read), read, np.nan))
 
     def blocks(self, columns: list[int]) -> Iterator[dict[int, np.ndarray]]:

@@ -19,10 +19,11 @@ import numpy as np
 
 from p2d_bms.constants import DAY
 from p2d_bms.errors import InputError
-from p2d_bms.logs.columns import values
+from p2d_bms.logs.columns import clocks, values
 from p2d_bms.logs.columns.headings import read_heading, split, unit_of
 from p2d_bms.logs.columns.layout import Layout, given_column
 from p2d_bms.logs.columns.packed_dates import Unpacker, form_of
+from p2d_bms.logs.formats.fields import as_fields
 from p2d_bms.logs.formats.table import Channels, Row, Table, cell
 from p2d_bms.logs.options import LogOptions
 
@@ -169,9 +170,9 @@ class _Reader:
 
     def _times(self, stamps: list[str]) -> np.ndarray:
         if self._kind == "date":
-            return np.array([*map(values.stamp_s, stamps)])
+            return clocks.seconds(values.stamp_s, as_fields(stamps))
         if self._kind == "duration":
-            return np.repeat([*map(values.duration_s, stamps)], 2).reshape(-1, 2)
+            return np.repeat(clocks.seconds(values.duration_s, as_fields(stamps)), 2, axis=1)
         numbers = values.numbers(stamps, self._mark)
         return np.repeat(self._unpack(numbers) if self._unpack else numbers, 2).reshape(-1, 2)
 

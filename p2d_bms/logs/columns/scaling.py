@@ -265,7 +265,6 @@ class Scaling:
                 ways = ways[np.maximum.accumulate(np.arange(len(ways)) * (ways != 0))][1:]
                 last, way, turn = chunk[-1:].copy(), ways[-1], ways < 0
             chunk[:, scaled] = chunk[:, scaled] * self._scale[scaled] + self._shift[scaled]
-            chunk += 0.0  # which makes a negative zero positive
             current = charge_positive(chunk[:, CURRENT], self._options.current_sign)
             chunk[:, CURRENT] = current if turn is False else np.where(turn, 0.0 - current, current)
             if self.cell_voltages:

@@ -36,6 +36,14 @@ _Run = dict[int, Cells]  # consecutive rows of the file, by column index
 _Time = Callable[[_Run], np.ndarray]  # gives each row's time, as one value or as day-first and month-first values
 
 
+def _keep_freed_memory() -> None:
+    """Make glibc reuse the memory of one block's arrays for the next, instead of getting new pages from the kernel.
+
+    It keeps free memory up to twice the largest allocation that it has freed. This one is never touched, so it is free.
+    """
+    np.empty(16 << 20, np.uint8)
+
+
 class Spool:
     """Each chunk of rows is stored and given out column by column, since the checks work along the columns."""
 
@@ -63,6 +71,7 @@ class Spool:
         self.time_kind, self._time = self._time_reader("time")
         self.calendar_kind, self._calendar = self._time_reader("calendar")
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the log
+        _keep_freed_memory()
         self._fill()
         self._stored_rows = self.rows
         self._fillers = {at: found for at, x in self._ranges.items() if (found := x.fillers())}
@@ -236,10 +245,9 @@ class Spool:
             if read:
                 table[at : at + 2] = read(run).T
         table[MODE] = each(values.direction, run[columns["mode"]]) if "mode" in columns else 0.0
-        if (is_huge := (table >= values.LARGEST) | (table <= -values.LARGEST)).any():
-            table[is_huge] = math.nan
+        is_absent = ~(np.abs(table) < values.LARGEST)
+        np.copyto(table, math.nan, where=is_absent)
 
-        is_absent = np.isnan(table)
         kept = ~(is_absent[CURRENT] | (is_absent[TIME] & is_absent[TIME_MONTH_FIRST]))
         if not kept.all():
             first = int(np.argmin(kept))
@@ -248,6 +256,7 @@ class Spool:
         self._count_unreadable(lines, run, is_absent & kept)
         if "counter electrode" in columns:
             table[VOLTAGE] -= values.numbers(run[columns["counter electrode"]], layout.mark)
+        table += 0.0  # which makes a negative zero positive
         return table if kept.all() else table.compress(kept, axis=1)
 
     def _count_unreadable(self, lines: Sequence[int] | np.ndarray, run: _Run, is_absent: np.ndarray) -> None:
