@@ -18,11 +18,12 @@ from p2d_bms.estimation.state import Design
 from p2d_bms.estimation.step import take
 from p2d_bms.estimation.tuning import Tuning
 from p2d_bms.flags import UNTRUSTED
+from p2d_bms.live.encoder import Encoder
 from p2d_bms.live.records import Sample
 from p2d_bms.live.settings import checked_settings
-from p2d_bms.live.vectors import Encoder
 from p2d_bms.model.equations import Equations
 from p2d_bms.packing import shapes
+from p2d_bms.storage.states import Shape
 
 
 class Case(NamedTuple):
@@ -64,8 +65,8 @@ class Lanes:
 
     def run(self, case: Case, tunings: Sequence[Tuning]) -> Outcome:
         settings = checked_settings(self._cell, horizon_s=0, limit_period_s=3600, **case.options)
-        encoder, lanes, groups = Encoder(self._layout, settings), self._compiled.lanes, []
-        rows = np.array([encoder.inputs(sample, 1, False) for sample in case.samples]).repeat(lanes, axis=1)
+        encoder, lanes, groups = Encoder(self._layout, settings, Shape()), self._compiled.lanes, []
+        rows = np.array([encoder.inputs(sample) for sample in case.samples]).repeat(lanes, axis=1)
         for first in range(0, len(tunings), lanes):
             machine, outputs = Machine(self._compiled, lanes), np.empty((len(rows), 6 * lanes))
             chosen = [tunings[min(first + lane, len(tunings) - 1)] for lane in range(lanes)]

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from numbers import Real
 
+_NUMBERS = float, int, Real  # the first two are far quicker to test for
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause and, where there is one, the cure."""
@@ -45,7 +47,7 @@ def reading(name: str, value: object) -> float | None:
 
 
 def _to_float(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value, bool) or not isinstance(value, _NUMBERS):
         raise InputError(f"{name} must be a number, not {type(value).__name__}")
     try:
         return float(value)

@@ -63,7 +63,8 @@ class Machine:
         self._inputs, self._outputs = (
             np.zeros(count(fields, False) + cells * count(fields, True)) for fields in (layout.inputs, layout.outputs)
         )
-        self._call = compiled.bind(
+        self._input_bytes = self._inputs.view(np.uint8).data
+        self._call, self._call_for_rows = compiled.bind(
             (self.state.common, self.state.blocks), self._inputs, self._outputs, cells, in_thread
         )
 
@@ -72,6 +73,23 @@ class Machine:
         self._inputs[:] = inputs
         self._call()
         return self._outputs
+
+    def run_packed(self, inputs: bytes) -> np.ndarray:
+        """Do the same for inputs that are packed as doubles, which is quicker."""
+        self._input_bytes[:] = inputs
+        self._call()
+        return self._outputs
+
+    def run_rows(self, inputs: np.ndarray) -> np.ndarray:
+        """Run once for each row of inputs, and return a new array with a row of outputs for each."""
+        inputs = np.ascontiguousarray(inputs, float).reshape(len(inputs), len(self._inputs))
+        outputs = np.empty((len(inputs), len(self._outputs)))
+        if self._call_for_rows:
+            self._call_for_rows(inputs.ctypes.data, outputs.ctypes.data, len(inputs))
+        else:
+            for row, output in zip(inputs, outputs, strict=True):
+                output[:] = self.run(row)
+        return outputs
 
     def copy(self) -> Machine:
         return Machine(self.compiled, self.state.cells, self.state.copy())

@@ -8,7 +8,6 @@ import os
 import shlex
 import shutil
 import tempfile
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from weakref import WeakValueDictionary
@@ -16,7 +15,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from p2d_bms.backends import cache
-from p2d_bms.backends.program import Field, Layout, Program, aligned_zeros
+from p2d_bms.backends.program import Calls, Field, Layout, Program, aligned_zeros
 
 
 def compiler() -> list[str] | None:
@@ -38,20 +37,21 @@ class Library:
         fields, self._sizes = json.loads(description)
         self.layout = Layout(*([Field(name, tuple(shape), per_cell) for name, shape, per_cell in x] for x in fields))
         self.lanes = lanes
-        self._entry = _load(code).p2d_entry
-        self._entry.argtypes, self._entry.restype = [ctypes.c_void_p], None
-        self._address = ctypes.cast(self._entry, ctypes.c_void_p).value or 0
+        library = _load(code)
+        self._addresses = [ctypes.cast(x, ctypes.c_void_p).value or 0 for x in (library.p2d_entry, library.p2d_rows)]
         self._work: WeakValueDictionary[tuple[str, int], np.ndarray] = WeakValueDictionary()
 
     def bind(
         self, state: tuple[np.ndarray, np.ndarray], inputs: np.ndarray, outputs: np.ndarray, cells: int, in_thread: bool
-    ) -> Callable[[], None]:
+    ) -> Calls:
         """Machines share the memory for work. A call keeps the interpreter's lock, so no two use it at once.
 
         With `in_thread`, the call has work memory of its own and releases the lock.
         """
         (common, blocks), work = state, {} if in_thread else self._work
-        entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address) if in_thread else self._entry
+        prototype, pointer = ctypes.CFUNCTYPE if in_thread else ctypes.PYFUNCTYPE, ctypes.c_void_p
+        once = prototype(None)(self._addresses[0])  # its one argument is passed as it is, which is quicker
+        for_rows = prototype(None, pointer, pointer, pointer, ctypes.c_longlong)(self._addresses[1])
         sizes = {
             "w": self._sizes["w"],
             "v": self._sizes["v"] * len(blocks) * self.lanes,
@@ -60,9 +60,11 @@ class Library:
         w, v, t = (work.setdefault(key, aligned_zeros((key[1],))) for key in sizes.items())
         arrays = common, w, blocks, v, t, inputs, outputs
         arguments = np.array([*(x.ctypes.data for x in arrays), cells], np.uint64)
-        call = partial(entry, ctypes.c_void_p(arguments.ctypes.data))
-        call.__dict__["memory"] = arguments, arrays  # which must live as long as it does
-        return call
+        reference = ctypes.byref(ctypes.c_char.from_buffer(arguments.data))
+        calls = partial(once, reference), partial(for_rows, reference)
+        for call in calls:
+            call.__dict__["memory"] = arrays  # which must live as long as it does
+        return Calls(*calls)
 
 
 def _path(program: Program, lanes: int) -> Path | None:

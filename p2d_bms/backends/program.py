@@ -70,6 +70,12 @@ def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     return room[start : start + math.prod(shape)].reshape(shape)
 
 
+class Calls(NamedTuple):
+    once: Callable[[], None]
+    # It takes the addresses of rows of inputs and of outputs, and their number. A back end need not have it.
+    for_rows: Callable[[int, int, int], None] | None = None
+
+
 class Compiled(Protocol):
     backend: str
     layout: Layout
@@ -77,5 +83,5 @@ class Compiled(Protocol):
 
     def bind(
         self, state: tuple[np.ndarray, np.ndarray], inputs: np.ndarray, outputs: np.ndarray, cells: int, in_thread: bool
-    ) -> Callable[[], None]:
-        """A call that runs the program once on this memory, which `Machine` describes."""
+    ) -> Calls:
+        """The calls that run the program on this memory, which `Machine` describes."""

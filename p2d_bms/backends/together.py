@@ -45,7 +45,7 @@ class Together:
         self.lanes = compiled.lanes
         self._machine = Machine(compiled, self.lanes)
 
-    def run(self, calls: Sequence[tuple[Machine, Sequence[float]]]) -> list[Finish]:
+    def run(self, calls: Sequence[tuple[Machine, np.ndarray]]) -> list[Finish]:
         """Takes a machine and its inputs for each lane. What it returns holds until the next run."""
         machines, inputs = zip(*calls, strict=True)
         lanes, split = self._machine.state.blocks[0].T, len(machines[0].state.common)
@@ -55,6 +55,6 @@ class Together:
 
         def finish(k: int) -> np.ndarray:
             machines[k].state.common[:], machines[k].state.blocks[0, :, 0] = lanes[k, :split], lanes[k, split:]
-            return outputs[:, k]
+            return outputs[:, k].copy()
 
         return [partial(finish, k) for k in range(self.lanes)]

@@ -15,7 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from p2d_bms.arrays import Array
 from p2d_bms.backends import cache
-from p2d_bms.backends.program import Field, Program, count
+from p2d_bms.backends.program import Calls, Field, Program, count
 from p2d_bms.packing import Packing, flatten
 
 jax.config.update("jax_enable_x64", True)
@@ -50,7 +50,7 @@ class Executable:
 
     def bind(
         self, state: tuple[np.ndarray, np.ndarray], inputs: np.ndarray, outputs: np.ndarray, cells: int, in_thread: bool
-    ) -> Callable[[], None]:
+    ) -> Calls:
         common, blocks = state
         by_number, ends = blocks[:, :, 0].T, [len(common), len(common) + blocks.size]
 
@@ -59,7 +59,7 @@ class Executable:
             common[...], own, outputs[...] = np.split(result, ends)
             by_number[...] = own.reshape(by_number.shape)
 
-        return call
+        return Calls(call)
 
 
 def _order(fields: list[Field]) -> list[int]:

@@ -12,6 +12,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from p2d_bms.cli import options
 from p2d_bms.cli.replay_one import print_summary, replay_into
 from p2d_bms.daemon.client import Client
@@ -67,8 +69,8 @@ def run(arguments: Namespace) -> None:
                     raise InputError(f"the demo's daemon did not start:\n{daemon_log.read()}")
                 log.info("Voltages are withheld for the first %g s; watch SOC converge when they come.", _BLIND_S)
                 samples = (
-                    sample._replace(voltage_v=None) if sample.time_s < _BLIND_S else sample
-                    for sample in with_insides(source.samples(), source.rows)
+                    block | {"voltage_v": np.where(block["time_s"] < _BLIND_S, np.nan, block["voltage_v"])}
+                    for block in with_insides(source.blocks(), source.rows)
                 )
                 print_summary(replay_into(client, status, source, samples, DEFAULT_ID, arguments), arguments)
             finally:

@@ -9,7 +9,7 @@ import textwrap
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console, Group
 from rich.live import Live
@@ -18,6 +18,9 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from p2d_bms.cli.estimates import estimate_table
 from p2d_bms.cli.logs import printable
 from p2d_bms.constants import ZERO_CELSIUS
+
+if TYPE_CHECKING:
+    from p2d_bms.live.blocks import Estimates
 
 Facts = list[tuple[str, str]]
 
@@ -67,7 +70,7 @@ def counted(counts: dict[str, int]) -> str:
 def progress(
     label: str, total: int, *, show_estimates: bool = False, quiet: bool = False
 ) -> Iterator[Callable[..., None]]:
-    """Yield a function to call for each item done. Off a terminal, a long run prints a line now and then."""
+    """Yield a function to call as items are done. Off a terminal, a long run prints a line now and then."""
     console = Console(stderr=True, quiet=quiet, force_terminal=False if quiet else None)
     bar = Progress(
         TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
@@ -76,11 +79,11 @@ def progress(
     latest: list[dict[str, Any]] = []
     done, next_line = 0, time.monotonic() + (1.0 if show_estimates else _PLAIN_PROGRESS_S)
 
-    def advance(answer: dict[str, Any] | None = None) -> None:
+    def advance(count: int = 1, estimates: Estimates | None = None) -> None:
         nonlocal done, next_line
-        done += 1
-        if show_estimates and answer and "soc" in answer:
-            latest[:] = [answer]
+        done += count
+        if show_estimates and estimates:
+            latest[:] = [estimates.row(-1)]
         if not console.is_terminal and time.monotonic() >= next_line:
             next_line += 1.0 if show_estimates else _PLAIN_PROGRESS_S
             now = "".join(f"  {e['voltage_v']:.3f} V  SOC {e['soc']:.3f}  {e['temperature_c']:.1f} °C" for e in latest)

@@ -15,7 +15,8 @@ from p2d_bms.constants import DAY, PLATING_SOC
 from p2d_bms.daemon.client import Client
 from p2d_bms.daemon.protocol import read_id
 from p2d_bms.errors import InputError, number
-from p2d_bms.live.records import DISCHARGE_POSITIVE, Sample
+from p2d_bms.live.blocks import Answers, Samples
+from p2d_bms.live.records import DISCHARGE_POSITIVE
 from p2d_bms.logs import bundled
 from p2d_bms.logs.options import LogOptions
 from p2d_bms.logs.reader import Log
@@ -55,7 +56,7 @@ def replay_one(
         source = Log(name, log_options(arguments))
         source.require_cell_voltage(arguments.cell)
     check_outputs([arguments.out, arguments.report], [source.path, arguments.cell or ""])
-    samples = sources.with_insides(source.samples(), source.rows) if arguments.report else source.samples()
+    samples = sources.with_insides(source.blocks(), source.rows) if arguments.report else source.blocks()
     if arguments.connect:
         if given := options.typed(arguments, *_MODEL_OPTIONS):
             log.warning("%s ignored: with --connect, the daemon's own settings apply", given)
@@ -90,7 +91,7 @@ def replay_into(
     client: Client,
     status: dict[str, Any],
     source: Source,
-    samples: Iterator[Sample],
+    samples: Iterator[Samples],
     stream_id: str,
     arguments: Namespace,
 ) -> dict[str, Any]:
@@ -105,7 +106,7 @@ def replay_into(
 
 def _finish(
     source: Source,
-    answers: sources.Answers,
+    answers: Iterator[Answers],
     model: dict[str, Any],
     arguments: Namespace,
     live: bool,

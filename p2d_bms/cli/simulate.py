@@ -17,9 +17,11 @@ from p2d_bms import flags
 from p2d_bms.cli import display, options
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError, number
+from p2d_bms.live.blocks import Estimates, objects, rows_in_a_block
 from p2d_bms.live.simulate import Run, simulate
 from p2d_bms.live.surroundings import surroundings
-from p2d_bms.logs.result_files import EstimateTable, check_outputs
+from p2d_bms.logs.estimate_files import EstimateTable
+from p2d_bms.logs.result_files import check_outputs
 from p2d_bms.model.equations import Equations
 from p2d_bms.replay.trace import Trace
 
@@ -54,16 +56,16 @@ def run(arguments: Namespace) -> None:
     ]
     if arguments.out:
         with EstimateTable(arguments.out) as table:
-            for row in _rows(result):
-                table.write(row)
+            for block in _blocks(result):
+                table.write(block)
     if arguments.report:
         from p2d_bms.report.figures import RunFigures
         from p2d_bms.report.page import write_page
         from p2d_bms.report.rates import RATES, rates_section
 
         trace = Trace(len(result.time_s))
-        for row in _rows(result):
-            trace.add(row)
+        for block in _blocks(result):
+            trace.add(block)
         trace.insides = result.insides
         sections = [rates_section({other: at_current(other * one_c) for other in RATES}), *RunFigures(trace).sections()]
         title = f"Simulated {rate:.3g}C {'charge' if charging else 'discharge'} of {cell.name}"
@@ -84,15 +86,11 @@ def _c_rate(text: str, capacity_ah: float) -> float:
     return number("the C-rate", multiple + (1 / hours if hours else 0) + amperes / capacity_ah, 1e-3, 100)
 
 
-def _rows(result: Run) -> Iterator[dict[str, Any]]:
-    for time_s, *values in np.column_stack([result.time_s, *result.readings]).tolist():
-        reading = dict(zip(result.readings._fields, values, strict=True))
-        yield {
-            "time_s": time_s,
-            "current_a": result.current_a,
-            **reading,
-            "flags": [*flags.names(int(reading["flags"]))],
-        }
+def _blocks(result: Run) -> Iterator[Estimates]:
+    rows, size = len(result.time_s), rows_in_a_block(1)
+    columns = {"time_s": result.time_s, "current_a": np.full(rows, result.current_a), **result.readings._asdict()}
+    whole = Estimates(columns | {"flags": objects(flags.names(int(bits)) for bits in result.readings.flags)})
+    return (whole.rows(slice(start, start + size)) for start in range(0, rows, size))
 
 
 def _summary(result: Run) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from p2d_bms.live.blocks import Estimates
 from p2d_bms.replay.trace import CELL_KEYS
 
 KEYS = ("time_s", "soc", "soh", "soh_std", "resistance_growth")
@@ -21,12 +22,11 @@ class History:
         self._cells: list[tuple[float, bytes]] = []
         self._last: dict[str, Any] = {}
 
-    def add(self, answer: dict[str, Any]) -> None:
-        if "soc" not in answer:
-            return
-        self._seen, self._last = self._seen + 1, answer
-        if self._seen % self._stride == 0:
-            self._keep(answer, with_cells=len(self._points) % (_POINTS // _CELL_POINTS) == 0)
+    def add(self, estimates: Estimates) -> None:
+        for row in range(-(self._seen + 1) % self._stride, len(estimates), self._stride):
+            self._keep(estimates.row(row), with_cells=len(self._points) % (_POINTS // _CELL_POINTS) == 0)
+        if estimates:
+            self._seen, self._last = self._seen + len(estimates), estimates.row(-1)
 
     def _keep(self, answer: dict[str, Any], with_cells: bool) -> None:
         self._points.append([answer[key] for key in KEYS])

@@ -8,21 +8,25 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from p2d_bms import gaps
 from p2d_bms.cells.cell import Cell
 from p2d_bms.fleet.history import History
 from p2d_bms.fleet.ordering import Entry, end_s
 from p2d_bms.fleet.progress import State
+from p2d_bms.live.blocks import ADDED, Samples, filled
 from p2d_bms.live.estimator import Estimator
-from p2d_bms.live.records import Sample
 from p2d_bms.logs.options import LogOptions
-from p2d_bms.logs.reader import Bridge, Log
+from p2d_bms.logs.reader import Log
 from p2d_bms.replay import sources
 from p2d_bms.replay.score import Score
 from p2d_bms.replay.session import consume
 from p2d_bms.storage import states
 
 log = logging.getLogger(__name__)
+
+_TAIL = gaps.INTERVALS + 1  # the last rows of a file, whose time and current the next file needs
 
 
 class Job(NamedTuple):
@@ -49,26 +53,27 @@ def replay_file(
     estimator = Estimator(job.cell, **sources.settings_for(job.settings, source))
     if carried:
         estimator.resume(carried)
-    tail = deque(carried["tail"] if carried and not clock else [], gaps.INTERVALS + 1)
+    tail = deque(carried["tail"] if carried and not clock else [], _TAIL)
     if tail and end_s(entry) <= tail[-1][0]:
         log.warning("%s: earlier files cover all the time of %s, so it is skipped", job.vehicle, source.name)
         return empty_step(entry["name"], overlapping_rows=source.rows), carried
     # Nothing was logged while the clock was stopped, so that time is a gap however short it is.
     follows_a_gap = bool(entry["restarts"] and tail and entry["first_s"] + shift_s > tail[-1][0])
 
-    def samples() -> Iterator[Sample]:
-        for row, sample in enumerate(source.samples([] if follows_a_gap else list(tail), shift_s)):
-            if not isinstance(sample, Bridge):
-                tail.append([sample.time_s, sample.current_a])
-            if follows_a_gap and row == 0:
-                sample = sample._replace(current_for_s=0.0)
-            yield sample._replace(epoch=clock) if clock else sample
+    def blocks() -> Iterator[Samples]:
+        for number, block in enumerate(source.blocks([] if follows_a_gap else list(tail), shift_s)):
+            tail.extend(np.column_stack([block["time_s"], block["current_a"]])[~block[ADDED]][-_TAIL:].tolist())
+            if follows_a_gap and number == 0:
+                block["current_for_s"] = np.append(0.0, block["current_for_s"][1:])
+            yield block | ({"epoch": filled(block["time_s"].shape, clock)} if clock else {})
 
     score, history = Score(None, job.cell.capacity_ah), History(source.rows)
     if estimator.latest and not clock:
         score.carry_on(estimator.latest.as_dict(), [time_s for time_s, _ in tail])
-    answers, name = sources.in_process(estimator, samples()), f"{job.vehicle}/{source.name}"
-    summary = consume(name, answers, score, out, None, history.add, {"vehicle": job.vehicle}, job.suffix)
+    answers, name = sources.in_process(estimator, blocks()), f"{job.vehicle}/{source.name}"
+    summary = consume(
+        name, answers, score, out, None, lambda _, x: history.add(x), {"vehicle": job.vehicle}, job.suffix
+    )
     summary = {"log": source.name, "cell": job.cell.name, **summary}
     summary["overlapping_rows"] = source.rows - summary["samples"] - summary["refused"]
     assert estimator.latest

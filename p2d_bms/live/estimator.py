@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
+
+import numpy as np
 
 from p2d_bms.backends import choice
 from p2d_bms.backends.kernel import estimator_program
@@ -13,15 +15,17 @@ from p2d_bms.backends.machine import Machine
 from p2d_bms.backends.program import Compiled
 from p2d_bms.backends.together import Finish, Together, side_by_side
 from p2d_bms.cells.cell import Cell
-from p2d_bms.errors import InputError
+from p2d_bms.errors import InputError, SampleRefused
 from p2d_bms.estimation.state import Design, Settings
-from p2d_bms.live import shapes
+from p2d_bms.live import shapes, tables
+from p2d_bms.live.blocks import Answers, Samples, objects, refused, rows_in_a_block, rows_of, sample_at
+from p2d_bms.live.decoder import CELL_KEYS, Decoder
+from p2d_bms.live.encoder import Encoder
 from p2d_bms.live.records import DEFAULT_ID, Estimate, Sample, checked_sample
 from p2d_bms.live.settings import checked_settings
 from p2d_bms.live.stamps import Float32Stamps
-from p2d_bms.live.vectors import Decoder, Encoder
 from p2d_bms.model.equations import Equations
-from p2d_bms.model.inside import inside
+from p2d_bms.model.inside import Inside, inside
 from p2d_bms.model.mesh import Mesh
 from p2d_bms.model.step import rested
 from p2d_bms.packing import from_named
@@ -84,11 +88,47 @@ class Estimator:
         cell_temperature_max_c: float | None = None,
     ) -> Estimate:
         """Take a sample whose current has flowed since the last one. Raise `SampleRefused` if it can't be taken."""
-        readings = voltage_v, temperature_c, ambient_c, epoch, cell_voltages_v, cell_temperatures_c
-        extremes = cell_voltage_min_v, cell_voltage_max_v, cell_temperature_min_c, cell_temperature_max_c
-        return self.take(
-            checked_sample(time_s, current_a, *readings, False, cell_balancing_a, current_for_s, *extremes)
+        sample = checked_sample(
+            time_s,
+            current_a,
+            voltage_v,
+            temperature_c,
+            ambient_c,
+            epoch,
+            cell_voltages_v,
+            cell_temperatures_c,
+            False,
+            cell_balancing_a,
+            current_for_s,
+            cell_voltage_min_v,
+            cell_voltage_max_v,
+            cell_temperature_min_c,
+            cell_temperature_max_c,
         )
+        return self.take(sample)
+
+    def run(self, table: Any, *, cell_keys: Collection[str] | None = None) -> dict[str, np.ndarray]:
+        """Do `step` for each row of a mapping or a DataFrame, and return an array for each key of an estimate.
+
+        A refused row has NaN, and its kind under `refused`. A string's `cells` has only `cell_keys`, if they are given.
+        If this raises or is interrupted, the estimator is as it was before.
+        """
+        cell_keys = CELL_KEYS if cell_keys is None else [cell_keys] if isinstance(cell_keys, str) else list(cell_keys)
+        if unknown := [key for key in cell_keys if key not in CELL_KEYS]:
+            raise InputError(f"a cell has no key '{unknown[0]}'; cell_keys may hold {', '.join(CELL_KEYS)}")
+        columns, before = tables.checked_columns(table), copy.copy(self)
+
+        def answers() -> Iterator[Answers]:
+            for block in tables.sample_blocks(columns):
+                yield from [block] if isinstance(block, Answers) else self.take_block(block)
+            # A block without rows gives the result its keys, even if no row was taken.
+            yield self._take_rows({"time_s": np.empty(0), "current_a": np.empty(0)}, self._shape)
+
+        try:
+            return tables.as_table(answers(), len(columns["time_s"]), cell_keys)
+        except BaseException:
+            vars(self).update(vars(before))
+            raise
 
     def save(self, folder: str | os.PathLike[str], id: str = DEFAULT_ID) -> None:
         """Write a checkpoint, as the daemon's `--state` does. Other ids in the folder are kept."""
@@ -134,19 +174,60 @@ class Estimator:
 
     def take(self, sample: Sample, finish: Finish | None = None) -> Estimate:
         """Do what `step` does, for a checked sample. `finish` gives the result if a SIMD lane has computed it."""
-        shape = self.shape_for(sample)
+        shape = shapes.after(self._shape, sample, self._has_had_voltage)
         machine, encoder = self._machine, self._encoder
         if shape is not self._shape:
             machine, encoder = self._machine_for(shape), self._encoder_for(shape)
-        answer = finish() if finish else machine.run(encoder.inputs(sample))
+        answer = finish() if finish else machine.run_packed(encoder.packed(sample))
         estimate = self._decoder.estimate(answer, sample, shape)  # a refused sample must not set the shape
         self._machine, self._encoder, self._shape, self.latest = machine, encoder, shape, estimate
-        estimate.events += self._stamps.check(sample.time_s)
+        if coarse := self._stamps.check(estimate.time_s):
+            estimate.events += coarse
         if sample.inside:
-            model, cell = self._design.model, estimate.weakest_cell or 0
-            arrays = {name: x[cell] for name, x in machine.state.arrays("now.cells.model.").items()}
-            estimate.inside = inside(model, from_named(rested(model, 0.0, 0.0), arrays))
+            estimate.inside = self._inside(estimate)
         return estimate
+
+    def take_block(self, samples: Samples) -> Iterator[Answers]:
+        """Do what `take` does for each row. A compiled call ends at a row that changes the shape or wants `inside`."""
+        start = 0
+        while start < len(samples["time_s"]):
+            part = rows_of(samples, slice(start, start + rows_in_a_block(self._shape.cells)))
+            try:
+                shape = self.shape_for(sample_at(part, 0))
+            except SampleRefused as refusal:
+                count, answers = 1, refused(rows_of(part, slice(1)), refusal)
+            else:
+                count = shapes.rows_alike(shape, part) if shape is self._shape else 1
+                if "inside" in part and part["inside"].any():
+                    count = min(count, int(part["inside"].argmax()) + 1)
+                answers = self._take_rows(rows_of(part, slice(count)), shape)
+            yield answers
+            start += count
+
+    def _take_rows(self, samples: Samples, shape: Shape) -> Answers:
+        machine, encoder = self._machine, self._encoder
+        if shape is not self._shape:
+            machine, encoder = self._machine_for(shape), self._encoder_for(shape)
+        outputs = machine.run_rows(encoder.block(samples))
+        _, is_taken, estimates, events = answers = self._decoder.answers(outputs, samples, shape)
+        if not (rows := is_taken.nonzero()[0].tolist()):
+            return answers
+        for row, time_s in zip(rows, estimates["time_s"].tolist(), strict=True):
+            if coarse := self._stamps.check(time_s):
+                events[row] = events.get(row, ()) + coarse
+        sample = sample_at(samples, rows[-1])
+        estimate = self._decoder.estimate(outputs[rows[-1]], sample, shape)
+        estimate.events = events.get(rows[-1], ())
+        self._machine, self._encoder, self._shape, self.latest = machine, encoder, shape, estimate
+        if sample.inside:
+            estimate.inside = self._inside(estimate)
+            estimates.columns["inside"] = objects([None] * (len(rows) - 1) + [estimate.inside])
+        return answers
+
+    def _inside(self, estimate: Estimate) -> Inside:
+        model, cell = self._design.model, estimate.weakest_cell or 0
+        arrays = {name: x[cell] for name, x in self._machine.state.arrays("now.cells.model.").items()}
+        return inside(model, from_named(rested(model, 0.0, 0.0), arrays))
 
     def suits_a_lane(self, sample: Sample) -> bool:
         """Return whether the sample gains from a SIMD lane: it is a single cell's, on C, and refreshes the limits."""
@@ -162,7 +243,7 @@ class Estimator:
         compiled = choice.in_lanes(side_by_side(self._program))
         return Together(compiled) if compiled else None
 
-    def for_a_lane(self, sample: Sample) -> tuple[Machine, list[float]]:
+    def for_a_lane(self, sample: Sample) -> tuple[Machine, np.ndarray]:
         return self._machine, self._encoder.inputs(sample)
 
     def must_compile_for(self, sample: Sample) -> int | None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from p2d_bms.errors import SampleRefused
 from p2d_bms.estimation.pack.extremes import HIGHEST, LOWEST, SIDES
 from p2d_bms.estimation.pack.outliers import BY_LEAK, BY_RESISTANCE
@@ -76,15 +78,16 @@ def undone(code: int, last_s: float) -> Event:
 
 
 def announce(
-    risen: list[int], sample: Sample, deviations: list[CellDeviation], metal: str, is_sum: bool
+    risen: np.ndarray, sample: Sample, deviations: CellDeviation, metal: str, is_sum: bool
 ) -> tuple[Event, ...]:
-    """Return one event for each flag that has risen in any cell. `risen` has each cell's flags."""
+    """Return one event for each flag that has risen in any cell. `risen` and `deviations` have a value for each."""
     events = []
-    for flag in Flag:
-        cells = [cell for cell, raised in enumerate(risen) if raised & flag]
+    for flag in Flag(int(np.bitwise_or.reduce(risen))):
+        cells = (risen & int(flag)).nonzero()[0].tolist()
         if flag == Flag.CELL_OUTLIER:
-            events += [Event(names(flag)[0], _evidence(cell, deviations[cell])) for cell in cells]
-        elif cells:
+            own = {cell: CellDeviation._make(x[cell] for x in deviations) for cell in cells}
+            events += [Event(names(flag)[0], _evidence(*pair)) for pair in own.items()]
+        else:
             message = flag_message(flag, metal)
             if flag == Flag.VOLTAGE_IMPLAUSIBLE:
                 of_sum = sample.voltage_v, sample.cell_voltage_min_v, sample.cell_voltage_max_v

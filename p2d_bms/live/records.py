@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, fields
 from numbers import Integral
 from operator import attrgetter
+from types import NoneType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from p2d_bms.errors import InputError, SampleRefused, number, reading
@@ -73,12 +74,13 @@ def checked_sample(
 ) -> Sample:
     """Make a sample from values of unknown type, or raise `SampleRefused`."""
     try:
-        return Sample(
-            number("time_s", time_s),
-            number("current_a", current_a),
-            reading("voltage_v", voltage_v),
-            reading("temperature_c", temperature_c),
-            reading("ambient_c", ambient_c),
+        # A float that is plainly valid is passed without a call, since this runs for every sample.
+        values = (
+            time_s if type(time_s) is float and time_s - time_s == 0 else number("time_s", time_s),
+            current_a if type(current_a) is float and current_a - current_a == 0 else number("current_a", current_a),
+            voltage_v if type(voltage_v) is float and voltage_v == voltage_v else reading("voltage_v", voltage_v),
+            None if temperature_c is None else reading("temperature_c", temperature_c),
+            None if ambient_c is None else reading("ambient_c", ambient_c),
             None if epoch is None else label("epoch", epoch),
             None if cell_voltages_v is None else _readings("cell_voltages_v", cell_voltages_v),
             None if cell_temperatures_c is None else _readings("cell_temperatures_c", cell_temperatures_c),
@@ -94,6 +96,7 @@ def checked_sample(
         )
     except InputError as error:
         raise SampleRefused("invalid", str(error)) from None
+    return tuple.__new__(Sample, values)
 
 
 def count_of_cells(name: str, value: Any, most: int) -> int:
@@ -108,8 +111,10 @@ def _readings(name: str, values: Any) -> list[float]:
         raise InputError(f"{name} must be a list, not {type(values).__name__}")
     if not 1 <= len(values) <= MAX_CELLS:
         raise InputError(f"{name} must have from 1 to {MAX_CELLS} cells, not {len(values)}")
-    if set(map(type, values)) == {float}:
+    if (types := set(map(type, values))) == {float}:
         return list(values)
+    if types <= {float, NoneType}:
+        return [math.nan if x is None else x for x in values]
     return [math.nan if (value := reading(f"each of {name}", x)) is None else value for x in values]
 
 
@@ -197,6 +202,15 @@ class Estimate:
         return {"version": VERSION, "id": stream_id, "seq": seq, **self.as_dict()}
 
 
+def _cells(estimate: Estimate) -> dict[str, list[Any]] | None:
+    """An estimator stores a function that makes `cells`, since making them costs more than all its other Python."""
+    if callable(cells := _CELLS_SLOT.__get__(estimate)):
+        estimate.cells = cells = cells()
+    return cells
+
+
+_CELLS_SLOT = vars(Estimate)["cells"]
+Estimate.cells = property(_cells, _CELLS_SLOT.__set__)  # type: ignore[assignment, misc]
 _NAMES = [field.name for field in fields(Estimate)]
 _ALWAYS, _OPTIONAL = _NAMES[: _NAMES.index("events")], _NAMES[_NAMES.index("events") + 1 :]
 _get_always, _get_optional = attrgetter(*_ALWAYS), attrgetter(*_OPTIONAL)

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
+
 from p2d_bms.errors import SampleRefused
 from p2d_bms.estimation.pack.extremes import SIDES
+from p2d_bms.live.blocks import Samples, readings
 from p2d_bms.live.records import Sample
 from p2d_bms.storage.states import Shape
 
@@ -14,9 +17,10 @@ _CURE = "reset it, or use another id"
 
 def after(shape: Shape, sample: Sample, has_had_voltage: Callable[[], bool]) -> Shape:
     """Return the shape that this sample calls for, or raise `SampleRefused` if it contradicts the earlier ones."""
-    lists = sample.lists()
-    if not (lists or sample.series or sample.has_voltage_extremes()):
+    _, _, _, _, _, _, each_v, each_c, _, each_a, _, _, lowest_v, highest_v, _, _, series = sample
+    if each_v is each_c is each_a is lowest_v is highest_v is series is None:
         return shape
+    lists = sample.lists()
     if sample.series not in (None, 1, shape.series) and not (sample.cell_voltages_v or shape.lists_cells):
         if shape.series > 1:
             raise SampleRefused("wrong_size", f"this id has {shape.series} cells, not {sample.series}; {_CURE}")
@@ -30,6 +34,16 @@ def after(shape: Shape, sample: Sample, has_had_voltage: Callable[[], bool]) -> 
             "invalid", "the extremes of cell voltage need the number of cells in the string; give `series` (--series)"
         )
     return shape._replace(cells=len(SIDES))
+
+
+def rows_alike(shape: Shape, samples: Samples) -> int:
+    """Count a block's first rows that leave the shape as it is, given that the very first does."""
+    if shape.lists_cells or shape.cells > 1:
+        return len(samples["time_s"])
+    lacks_extremes = np.isnan(readings(samples, "cell_voltage_min_v")) & np.isnan(
+        readings(samples, "cell_voltage_max_v")
+    )
+    return int(np.append(lacks_extremes, False).argmin())
 
 
 def _of_lists(shape: Shape, sizes: set[int], has_had_voltage: Callable[[], bool]) -> Shape:

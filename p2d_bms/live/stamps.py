@@ -19,6 +19,8 @@ class Float32Stamps:
         if abs(time_s) < _COARSE_FROM_S:
             self._is_ruled_out = False
             return ()
+        if self._is_ruled_out:
+            return ()
         tick_s = math.ulp(time_s) * 2**29
         self._is_ruled_out |= time_s % tick_s != 0
         self._last_s, self._repeats = time_s, (self._repeats + 1) * (time_s == self._last_s)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from functools import lru_cache
-from operator import itemgetter
+from math import isfinite
+from struct import Struct
 from typing import NamedTuple
 
 from p2d_bms import flags
@@ -24,6 +24,7 @@ from p2d_bms.packing import from_named, named, shapes
 
 _MAX_C_RATE = 1000
 _MAX_STEP_S = 1e9
+_pack = Struct("5d").pack  # the time step and a `Drive`
 
 
 class Output(NamedTuple):
@@ -49,25 +50,29 @@ class Stepper:
         isothermal: bool = False,
     ) -> None:
         self._model = Equations(cell, mesh or Mesh())
-        self._surroundings = surroundings(cell, ambient_c, heat_transfer, isothermal)
+        self._ambient_k, self._heat_transfer, self._isothermal = surroundings(
+            cell, ambient_c, heat_transfer, isothermal
+        )
         self._max_current_a = _MAX_C_RATE * cell.nominal_capacity_ah
-        state = rested(self._model, number("soc", soc, 0, 1), self._surroundings.ambient_k)
+        state = rested(self._model, number("soc", soc, 0, 1), self._ambient_k)
         self._machine = Machine(compiled(stepper_program(self._model)), 1)
         self._machine.state.load(named(state))
-        place = places(self._machine.compiled.layout.outputs, per_cell=False)
-        self._pick_outputs = itemgetter(*(place[name] for name in Output._fields))
+        layout = self._machine.compiled.layout
+        assert tuple(places(layout.outputs, per_cell=False)) == Output._fields
 
     def step(self, current_a: float, dt_s: float, ambient_c: float | None = None) -> Output:
         """Hold `current_a` (positive charges) for `dt_s`, which may be zero. A new `ambient_c` stays in force."""
-        current_a = number("current_a", current_a, -self._max_current_a, self._max_current_a)
-        dt_s = number("dt_s", dt_s, 0, _MAX_STEP_S)
+        if type(current_a) is not float or not abs(current_a) <= self._max_current_a:
+            current_a = number("current_a", current_a, -self._max_current_a, self._max_current_a)
+        if type(dt_s) is not float or not 0.0 <= dt_s <= _MAX_STEP_S:
+            dt_s = number("dt_s", dt_s, 0, _MAX_STEP_S)
         if ambient_c is not None:
-            self._surroundings = self._surroundings._replace(ambient_k=kelvin("ambient_c", ambient_c))
-        outputs = self._machine.run((dt_s, current_a, *self._surroundings)).tolist()
-        voltage, soc, mean, hottest, anode, bits = self._pick_outputs(outputs)
-        if not math.isfinite(voltage + soc + mean + anode):
+            self._ambient_k = kelvin("ambient_c", ambient_c)
+        inputs = _pack(dt_s, current_a, self._ambient_k, self._heat_transfer, self._isothermal)
+        voltage, soc, mean, hottest, anode, bits = self._machine.run_packed(inputs).tolist()
+        if not isfinite(voltage + soc + mean + anode):
             raise InputError(f"the model has no finite state after {current_a:g} A for {dt_s:g} s; the step is undone")
-        return Output(voltage, soc, mean, hottest, anode, list(flags.names(int(bits))))
+        return tuple.__new__(Output, (voltage, soc, mean, hottest, anode, [*flags.names(int(bits))] if bits else []))
 
     def inside(self) -> Inside:
         """Concentrations and temperature across the cell, now."""

@@ -5,9 +5,9 @@ from __future__ import annotations
 import logging
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import islice, repeat
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from p2d_bms.cells import load_cell
 from p2d_bms.cells.cell import Cell
 from p2d_bms.constants import HOUR
 from p2d_bms.errors import InputError
+from p2d_bms.live.blocks import ADDED, Samples, one_by_one
 from p2d_bms.live.records import Sample, charge_positive
 from p2d_bms.logs.bundled import Bundled, bundled
 from p2d_bms.logs.checks.charge_counter import Found, find_counter
@@ -57,12 +58,6 @@ class Columns(NamedTuple):
     cell_voltage_max_v: np.ndarray
     cell_temperature_min_c: np.ndarray
     cell_temperature_max_c: np.ndarray
-
-
-class Bridge(Sample):
-    """A sample that is not a row of the log. It is added to carry the charge of a hole, or of sparse rows."""
-
-    __slots__ = ()
 
 
 class Log:
@@ -270,7 +265,10 @@ class Log:
         scaling = self._scaling
         return islice(intervals(chunks(), scaling.counters, scaling.largest_a, self._fixed_s), bool(earlier), None)
 
-    def samples(self, earlier: Sequence[Sequence[float]] = (), shift_s: float = 0.0) -> Iterator[Sample]:
+    def samples(self) -> Iterator[Sample]:
+        return (sample for block in self.blocks() for sample in one_by_one(block))
+
+    def blocks(self, earlier: Sequence[Sequence[float]] = (), shift_s: float = 0.0) -> Iterator[Samples]:
         """Yield the log as samples for an estimator, with `shift_s` added to their times.
 
         `earlier` holds the time and current of the last rows of the preceding log. Only the samples after them are
@@ -284,14 +282,7 @@ class Log:
             elif self.has_extremes:
                 columns["voltage_v"] = columns["voltage_v"] * self.series
                 columns["series"] = np.full(len(rows), self.series)
-            fields = (_as_field(columns.get(key), Sample._field_defaults.get(key)) for key in Sample._fields)
-            for is_added, values in zip(added.tolist(), zip(*fields, strict=False), strict=False):
-                yield (Bridge if is_added else Sample)._make(values)
-
-    def typical_interval_s(self) -> float:
-        """Return the median of the first intervals that are above zero, or zero if the log has none."""
-        moving = (x.dt[x.dt > 0] for x in self._intervals())
-        return self._fixed_s or next((float(np.median(dt)) for dt in moving if len(dt)), 0.0)
+            yield {key: column for key, column in columns.items() if column.size} | {ADDED: added}
 
     def scale_problem(self) -> str | None:
         return self._scaling.problem(None)
@@ -326,14 +317,6 @@ class Log:
         if "mode" in layout.columns and layout.name("mode") == self.sign_column:
             used["mode"] = self.sign_column
         return used | ({"counter": self.counter.name.replace("'", "")} if self.counter else {})
-
-
-def _as_field(column: np.ndarray | None, default: object) -> Iterable[object]:
-    """Return one field's values for a run of samples, with None for a reading that was not taken."""
-    if column is None or not column.size:
-        return repeat(default)
-    is_missing = np.isnan(column)
-    return (np.where(is_missing, np.array(None), column) if column.ndim == 1 and is_missing.any() else column).tolist()
 
 
 def _unit_for(kind: str, unit: str, ratio: float | None) -> str | None:

@@ -7,7 +7,7 @@ import os
 import re
 import shutil
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, TextIO
@@ -15,15 +15,10 @@ from typing import Any, TextIO
 import orjson
 
 from p2d_bms.errors import InputError
-from p2d_bms.estimation.pack.summary import Modes
 from p2d_bms.logs.libraries import library
 
-_NOT_COLUMNS = {"version", "id", "seq", "inside", "events", "cells"}
-_WIDE = 100  # a CSV file with more columns than this is written by the faster method
-_GROUP_VALUES = 1 << 20  # values in each row group of a Parquet file
-# These are later additions, which follow all else so that no column changes its place.
-_LAST = ("anode_potential_std_v", *Modes._fields, "cell_soc_mean", "cell_soc_min", "cell_soc_max")
-_OF_EACH_CELL = ("voltage_v", "soc", "soc_std", "temperature_c", "anode_potential_v", "soh", "flags")
+WIDE = 100  # a CSV file with more columns than this is written by the faster method
+GROUP_VALUES = 1 << 20  # values in each row group of a Parquet file
 # A spreadsheet takes text that begins with one of these signs for a formula, and an apostrophe before it prevents that.
 # Where a field may begin depends on the separator that the spreadsheet expects, which is a semicolon in many countries.
 _FIELD_START, _FORMULA = r"(?<![^;\t\r\n])", r"""(?=['"\s]*[=+\-@])"""
@@ -115,7 +110,7 @@ def open_table(
     """Yield a function that writes a row: as Parquet if the suffix says so, and else as CSV. None is an empty cell."""
     if not is_parquet(path.with_suffix(suffix) if suffix else path):
         texts = [place for place, kind in enumerate(columns.values()) if kind is str]
-        write_fields = _write_wide if len(columns) > _WIDE else _write
+        write_fields = _write_wide if len(columns) > WIDE else _write
 
         def write_line(row: list[Any]) -> None:
             row = list(row)
@@ -127,53 +122,30 @@ def open_table(
             _write(file, [*map(as_spreadsheet_text, columns)])
             yield write_line
         return
-    arrow, parquet = (library(module, "Parquet") for module in ("pyarrow", "pyarrow.parquet"))
-    types = {float: arrow.float64(), int: arrow.int64(), str: arrow.string()}
-    schema = arrow.schema([(name, types[kind]) for name, kind in columns.items()])
     rows: list[list[Any]] = []
 
     def flush() -> None:
         if rows:
-            group.write_table(arrow.table([list(column) for column in zip(*rows, strict=True)], schema=schema))
+            write_group([list(column) for column in zip(*rows, strict=True)])
             rows.clear()
 
     def write(row: list[Any]) -> None:
         rows.append(row)
-        if len(rows) * len(row) >= _GROUP_VALUES:
+        if len(rows) * len(row) >= GROUP_VALUES:
             flush()
 
-    with _writing(path), path.open("wb") as binary, parquet.ParquetWriter(binary, schema) as group:
+    with open_parquet(path, columns) as write_group:
         try:
             yield write
         finally:  # a run that fails keeps its rows
             flush()
 
 
-class EstimateTable(ExitStack):
-    """Estimates under their field names, at full precision. Lists are separated by spaces."""
-
-    def __init__(self, path: Path, constants: dict[str, str] | None = None, suffix: str | None = None) -> None:
-        """`constants` are extra columns of fixed text. `suffix` chooses the format in place of the path's suffix."""
-        super().__init__()
-        self._path, self._constants, self._suffix = path, constants or {}, suffix
-        self._keys: list[str] = []
-
-    def write(self, estimate: dict[str, Any]) -> None:
-        cells = estimate.get("cells")
-        if not self._keys:
-            self._keys = [key for key in estimate if key not in _NOT_COLUMNS and key not in _LAST]
-            self._last = [key for key in _LAST if key in estimate]
-            own = [f"cell_{k}_{key}" for key in _OF_EACH_CELL for k in range(len(cells[key]))] if cells else []
-            self._has_cells = bool(cells)
-            columns = {key: _type_of(key) for key in self._keys + own} | dict.fromkeys(self._constants, str)
-            columns |= dict.fromkeys(self._last, float)
-            self._write = self.enter_context(open_table(self._path, columns, self._suffix))
-        row = [" ".join(map(str, x)) if type(x := estimate.get(key)) is list else x for key in self._keys]
-        if self._has_cells and cells:
-            for key in _OF_EACH_CELL:
-                row += map(" ".join, cells[key]) if key == "flags" else cells[key]
-        self._write([*row, *self._constants.values(), *map(estimate.get, self._last)])
-
-
-def _type_of(field: str) -> type:
-    return str if field.endswith(("flags", "_by", "_cells")) else int if field.endswith("_cell") else float
+@contextmanager
+def open_parquet(path: Path, columns: dict[str, type]) -> Iterator[Callable[[list[Any]], object]]:
+    """Yield a function that writes a row group, given the values of each column."""
+    arrow, parquet = (library(module, "Parquet") for module in ("pyarrow", "pyarrow.parquet"))
+    types = {float: arrow.float64(), int: arrow.int64(), str: arrow.string()}
+    schema = arrow.schema([(name, types[kind]) for name, kind in columns.items()])
+    with _writing(path), path.open("wb") as binary, parquet.ParquetWriter(binary, schema) as writer:
+        yield lambda values: writer.write_table(arrow.table(values, schema=schema))

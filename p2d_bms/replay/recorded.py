@@ -14,9 +14,10 @@ from p2d_bms.cells.bpx import parse_bpx
 from p2d_bms.cells.cell import Cell
 from p2d_bms.daemon.protocol import read_sample
 from p2d_bms.errors import InputError
+from p2d_bms.live.blocks import Answers, Samples, gathered
 from p2d_bms.live.records import DEFAULT_ID, Sample
 from p2d_bms.model.mesh import parse_mesh
-from p2d_bms.replay.sources import Answers, in_process, with_insides
+from p2d_bms.replay.sources import in_process, with_insides
 from p2d_bms.storage.recordings import read_segment, segments
 
 log = logging.getLogger(__name__)
@@ -42,11 +43,14 @@ class Recording:
         entries = (entry for file in self._segments for entry in islice(read_segment(file), 1, None))
         return (read_sample(entry) for entry in entries if entry["id"] == self._id and "reset" not in entry)
 
+    def blocks(self) -> Iterator[Samples]:
+        return gathered(self.samples())
+
     def model(self) -> tuple[Cell, dict[str, Any]]:
         """Return the daemon's cell and settings, as they were at the start of the recording."""
         return _model(next(header for file in self._segments for header in read_segment(file)), self._id)
 
-    def as_the_daemon_did(self, insides: bool) -> Answers:
+    def as_the_daemon_did(self, insides: bool) -> Iterator[Answers]:
         from p2d_bms.live.estimator import Estimator
 
         for file in self._segments:
@@ -61,8 +65,8 @@ class Recording:
                 if is_reset:
                     estimator = Estimator(cell, **settings)
                 else:
-                    samples = map(read_sample, run)
-                    yield from in_process(estimator, with_insides(samples, self.rows) if insides else samples)
+                    blocks = gathered(map(read_sample, run))
+                    yield from in_process(estimator, with_insides(blocks, self.rows) if insides else blocks)
 
 
 def _model(header: dict[str, Any], stream_id: str) -> tuple[Cell, dict[str, Any]]:

@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections import Counter, deque
+from collections import Counter
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from p2d_bms import gaps
 from p2d_bms.constants import HOUR, PLATING_SOC
-from p2d_bms.errors import reading
 from p2d_bms.flags import UNTRUSTED, names
-from p2d_bms.live.records import Sample
+from p2d_bms.live.blocks import Estimates, Samples, readings
 
 SETTLING_S = 300.0  # SOC errors count from this long after the start
 _AT_THE_END = ("soh", "soh_std", "resistance_growth", "weakest_cell", "imbalance")
-_UNTRUSTED = frozenset(names(UNTRUSTED))
+
+
+def _running(start: float, values: np.ndarray) -> np.ndarray:
+    """Return `start` and each sum after it. They are added in order, so no result depends on where a block ends."""
+    return np.append(start, values).cumsum()
+
+
+def _total(start: float, values: np.ndarray) -> float:
+    return float(_running(start, values)[-1])
 
 
 class _Error:
@@ -24,10 +32,12 @@ class _Error:
         self.count = 0
         self._squares = self._largest = 0.0
 
-    def add(self, error: float) -> None:
-        self.count += 1
-        self._squares += error * error
-        self._largest = max(self._largest, abs(error))
+    def add(self, errors: np.ndarray) -> None:
+        """NaN stands for a row that is not scored."""
+        errors = errors[~np.isnan(errors)]
+        self.count += len(errors)
+        self._squares = _total(self._squares, errors * errors)
+        self._largest = float(np.abs(errors).max(initial=self._largest))
 
     def summary(self, name: str, unit: str) -> dict[str, float | None]:
         rmse = math.sqrt(self._squares / self.count) if self.count else None
@@ -45,7 +55,7 @@ class Score:
         self._anode_below = 0
         self._accepted = self._covered = self._cell_count = 0
         self._elapsed_s = self._net_ah = self._cell_squares = 0.0
-        self._intervals = deque([0.0] * gaps.INTERVALS, gaps.INTERVALS)
+        self._intervals = np.zeros(gaps.INTERVALS)
         self._seconds = dict.fromkeys(("watched_s", "plating_risk_s", "distrusted_s"), 0.0)
         self._named_at_s: dict[int, float] = {}
         self._counted: dict[str, Any] = {}
@@ -55,60 +65,66 @@ class Score:
     def carry_on(self, estimate: dict[str, Any], stamps_s: list[float]) -> None:
         """Continue from an earlier log, which ended with this estimate and these time stamps."""
         self._counted = estimate
-        self._intervals.extend(dt for dt in np.diff(stamps_s).tolist() if dt)
+        intervals = np.diff(stamps_s)
+        self._intervals = np.append(self._intervals, intervals[intervals != 0])[-gaps.INTERVALS :]
 
-    def count_charge(self, estimate: dict[str, Any], current_for_s: float | None) -> None:
-        """Count charge as the estimator did: none flows during a gap, or across a restart of the clock."""
-        last, self._counted = self._counted or estimate, estimate
-        flowed_s = dt = 0.0 if "clock_restart" in estimate["flags"] else max(estimate["time_s"] - last["time_s"], 0.0)
-        self._elapsed_s += dt
-        if current_for_s is not None and gaps.is_declared(dt, current_for_s):
-            flowed_s = dt = current_for_s
-        elif "gap" in estimate["flags"]:
-            *_, second_s, longest_s = sorted(self._intervals)
-            steady = np.bool_(gaps.is_steady(estimate["current_a"], last["current_a"], self._capacity_ah))
-            flowed_s = float(gaps.usual_interval(longest_s, second_s, dt, steady))
-        if dt:
-            self._intervals.append(dt)
-        self._seconds["watched_s"] += flowed_s
-        if estimate["flags"]:
-            self._seconds["plating_risk_s"] += flowed_s * ("plating_risk" in estimate["flags"])
-            self._seconds["distrusted_s"] += flowed_s * (not _UNTRUSTED.isdisjoint(estimate["flags"]))
-        self._net_ah += estimate["current_a"] * flowed_s / HOUR
+    def count_charge(self, estimates: Estimates, current_for_s: np.ndarray) -> dict[str, np.ndarray]:
+        """Count charge as the estimator did: none flows during a gap, or across a restart of the clock.
 
-    @property
-    def reference_soc(self) -> float | None:
-        return None if self._true_soc is None else self._true_soc + self._net_ah / self._capacity_ah
+        Return each row's `elapsed_s` and `reference_soc`, which is NaN without a true start.
+        """
+        last, self._counted = self._counted or estimates.row(0), estimates.row(-1)
+        current_a = estimates["current_a"]
+        dt = np.maximum(np.diff(estimates["time_s"], prepend=last["time_s"]), 0.0) * ~estimates.flagged("clock_restart")
+        elapsed_s, is_declared = _running(self._elapsed_s, dt)[1:], gaps.is_declared(dt, current_for_s)
+        flowed_s = np.where(is_declared, current_for_s, dt)
+        intervals = np.append(self._intervals, flowed_s[flowed_s != 0])
+        if len(rows := (estimates.flagged("gap") & ~is_declared).nonzero()[0]):
+            recent = sliding_window_view(intervals, gaps.INTERVALS)[_running(0, flowed_s != 0)[rows]]
+            *_, second_s, longest_s = np.sort(recent).T
+            last_a = np.append(last["current_a"], current_a)[rows]
+            steady = gaps.is_steady(current_a[rows], last_a, self._capacity_ah)
+            flowed_s[rows] = gaps.usual_interval(longest_s, second_s, dt[rows], steady)
+        for key, counts in (
+            ("watched_s", True),
+            ("plating_risk_s", estimates.flagged("plating_risk")),
+            ("distrusted_s", estimates.flagged(*names(UNTRUSTED))),
+        ):
+            self._seconds[key] = _total(self._seconds[key], flowed_s * counts)
+        net_ah = _running(self._net_ah, current_a * flowed_s / HOUR)[1:]
+        self._intervals, self._elapsed_s, self._net_ah = intervals[-gaps.INTERVALS :], elapsed_s[-1], float(net_ah[-1])
+        start_soc = math.nan if self._true_soc is None else self._true_soc
+        return {"elapsed_s": elapsed_s, "reference_soc": start_soc + net_ah / self._capacity_ah}
 
-    def add(self, estimate: dict[str, Any], voltage_v: float | None, temperature_c: float | None) -> None:
-        """Score one estimate against its measurements. Call `count_charge` first."""
-        self._accepted += 1
-        self._first, self._last = self._first or estimate, estimate
-        if estimate["flags"]:
-            self._flags.update(estimate["flags"])
-            for cell in estimate.get("outlier_cells", ()):
-                self._named_at_s.setdefault(cell, self._elapsed_s)
-        if voltage_v is not None:
-            self._voltage.add(estimate["voltage_v"] - voltage_v)
-        if temperature_c is not None:
-            self._temperature.add(estimate["temperature_c"] - temperature_c)
-        if (reference := self.reference_soc) is not None and self._elapsed_s >= SETTLING_S:
-            self._soc.add(estimate["soc"] - reference)
-            self._covered += abs(estimate["soc"] - reference) <= 3 * estimate["soc_std"]
+    def add(self, estimates: Estimates, references: dict[str, np.ndarray]) -> None:
+        """Score estimates against what `count_charge` and `accepted_readings` have returned for them."""
+        self._accepted += len(estimates)
+        self._first, self._last = self._first or estimates.row(0), estimates.row(-1)
+        for raised, count in Counter(estimates["flags"].tolist()).items():
+            self._flags.update(dict.fromkeys(raised, count))
+        elapsed_s = references["elapsed_s"]
+        if "outlier_cells" in estimates.columns:
+            named = estimates["outlier_cells"].tolist()
+            for cells in dict.fromkeys(named):
+                for cell in set(cells).difference(self._named_at_s):
+                    self._named_at_s[cell] = float(elapsed_s[named.index(cells)])
+        self._voltage.add(estimates["voltage_v"] - references["measured_voltage_v"])
+        self._temperature.add(estimates["temperature_c"] - references["measured_temperature_c"])
+        errors = np.where(elapsed_s >= SETTLING_S, estimates["soc"] - references["reference_soc"], np.nan)
+        self._soc.add(errors)
+        self._covered += int((np.abs(errors) <= 3 * estimates["soc_std"]).sum())
+        # An anode potential that is too high is the unsafe side. A released daemon sends no uncertainty for it.
+        errors = estimates["anode_potential_v"] - references["measured_anode_potential_v"]
+        errors[estimates["soc"] < PLATING_SOC] = np.nan
+        self._anode.add(errors)
+        self._anode_below += int((errors > 2 * estimates.columns.get("anode_potential_std_v", 0.0)).sum())
 
-    def add_cells(self, predicted_v: list[float], measured_v: list[float]) -> None:
+    def add_cells(self, predicted_v: np.ndarray, measured_v: np.ndarray) -> None:
         """Score a string's cell voltages, leaving out those that are missing or implausible."""
-        measured = np.array(measured_v)
-        errors = (np.array(predicted_v) - measured)[(measured > 0.5) & (measured < 5.5)]
-        self._cell_squares, self._cell_count = self._cell_squares + errors @ errors, self._cell_count + len(errors)
-
-    def add_anode(self, estimate: dict[str, Any], measured_v: float) -> None:
-        """Score the anode's potential against a reference electrode's reading. Too high is the unsafe side."""
-        if estimate["soc"] < PLATING_SOC:
-            return
-        error_v = estimate["anode_potential_v"] - measured_v
-        self._anode.add(error_v)
-        self._anode_below += error_v > 2 * estimate.get("anode_potential_std_v", 0.0)  # a released daemon sends none
+        is_usable = (measured_v > 0.5) & (measured_v < 5.5)
+        errors = np.where(is_usable, predicted_v - measured_v, 0.0)
+        self._cell_squares = _total(self._cell_squares, _row_sums(errors * errors))
+        self._cell_count += int(is_usable.sum())
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -135,14 +151,22 @@ class Score:
         }
 
 
-def accepted_readings(sample: Sample, flags: list[str]) -> tuple[float | None, float | None]:
-    """Return the sample's voltage and temperature, with None for one that was flagged as faulty."""
-    if sample.cell_voltages_v:  # use the string's total voltage and mean temperature, as its estimate does
-        temperatures = [x for x in sample.cell_temperatures_c or () if x == x]
-        mean_c = sum(temperatures) / len(temperatures) if temperatures else sample.temperature_c
-        sample = sample._replace(voltage_v=reading("", sum(sample.cell_voltages_v)), temperature_c=reading("", mean_c))
-    bad_voltage = "voltage_implausible" in flags or "voltage_stuck" in flags
-    return (
-        None if bad_voltage else sample.voltage_v,
-        None if "temperature_implausible" in flags else sample.temperature_c,
-    )
+def _row_sums(table: np.ndarray) -> np.ndarray:
+    """Add in order, since `sum` chooses its order by the array's place in memory."""
+    return table.cumsum(axis=1)[:, -1]
+
+
+def accepted_readings(samples: Samples, estimates: Estimates) -> dict[str, np.ndarray]:
+    """Return the measurements that the estimates are scored against, with NaN for those flagged as faulty."""
+    volts, celsius = readings(samples, "voltage_v"), readings(samples, "temperature_c")
+    if "cell_voltages_v" in samples:  # use the string's total voltage and mean temperature, as its estimate does
+        with np.errstate(invalid="ignore", over="ignore"):
+            volts = _row_sums(samples["cell_voltages_v"])
+            if (each_c := samples.get("cell_temperatures_c")) is not None:
+                sensors = (is_read := ~np.isnan(each_c)).sum(axis=1)
+                celsius = np.where(sensors > 0, _row_sums(np.where(is_read, each_c, 0.0)) / sensors, celsius)
+    return {
+        "measured_voltage_v": np.where(estimates.flagged("voltage_implausible", "voltage_stuck"), np.nan, volts),
+        "measured_temperature_c": np.where(estimates.flagged("temperature_implausible"), np.nan, celsius),
+        "measured_anode_potential_v": readings(samples, "anode_potential_v"),
+    }

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from p2d_bms.live.blocks import Estimates, readings
+
 if TYPE_CHECKING:
     from p2d_bms.model.inside import Inside
 
@@ -21,22 +23,27 @@ class Trace:
         self.cells: list[tuple[float, np.ndarray]] = []  # for a string, times with arrays of shape (key, cell)
         self.outliers: set[int] = set()  # the cells that were reported as outliers at any time
         self.last: dict[str, Any] = {}
-        self._rows: list[dict[str, Any]] = []
+        self._kept: list[dict[str, np.ndarray]] = []
         self._seen = 0
 
-    def add(self, estimate: dict[str, Any], **more: Any) -> None:
-        self.last = estimate
-        self.outliers.update(estimate.get("outlier_cells", ()))
-        if "inside" in estimate:
-            self.insides.append((estimate["time_s"], estimate["inside"]))
-        if self._seen % self.stride == 0 or "inside" in estimate:
-            row = {key: x for key, x in (estimate | more).items() if isinstance(x, float)}
-            if "cells" in estimate and (self._seen // self.stride) % _CELL_STRIDE == 0:
-                self.cells.append((estimate["time_s"], np.array([estimate["cells"][key] for key in CELL_KEYS])))
-            self._rows.append(row)
-        self._seen += 1
+    def add(self, estimates: Estimates, references: dict[str, np.ndarray] | None = None) -> None:
+        self.last, time_s = estimates.row(-1), estimates["time_s"]
+        self.outliers.update(*set(estimates.columns.get("outlier_cells", ())))
+        turns, phases = np.divmod(self._seen + np.arange(len(estimates)), self.stride)
+        is_kept = phases == 0
+        for row, inside in enumerate(estimates.columns.get("inside", ())):
+            if inside:
+                self.insides.append((time_s.item(row), inside))
+                is_kept[row] = True
+        columns = estimates.columns | (references or {})
+        if is_kept.any():
+            self._kept.append({key: x[is_kept] for key, x in columns.items() if x.dtype == float})
+        if estimates.cells and len(rows := (is_kept & (turns % _CELL_STRIDE == 0)).nonzero()[0]):
+            tables = np.stack([estimates.cells[key][rows] for key in CELL_KEYS], axis=1)
+            self.cells += zip(time_s[rows].tolist(), tables, strict=True)
+        self._seen += len(estimates)
 
     def column(self, name: str) -> np.ndarray | None:
         """Return one value of every row, with NaN where a row lacks it. Return None if all rows do."""
-        values = np.array([row.get(name) for row in self._rows], dtype=float)
+        values = np.concatenate([readings(block, name) for block in self._kept])
         return None if np.isnan(values).all() else values

@@ -11,7 +11,8 @@ from p2d_bms.cli import main
 from p2d_bms.life import table
 from p2d_bms.life.options import Extremes
 from p2d_bms.life.reading import read_ageing
-from p2d_bms.logs.result_files import EstimateTable
+from p2d_bms.live.blocks import Estimates
+from p2d_bms.logs.estimate_files import EstimateTable
 from p2d_bms.report import life as report
 
 ROWS = [(cycles, round(1 - cycles / 5000, 3)) for cycles in range(0, 501, 50)]
@@ -171,7 +172,7 @@ def write_results(path, hours, is_recent=True):
             estimate |= {"resistance_growth": 0.1, "capacity_ah": 5 * soh, "soh": soh, "soh_std": 0.004}
             estimate |= {"flags": ["plating_risk"] * (phase == 11) + ["gap"] * (row == 601)}
             more = {"lithium_loss": 1 - soh, "lithium_loss_std": 0.01, "cycles": row / 12}
-            results.write(estimate | more if is_recent else estimate)
+            results.write(Estimates.of([estimate | more if is_recent else estimate]))
 
 
 def test_results_of_two_releases_and_formats_are_one_history_with_its_usage_and_report(life, tmp_path):

@@ -95,9 +95,3 @@ def test_idle_lines_are_counted_across_blocks(tmp_path, monkeypatch):
     assert _outcome(path)[0]["rows"] == 300
     path.write_text(path.read_text().replace("\n\n", "\n\n\n", 1))
     assert "lines in a row without data" in _outcome(path)
-
-
-def test_the_typical_interval_leaves_out_rows_that_share_a_time(tmp_path):
-    path = tmp_path / "log.csv"
-    path.write_text("Time (s),Current (A),Voltage (V)\n" + "".join(f"{10 * k},1,3.7\n" for k in range(5)))
-    assert Log(str(path), LogOptions()).typical_interval_s() == 10

@@ -1,4 +1,4 @@
-/* The one function that a host calls. Inputs and outputs have the common numbers first, then a row for each of the
+/* The functions that a host calls. Inputs and outputs have the common numbers first, then a row for each of the
  * cells' numbers. P2D_RUN and the counts are defined before this is included. */
 struct p2d_call {
     double *s, *w, *c, *v, *t;
@@ -7,7 +7,8 @@ struct p2d_call {
     long long cells;
 };
 
-__attribute__((visibility("default"))) void p2d_entry(const struct p2d_call *call)
+/* Both entry points share this code, so their results are equal bit for bit. */
+static __attribute__((noinline)) void p2d_once(const struct p2d_call *call)
 {
     double *s = call->s, *w = call->w, *c = call->c, *v = call->v, *t = call->t;
     const int n = (int)call->cells;
@@ -23,4 +24,21 @@ __attribute__((visibility("default"))) void p2d_entry(const struct p2d_call *cal
         for (int cell = 0; cell < n; ++cell)
             call->outputs[P2D_OUTPUTS + k * n + cell] = v[P2D_AT(cell, P2D_V_SIZE, P2D_CELL_INPUTS + k)];
     (void)s, (void)c, (void)t;
+}
+
+__attribute__((visibility("default"))) void p2d_entry(const struct p2d_call *call)
+{
+    p2d_once(call);
+}
+
+/* Run once for each of so many vectors of inputs. They lie end to end, and so do their outputs. */
+__attribute__((visibility("default"))) void p2d_rows(const struct p2d_call *call, const double *inputs, double *outputs,
+                                                     long long rows)
+{
+    struct p2d_call own = *call;
+    for (long long row = 0; row < rows; ++row) {
+        own.inputs = inputs + row * (P2D_INPUTS + P2D_CELL_INPUTS * call->cells);
+        own.outputs = outputs + row * (P2D_OUTPUTS + P2D_CELL_OUTPUTS * call->cells);
+        p2d_once(&own);
+    }
 }
