@@ -96,7 +96,7 @@ class Addresses:
         return self.typed(view.buffer, f"P2D_SPREAD({text})" if self.vectors and not self.varies(view.buffer) else text)
 
     def typed(self, buffer: Buffer, stored: str) -> str:
-        return f"({stored} != {self.literal(0.0)})" if buffer.is_truth else stored
+        return self.suffixed(f"p2d_ne$({stored}, {self.literal(0.0)})") if buffer.is_truth else stored
 
     def store(self, view: View, indices: Sequence[str], value: str, mask: str | None) -> str:
         place, is_truth = self.place(view, indices), view.buffer.is_truth

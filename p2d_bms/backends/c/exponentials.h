@@ -1,7 +1,7 @@
 /* exp, log and tanh without branches or tables, so that they work in lanes and in loops that the compiler vectorises.
  * Their error is about 1e-14: relative for exp and log, absolute for tanh and log1p. Below 1e-307 counts as zero.
  *
- * This is included once for one number and once for lanes, with the macros at its end defined. */
+ * The macros at the end of this text must be defined before it, either for one number or for lanes. */
 
 ATTRIBUTES REAL NAME(p2d_exp)(REAL x)
 {
@@ -15,7 +15,7 @@ ATTRIBUTES REAL NAME(p2d_exp)(REAL x)
     const REAL high = 1 / 40320.0 + r * (1 / 362880.0) + r2 * (1 / 3628800.0 + r * (1 / 39916800.0));
     k.bits = (k.bits + 1023) << 52;
     const REAL y = (low + r4 * (middle + r4 * high)) * k.real;
-    return NAME(p2d_select)(x < -708.0, ALL(0.0), NAME(p2d_select)(x > 709.0, ALL(HUGE_VAL), y));
+    return NAME(p2d_select)(NAME(p2d_lt)(x, ALL(-708.0)), ALL(0.0), NAME(p2d_select)(NAME(p2d_lt)(ALL(709.0), x), ALL(HUGE_VAL), y));
 }
 
 ATTRIBUTES REAL NAME(p2d_log)(REAL x)
@@ -30,13 +30,14 @@ ATTRIBUTES REAL NAME(p2d_log)(REAL x)
     const REAL low = 2 + z * (2 / 3.0) + z2 * (2 / 5.0 + z * (2 / 7.0));
     const REAL high = 2 / 9.0 + z * (2 / 11.0) + z2 * (2 / 13.0 + z * (2 / 15.0)) + z4 * (2 / 17.0);
     const REAL y = (k.real - (0x1p52 + 1023)) * 0.6931471805599453 + s * (low + z4 * high);
-    const REAL beyond = NAME(p2d_select)(x < 0.0, ALL((double)NAN), NAME(p2d_select)(x < 1.0, ALL(-HUGE_VAL), x));
-    return NAME(p2d_select)((x > 1e-307) & (x < HUGE_VAL), y, beyond);
+    const REAL extreme = NAME(p2d_select)(NAME(p2d_lt)(x, ALL(1.0)), ALL(-HUGE_VAL), x);
+    const REAL beyond = NAME(p2d_select)(NAME(p2d_lt)(x, ALL(0.0)), ALL((double)NAN), extreme);
+    return NAME(p2d_select)(NAME(p2d_lt)(ALL(1e-307), x) & NAME(p2d_lt)(x, ALL(HUGE_VAL)), y, beyond);
 }
 
 ATTRIBUTES REAL NAME(p2d_log1p)(REAL x)
 {
-    return WORTH_IT(x != 0.0) ? NAME(p2d_log)(1 + x) : x; /* x is zero unless an OCP is out of its range */
+    return WORTH_IT(NAME(p2d_ne)(x, ALL(0.0))) ? NAME(p2d_log)(1 + x) : x; /* x is zero unless an OCP is out of its range */
 }
 
 ATTRIBUTES REAL NAME(p2d_tanh)(REAL x)

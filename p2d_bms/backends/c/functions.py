@@ -91,7 +91,7 @@ class Writer:
         if isinstance(statement, While):
             return ["for (;;) {", *first, f"    if (!{condition}) break;", *second, "}"]
         return [
-            f"if ({condition.removeprefix('(').removesuffix(')')}) {{",
+            f"if ({condition}) {{",
             *first,
             *["} else {"] * bool(second),
             *second,

@@ -73,9 +73,11 @@ def _expression(op: Op, at: Addresses, names: dict[Buffer, str], indices: list[s
         return at.value(table, indices, f"(int){at.place(index, indices)}")
     place = names.get(index.buffer) or at.value(index, indices)
     if at.vectors:
-        function = "p2d_take_own" if at.varies(table.buffer) else "p2d_take"
-        return at.typed(table.buffer, f"{function}(&{at.place(table, indices)}, {place})")
-    further = (f"(int){place}", "") if op.name == TAKE else ("", f"(int){place}")
+        start = f"&{at.place(table, indices)}"
+        if table.buffer.constant is not None and not any(table.strides) and not table.counters:
+            return at.typed(table.buffer, f"p2d_take_near({start}, {table.buffer.size - table.offset}, {place})")
+        return at.typed(table.buffer, f"p2d_take{'_own' * at.varies(table.buffer)}({start}, {place})")
+    further = (f"(p2d_index){place}", "") if op.name == TAKE else ("", f"(int){place}")
     return at.typed(table.buffer, at.place(table, indices, *further))
 
 

@@ -23,7 +23,7 @@ _LIBRARY = {
     "ceil": np.ceil, "trunc": np.trunc, "rint": np.rint, "atan": np.arctan, "sinh": np.sinh, "cosh": np.cosh,
     "log1p": np.log1p, "expm1": np.expm1,
 }  # fmt: skip
-_COMPARISONS = {"<": np.less, "<=": np.less_equal, "==": np.equal, "!=": np.not_equal}
+_COMPARISONS = {"<": ("lt", np.less), "<=": ("le", np.less_equal), "==": ("eq", np.equal), "!=": ("ne", np.not_equal)}
 
 OPERATIONS = {
     "copy": Operation(lambda x: x, "{}", None),
@@ -47,7 +47,7 @@ OPERATIONS = {
     "bit_and": Operation(_bitwise(np.bitwise_and), "p2d_bit_and$({}, {})"),
     "bit_or": Operation(_bitwise(np.bitwise_or), "p2d_bit_or$({}, {})"),
     **{name: Operation(function, f"p2d_{name}$({{}})") for name, function in _LIBRARY.items()},
-    **{sign: Operation(function, f"{{}} {sign} {{}}", True) for sign, function in _COMPARISONS.items()},
+    **{sign: Operation(function, f"p2d_{name}$({{}}, {{}})", True) for sign, (name, function) in _COMPARISONS.items()},
 }
 
 # Each reduction's binary operation, and its result for an empty array.

@@ -3,7 +3,16 @@
 
 typedef double p2d_real;
 typedef int p2d_truth;
+#ifdef __AVX512DQ__
+typedef long long p2d_index; /* as wide as a double, so that a short loop that reads a table can be vectorised */
+#else
+typedef int p2d_index;
+#endif
 
+#define p2d_lt(a, b) ((a) < (b))
+#define p2d_le(a, b) ((a) <= (b))
+#define p2d_eq(a, b) ((a) == (b))
+#define p2d_ne(a, b) ((a) != (b))
 #define p2d_select(test, a, b) ((test) ? (a) : (b))
 #define p2d_not(test) (!(test))
 #define p2d_at_least(x, bound) ((x) < (bound) ? (bound) : (x))
