@@ -60,6 +60,7 @@ def package(design: Design, settings: Settings, cells: int, prefix: str) -> tupl
         "MESH": str(design.model.mesh),
         "FINGERPRINT": f"0x{zlib.crc32(f'{cells}{model}'.encode()) | 1:08x}UL",
         "SCALARS": text_of("scalars.h"),
+        "EXPONENTIALS": text_of("exponentials.h"),
         "MODEL": model + _renamed(_model(resume)),
         "PLACES": source._replace(sizes=sizes).size_macros() + _places(source),
         "RUN": source.functions[-1].call(n="P2D_CELLS"),

@@ -14,10 +14,14 @@
 @SCALARS@
 
 #define P2D_LANES 1
-#define p2d_exp exp
-#define p2d_log log
-#define p2d_log1p log1p
-#define p2d_tanh tanh
+
+#define REAL double
+#define BITS uint64_t
+#define NAME(name) name
+#define ALL(x) (x)
+#define WORTH_IT(test) (test)
+#define ATTRIBUTES static inline
+@EXPONENTIALS@
 
 @PLACES@
 
@@ -34,6 +38,7 @@
 p2d_settings p2d_default_settings(void)
 {
     p2d_settings settings;
+    (void)p2d_log1p, (void)p2d_tanh; /* some cells need neither, and a compiler would warn of that */
 @DEFAULTS@
     return settings;
 }
