@@ -60,8 +60,6 @@ def correct(
 ) -> tuple[CellState, Result]:
     t, cell, reading, closed_loop = design.tuning, design.model.cell, prediction.reading, settings.closed_loop > 0
     prior = old._replace(filter=time_update(design, old.filter, step, prediction.interval))
-    # The filter that stays if this reading is not kept. It is chosen now, so that the update needs no copy of `prior`.
-    unread = select(step.is_iteration & jnp.isfinite(prediction.voltage_v), prior.filter, old.filter)
     tests = prediction.has_voltage, prediction.stuck_test, prediction.step_test, others.contradicts_voltage
     validity = voltage_validity.validity(prior, *tests, closed_loop, t)
     volts = jnp.where(validity.present, measured.voltage_v, prediction.voltage_v)
@@ -94,16 +92,19 @@ def correct(
         soh_std=cell.soh * jnp.sqrt(state.health.estimate.soh_variance + unseen_variance(cell, t)),
         flags=flags + bits({Flag.SOC_REVISED: revised}),
     )
-    state = jax.lax.cond(verdict.must_restart, lambda: _restarted(state, t), lambda: state)
     # An iteration keeps only where the model has moved to. The filter takes the readings in the last pass alone.
     iterated = prior._replace(
         model=state.model,
         initial_polarisation=state.initial_polarisation,
-        filter=state.filter,
         thermal=state.thermal,
         health=state.health,
     )
-    state, failed = select(step.is_iteration, iterated, state), has_failed(result)
+    state = jax.lax.cond(verdict.must_restart, lambda: _restarted(state, t), lambda: state)
+    state, failed = select(step.is_iteration, iterated._replace(filter=state.filter), state), has_failed(result)
+    # The time update is made again for an iteration, since keeping `prior` would cost a copy on every sample. The
+    # factor is one where it counts, and keeps a compiler from seeing that the two are the same.
+    again = prediction.interval._replace(hours=prediction.interval.hours * step.is_iteration)
+    unread = select(failed, old.filter, time_update(design, old.filter, step, again))
     # A step without a finite result teaches nothing. A fit of health has its own test, and stays.
     unlearned = old.health._replace(points=state.health.points, priors=state.health.priors)
     return state._replace(
@@ -118,7 +119,7 @@ def has_failed(result: Result) -> Array:
 
 def offset_vote(state: CellState, result: Result, offset_rate: Array, t: Tuning) -> tuple[Array, Array]:
     """Return how far this cell would move the current sensor's offset, times the cell's weight; and that weight."""
-    move = jnp.clip(state.filter.mean()[CURRENT_OFFSET], -t.offset_bound_rate, t.offset_bound_rate) - offset_rate
+    move = jnp.clip(state.filter.mean_of(CURRENT_OFFSET), -t.offset_bound_rate, t.offset_bound_rate) - offset_rate
     # An offset beyond its range is itself a cause of distrust, so a move back counts even without trust.
     returns = (jnp.abs(offset_rate) > t.max_offset_rate) & (move * offset_rate < 0)
     counts = ((result.soc_std < DISTRUSTED_SOC_STD) | returns) & jnp.isfinite(result.voltage_v)

@@ -60,7 +60,7 @@ def after_sample(
     has_point = health.sums.seconds > 0
     is_due = (has_point & is_due) | (breaks & (has_point | (health.in_use > 0)))
     state = state._replace(health=health)
-    is_fitted = is_due & is_final & jnp.isfinite(prediction.voltage_v + state.filter.mean()[SOC])
+    is_fitted = is_due & is_final & jnp.isfinite(prediction.voltage_v + state.filter.mean_of(SOC))
     state = jax.lax.cond(is_fitted, lambda: _updated(design, state, breaks), lambda: state)
 
     count = added(state.health.passed, count)._replace(charge=0.0, counted_h=0.0, variance=0.0)
@@ -170,7 +170,7 @@ def _offset_std(state: CellState, t: Tuning) -> Array:
 
     That does not hold while the SOC filter finds that most of that reading is the offset itself.
     """
-    held, offset = state.held_current, state.filter.mean()[CURRENT_OFFSET]
+    held, offset = state.held_current, state.filter.mean_of(CURRENT_OFFSET)
     largest = jnp.where(held.highest > -held.lowest, held.highest + t.dead_band_rate, held.lowest - t.dead_band_rate)
     return jnp.abs(largest) * jnp.hypot(t.offset_share, jnp.clip(offset / largest, 0.0, 1.0) ** 2)
 

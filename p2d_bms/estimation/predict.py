@@ -77,7 +77,7 @@ def predict(
     state = select(was_dead, after_gap(state, state.held_current.steady_s + step.dt, t), state)
     state = jax.lax.cond(state.history.gap_s > 0, lambda: _as_found(design, step, state, rate), lambda: state)
     is_held = held_current.hides_current_at(rate, t) & ~step.is_gap
-    unmeasured = _adopt_offset(state.filter, step.offset_rate).mean()[UNMEASURED_CURRENT] * (is_held & ~hold_has_ended)
+    unmeasured = _adopt_offset(state.filter, step.offset_rate).mean_of(UNMEASURED_CURRENT) * (is_held & ~hold_has_ended)
     offset_applies = ~step.is_gap & ~is_held
     own_rate = rate - balancing_a / cell.capacity_ah
     true_rate = own_rate - step.offset_rate * offset_applies + unmeasured
@@ -193,7 +193,7 @@ def _as_found(design: Design, step: Substep, state: CellState, rate: Array) -> C
 
 def _adopt_offset(both: GaussianSum, offset_rate: Array) -> GaussianSum:
     """Move to the offset that the whole string agrees on."""
-    return both.regressed(CURRENT_OFFSET, offset_rate - both.mean()[CURRENT_OFFSET])
+    return both.regressed(CURRENT_OFFSET, offset_rate - both.mean_of(CURRENT_OFFSET))
 
 
 def _predict_temperature(

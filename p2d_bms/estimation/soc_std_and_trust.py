@@ -110,7 +110,7 @@ def _fault_score(
 
 def _by_unknown_age(state: CellState, prediction: Prediction, update: Update, t: Tuning) -> Array:
     """Return what the uncertainty of health adds to the variance of SOC, beyond what the filter allows for."""
-    health, weights, soc = state.health.estimate, state.filter.weights[PRIMARY], state.filter.mean()[SOC]
+    health, weights, soc = state.health.estimate, state.filter.weights[PRIMARY], state.filter.mean_of(SOC)
     soh = prediction.interval.soh
 
     def by_error(error: int, allowed: Array, variance: Array) -> Array:
@@ -136,5 +136,5 @@ def _elsewhere(state: CellState, closed_loop: Array, t: Tuning) -> Array:
     # After a gap, or while a provisional reading's jump is pending, there is no alternative yet: SOC may be anywhere.
     is_pending = closed_loop & (state.step_gate.pending > 0) & state.history.is_provisional(t)
     anywhere = jnp.maximum(state.history.moved_probability, is_pending * t.provisional_step_probability)
-    from_centre = state.filter.mean()[SOC] - 1 / 2
+    from_centre = state.filter.mean_of(SOC) - 1 / 2
     return weight * state.filter.alternative_excess() + anywhere * (UNIFORM_VARIANCE + from_centre**2)

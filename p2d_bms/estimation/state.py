@@ -76,12 +76,12 @@ class Design:
 
     def resistance_growth(self, state: CellState) -> Array:
         """Return the relative growth of the resistance to a pulse, beyond what lost active material adds."""
-        mean = state.filter.mean()
-        return self.model.ageing(state.model).ohms / self.resistance + mean[OHMIC_ERROR] + mean[POLARISATION_ERROR]
+        ohmic, whole = state.filter.mean_of(OHMIC_ERROR), state.filter.mean_of(POLARISATION_ERROR)
+        return self.model.ageing(state.model).ohms / self.resistance + ohmic + whole
 
     def polarisation_growth(self, state: CellState) -> Array:
         """Return that growth relative to the polarisation at the end of a pulse, which is what the limits scale."""
-        whole = state.filter.mean()[POLARISATION_ERROR]
+        whole = state.filter.mean_of(POLARISATION_ERROR)
         return whole + self.instant_share * (self.resistance_growth(state) - whole)
 
     def temperature_sensor_offset(self, ambient_k: Array, heat_transfer: Array) -> Array:

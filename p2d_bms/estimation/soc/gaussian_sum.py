@@ -32,9 +32,14 @@ class GaussianSum(NamedTuple):
     def mean(self, hypothesis: int = PRIMARY) -> Array:
         return dot(self.members.mean[:, hypothesis], self.weights[hypothesis])
 
+    def mean_of(self, state: int, hypothesis: int = PRIMARY) -> Array:
+        return dot(self.members.mean[state, hypothesis], self.weights[hypothesis])
+
     def variance(self, state: int, hypothesis: int = PRIMARY) -> Array:
         means, weights = self.members.mean[state, hypothesis], self.weights[hypothesis]
-        return dot(weights, self.members.entry(state, state)[hypothesis] + (means - dot(weights, means)) ** 2)
+        return dot(
+            weights, self.members.entry(state, state)[hypothesis] + (means - self.mean_of(state, hypothesis)) ** 2
+        )
 
     def member_variance(self, *states: int) -> Array:
         """Return the variance of the sum of these states within a typical member of the primary hypothesis."""
@@ -42,7 +47,7 @@ class GaussianSum(NamedTuple):
 
     def alternative_excess(self) -> Array:
         """Return how much larger the mean square error of the primary's SOC is if the alternative is true."""
-        apart = self.mean(ALTERNATIVE)[SOC] - self.mean()[SOC]
+        apart = self.mean_of(SOC, ALTERNATIVE) - self.mean_of(SOC)
         return jnp.maximum(self.variance(SOC, ALTERNATIVE) + apart**2 - self.variance(SOC), 0.0)
 
     def alternative_risk(self) -> Array:

@@ -34,6 +34,12 @@ class Posterior(NamedTuple):
         return members.Members(means, common[..., None] + members.outer(vectors, vectors))
 
 
+def blank() -> Posterior:
+    """Return a stand-in for a posterior that is not needed."""
+    vectors, matrix = jnp.zeros((MEMBERS, members.STATES)), jnp.zeros((members.STATES, members.STATES))
+    return Posterior(vectors, matrix, vectors, jnp.zeros(MEMBERS), 0.0, False)
+
+
 def posterior(
     prior: Gaussian, uniform: Array, m: Measurement, voltage: Array, lowest_soc: float, t: Tuning
 ) -> Posterior:

@@ -7,7 +7,7 @@ from functools import partial
 from p2d_bms.arrays import Array, each, jax, jnp, select
 from p2d_bms.estimation.kalman import Gaussian, dot, reset
 from p2d_bms.estimation.soc.gaussian_sum import ALTERNATIVE, PRIMARY, GaussianSum, updated_probability
-from p2d_bms.estimation.soc.grid_posterior import posterior
+from p2d_bms.estimation.soc.grid_posterior import Posterior, blank, posterior
 from p2d_bms.estimation.soc.measurement import Innovation, Measurement
 from p2d_bms.estimation.soc.process import (
     OCV_ERROR,
@@ -71,9 +71,11 @@ def reinitialise(
     step_probability: Array,
     m: Measurement,
     voltage: Array,
+    is_first: Array,
 ) -> tuple[GaussianSum, Array]:
-    """Try a fresh alternative, and split the primary anew if its members are too wide. Return whether any SOC fits.
+    """Try a fresh alternative, and split the primary anew if its members are too wide.
 
+    Also return whether any SOC fits, which is found out only for a first voltage or while SOC is unknown.
     `state` has the filter before this voltage, and `updated` is the filter after its ordinary update.
     `step_probability` is zero unless the voltage has made a step.
     """
@@ -81,7 +83,11 @@ def reinitialise(
     split = (prior.member_variance(SOC) > t.max_member_std**2) | (history.starting + history.soc_unknown > 0)
     priors = jax.tree.map(lambda *both: jnp.stack(both), prior.merged(), _fresh_alternative(design, state))
     uniform = jnp.stack([history.soc_unknown, jnp.where(stepped, 1 / 2, 1.0)])
-    fresh = each(lambda gaussian, share: posterior(gaussian, share, m, voltage, design.lowest_soc, t), priors, uniform)
+
+    def on_the_grid(gaussian: Gaussian, share: Array, is_needed: Array) -> Posterior:
+        return jax.lax.cond(is_needed, lambda: posterior(gaussian, share, m, voltage, design.lowest_soc, t), blank)
+
+    fresh = each(on_the_grid, priors, uniform, jnp.stack([split | is_first, True]))
 
     variances, dof = (innovations.state_variance + innovations.noise_variance)[PRIMARY], t.likelihood_dof
     densities = (1 + innovations.volts[PRIMARY] ** 2 / (dof * variances)) ** (-(dof + 1) / 2) / jnp.sqrt(variances)

@@ -24,7 +24,7 @@ class Update(NamedTuple):
     soc_correction: Array
     prior_soc_variance: Array
     taken_over: Array  # the alternative hypothesis has become the primary
-    fits: Array  # some SOC explains the voltage
+    fits: Array  # some SOC explains the voltage. It has a meaning for a first one, and while SOC is unknown
     residual_v: Array  # the measured voltage less the one that the updated filter predicts
     unexplained_v: Array  # the same, if only SOC, the resistances and the currents may explain the voltage
     prediction_change_v: Array  # by how much the update has moved the predicted voltage
@@ -94,7 +94,9 @@ def update(
     reinitialised = validity.used & validity.is_accepted() & (is_due | validity.is_first | (step_probability > 0))
     updated, fits = jax.lax.cond(
         reinitialised,
-        lambda: hypotheses.reinitialise(design, state, updated, innovations, step_probability, m, volts),
+        lambda: hypotheses.reinitialise(
+            design, state, updated, innovations, step_probability, m, volts, validity.is_first
+        ),
         lambda: (updated, jnp.bool_(True)),
     )
     updated, taken_over = hypotheses.take_over(updated, t.takeover_probability)
