@@ -190,6 +190,20 @@ def test_a_loops_unread_first_value_does_not_overwrite_its_result(use):
         np.testing.assert_allclose(got, wanted.reshape(9, -1))
 
 
+def test_lanes_read_tables_of_any_size_near_each_other_or_far_apart():
+    tables = [np.arange(size) ** 2.0 + 1 for size in (5, 8, 9, 16, 17, 60)]
+
+    def function(x, y):
+        at_fixed_places = jnp.take(y, np.array([3, 0, 0]), axis=1, mode="clip")
+        return [at_fixed_places, *(jnp.take(table, whole(x), mode="clip") for table in tables)]
+
+    random = np.random.default_rng(0)
+    centres, spreads = random.uniform(-5, 65, (30, 1, *SHAPE)), random.choice([1, 8, 30], (30, 1, *SHAPE))
+    x = (centres + spreads * random.uniform(-1, 1, (30, 8, *SHAPE))).reshape(-1, *SHAPE)
+    for wanted, got in zip(jax.vmap(function)(x, -x), run_in_c(function, 8)(x, -x), strict=True):
+        np.testing.assert_array_equal(got, wanted.reshape(len(x), -1))
+
+
 def test_what_is_not_lowered_is_named():
     with pytest.raises(Unsupported, match="'sin'"):
         run_in_c(lambda x, y: jnp.sin(x), 1)
