@@ -61,6 +61,7 @@ def _kinds(rows: int, folder: Path) -> Iterator[tuple[str, Path]]:
     wide = pd.concat([short.drop(columns="Voltage (V)"), pd.DataFrame(cells)], axis=1)
     for name, table, options in (
         ("Plain numbers", log, {}),
+        ("Numbers of 17 digits", log * np.sqrt(1.0001), {}),  # an irrational factor undoes the rounding
         ("ISO dates", dated, {}),
         ("Quoted fields", log, {"quoting": csv.QUOTE_ALL}),
         ("Semicolons, decimal commas, CRLF", log, {"sep": ";", "decimal": ",", "lineterminator": "\r\n"}),

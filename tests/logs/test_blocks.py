@@ -64,6 +64,8 @@ def test_numbers_in_bulk_have_the_bits_of_float(mark):
     texts = [x.format(chance.uniform(-1, 1) * 10 ** chance.randint(-6, 17)) for x in spellings * 1000]
     found = plain_numbers(as_fields([x.replace(".", mark) for x in texts]), mark)
     assert found.tobytes() == np.array([*map(float, texts)]).tobytes()
+    long = [x for x in texts if len(x) > 17] + texts[:100]
+    assert plain_numbers(as_fields([x.replace(".", mark) for x in long]), mark).tolist() == [*map(float, long)]
 
     texts = ["".join(chance.choices("0123456789" * 3 + ".,-+e _/:", k=chance.randrange(19))) for _ in range(5000)]
     by_rule = [*map(values.number_reader(mark), texts)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 from contextlib import suppress
 
 import numpy as np
@@ -26,7 +27,11 @@ def plain_numbers(fields: Fields, mark: str) -> np.ndarray:
     is_negative = first == _MINUS
     lengths = fields.ends - fields.starts
     lengths -= is_negative | (first == _PLUS)
-    found = _unsigned(fields.data, fields.ends, lengths, mark)
+    if 2 * np.count_nonzero(is_short := lengths <= 2 * _WORD) > len(lengths):
+        found = _unsigned(fields.data, fields.ends, lengths, mark)
+    else:  # as in a file that was written with all 17 digits
+        found, short = np.full(len(lengths), np.nan), np.flatnonzero(is_short)
+        found[short] = _unsigned(fields.data, fields.ends[short], lengths[short], mark)
     found *= 1 - 2 * is_negative.view(np.int8)
     if len(rest := np.flatnonzero(np.isnan(found) & (lengths > 0))):
         found[rest] = _as_json(fields[rest].stripped(), mark)
@@ -96,5 +101,6 @@ def _as_json(fields: Fields, mark: str) -> np.ndarray:
         for own, in_json in zip(b"0123456789+-eE\0\n" + mark.encode(), b"0123456789+-eE ,.", strict=True):
             spelling[own] = in_json
         with suppress(orjson.JSONDecodeError):
-            found[chosen] = np.fromiter(orjson.loads(b"[%b]" % matrix.tobytes().translate(spelling)), float)
+            numbers = orjson.loads(b"[%b]" % matrix.tobytes().translate(spelling))
+            found[chosen] = np.frombuffer(struct.pack(f"{len(numbers)}d", *numbers))  # twice as fast as `np.array`
     return found

@@ -101,10 +101,9 @@ def parquet(source: Unpacked) -> dict[str, Table]:
 
 
 def _array(column: Any) -> np.ndarray:
+    # `to_numpy` imports pandas where that is installed, which takes longer than reading most logs.
     if not column.null_count and str(column.type) in ("double", "float", "int64", "int32"):
-        return np.from_dlpack(
-            column
-        )  # `to_numpy` imports pandas where that is installed, which takes longer than most logs
+        return np.from_dlpack(column)
     plain = column.dictionary_decode() if hasattr(column, "dictionary_decode") else column
     return np.asarray(plain.to_numpy(zero_copy_only=False))
 
