@@ -8,7 +8,7 @@ from __future__ import annotations
 import argparse
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from benchmarks import peer
 from benchmarks.common import hardware, print_table, rms
 from p2d_bms import Estimator, Mesh, Stepper, load_cell
 from p2d_bms.cells.cell import Cell
-from p2d_bms.live.simulate import simulate
+from p2d_bms.live.simulate import Run, simulate
 from p2d_bms.live.surroundings import surroundings
 from p2d_bms.model.equations import Equations
 from p2d_bms.model.equilibrium import typical_resistance
@@ -29,6 +29,8 @@ from tests.oracles import decoupled_step, naive_step
 
 M50, HAN = load_cell("lg-m50"), load_cell("han2021")
 FITTED = Path(__file__).parents[1] / "tests/stored/v1-cells/plain.json"
+REFERENCE = Path(__file__).parents[1] / "tests/reference/han2021_1C.csv"
+ROWS = 340  # of a discharge that are compared, which ends them before the knee
 BLOCKS = 10  # the turns that each side takes
 BLOCK = 100  # the steps in each turn
 # The largest RMS difference from PyBaMM. At these meshes PyBaMM itself is some mV off, since it is first order at its
@@ -131,20 +133,48 @@ def steps(fitted: Cell, with_compiled: bool) -> None:
     print_table([*heading, "A fitted cell, µs", "Times PyBaMM"], rows, ".1f")
 
 
+@cache
+def converged(cell: Cell) -> tuple[np.ndarray, ...]:
+    """Return the times and voltages of a 1C discharge: PyBaMM's for `han2021`, and else ours on a fine mesh."""
+    if cell is HAN:
+        return tuple(np.loadtxt(REFERENCE, delimiter=",", skiprows=1, usecols=(0, 2)).T)
+    run = discharge(cell, Mesh(40, 20, 40, 80), 0.1)()
+    return run.time_s, run.readings.voltage_v
+
+
+def discharge(cell: Cell, mesh: Mesh, dt_s: float) -> Callable[[], Run]:
+    around = surroundings(cell, None, None, False)
+    return partial(simulate, Equations(cell, mesh), -cell.nominal_capacity_ah, 1.0, around, dt_s)
+
+
 def discharges(cases: list[tuple[Cell, int]], with_compiled: bool) -> None:
-    rows = []
+    """Time a discharge with rows every 10 s, and compare its errors with PyBaMM's and with backward Euler's.
+
+    The error from a converged curve is mostly the mesh's. That from short steps on the same mesh is the steps' alone.
+    """
+    times_s, speeds, errors = np.arange(ROWS) * 10.0, [], []
     for cell, size in cases:
         mesh, current_a = Mesh(size, 5, size, size), -cell.nominal_capacity_ah
-        ours = partial(simulate, Equations(cell, mesh), current_a, 1.0, surroundings(cell, None, None, False), 10.0)
+        name, ours = f"`{cell.name}`, mesh {size}", discharge(cell, mesh, 10.0)
         run, row, own_s = ours(), [], []
+        own_v = run.readings.voltage_v[:ROWS]
         for baseline in peers(cell, 1.0, mesh, with_compiled and size == 10).values():
             solve = partial(baseline.solve, current_a, np.arange(0, run.time_s[-1], 10.0))
-            before_knee = solve()[1][:340]
+            peer_v = solve()[1][:ROWS]
             pairs = np.array([(median_s(ours, 3), timed(solve)[0]) for _ in range(9)])
             own_s += pairs[:, 0].tolist()
-            row += [np.median(pairs[:, 1] / pairs[:, 0]), agreement_mv(run.readings.voltage_v[:340], before_knee)]
-        rows.append([f"`{cell.name}`, mesh {size}", 1e3 * np.median(own_s), *(*row, "")[:3]])
-    print_table(["A 1C discharge", "ms", "Times PyBaMM", "mV RMS from it", "Times PyBaMM, compiled"], rows, ".1f")
+            row += [np.median(pairs[:, 1] / pairs[:, 0]), agreement_mv(own_v, peer_v)]
+        speeds.append([name, 1e3 * np.median(own_s), run.solver_steps, *(*row, "")[:3]])
+
+        stepper = Stepper(cell, 1.0, mesh)
+        euler_v = np.array([stepper.step(current_a, dt_s).voltage_v for dt_s in np.diff(times_s, prepend=0)])
+        true_v, short_v = np.interp(times_s, *converged(cell)), discharge(cell, mesh, 0.1)().readings.voltage_v[::100]
+        misses = [x - true_v for x in (own_v, euler_v, peer_v)] + [x - short_v[:ROWS] for x in (own_v, euler_v)]
+        errors.append([name, *(1e3 * rms(miss[1:]) for miss in misses)])  # the first row takes no step
+    heading = ["A 1C discharge", "ms", "Steps", "Times PyBaMM", "mV RMS from it", "Times PyBaMM, compiled"]
+    print_table(heading, speeds, ".2f")
+    heading = ["Error, mV RMS", "From the converged curve", "Backward Euler", "PyBaMM"]
+    print_table([*heading, "From short steps", "Backward Euler"], errors, ".2f")
 
 
 def methods(sizes: list[int]) -> None:

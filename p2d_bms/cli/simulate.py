@@ -46,12 +46,13 @@ def run(arguments: Namespace) -> None:
     if not result.reached_cut_off:
         log.warning("the cell ran far out of its SOC window without reaching the cut-off voltage")
     summary: dict[str, Any] = _summary(result) | {"cell": cell.name}
+    regular = f"of {arguments.dt:g} s, which the solver took in {result.solver_steps} of its own"
     facts = [
         ("Current", f"{result.current_a:g} A ({rate:.3g}C)"),
         ("End", f"{summary['end_time_s']:.1f} s, {summary['end_voltage_v']:.3f} V, SOC {summary['end_soc']:.3f}"),
         ("Charge", f"{summary['net_ah']:.4g} Ah, {summary['net_wh']:.4g} Wh"),
         ("End temperature", f"{summary['end_temperature_c']:.2f} °C"),
-        ("Steps", f"{summary['steps']}, " + ("adaptive" if arguments.adaptive else f"of {arguments.dt:g} s")),
+        ("Steps", f"{summary['steps']}, " + ("adaptive" if arguments.adaptive else regular)),
         ("Flags", display.counted(summary["flags"])),
     ]
     if arguments.out:
@@ -107,6 +108,7 @@ def _summary(result: Run) -> dict[str, Any]:
         "net_ah": result.current_a * result.time_s[-1] / HOUR,
         "net_wh": result.current_a * np.trapezoid(readings.voltage_v, result.time_s) / HOUR,
         "steps": len(result.time_s) - 1,
+        "solver_steps": result.solver_steps,
         "reached_cut_off": result.reached_cut_off,
         "flags": dict(Counter(name for bits in readings.flags for name in flags.names(int(bits)))),
     }

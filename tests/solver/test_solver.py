@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import p2d_bms.backends.xla  # noqa: F401 - turns float64 on
-from p2d_bms.solver import banded, newton, timestep, tridiagonal
+from p2d_bms.solver import banded, multistep, newton, timestep, tridiagonal
 
 
 def two_fields(x):
@@ -69,3 +69,13 @@ def test_a_hopeless_interval_is_forced_through_in_bounded_work():
     steps, _, forced = cover(1e6, lambda dt: dt < 0)
     assert forced
     assert steps < 50
+
+
+def test_the_multistep_formula_is_exact_for_a_cubic_at_uneven_times():
+    cubic, path = np.polynomial.Polynomial([1.0, -2.0, 0.5, 0.3]), multistep.Polynomial.empty(1)
+    for time in jnp.array([0.0, 0.3, 1.0, 1.2, 2.5]):
+        path = path.through(time, cubic(np.array([time])))
+    start, length = path.as_backward_euler(4.0)
+    assert path.at(4.0) == pytest.approx(cubic(4.0))
+    assert start + length * cubic.deriv()(4.0) == pytest.approx(cubic(4.0))
+    assert np.hstack(path.restarted().as_backward_euler(4.0)) == pytest.approx([cubic(2.5), 1.5])
