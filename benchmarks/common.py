@@ -39,6 +39,17 @@ def hardware() -> str:
     return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {version('jax')}."
 
 
+def checkout(commit: str, work: Path) -> Path:
+    """Unpack an earlier commit within `work`, unless `commit` already names a folder."""
+    if Path(commit).is_dir():
+        return Path(commit).resolve()
+    root = Path(__file__).parents[1]
+    archive = subprocess.run(["git", "-C", root, "archive", commit], stdout=subprocess.PIPE, check=True).stdout
+    (folder := work / "earlier").mkdir()
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
+
+
 def data_and_work(description: str | None) -> argparse.ArgumentParser:
     """The arguments of a benchmark on measured cells."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)

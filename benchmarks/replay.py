@@ -18,7 +18,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.common import hardware, print_table
+from benchmarks.common import checkout, hardware, print_table
 
 ROOT = Path(__file__).parents[1]
 CASES = {
@@ -26,15 +26,6 @@ CASES = {
     "Limits off, with `--out`": ["--horizon=0", "--out={work}/estimates.csv"],
     "Limits at every row": ["--limit-period=1"],
 }
-
-
-def checkout(commit: str, work: Path) -> Path:
-    if Path(commit).is_dir():
-        return Path(commit).resolve()
-    archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True, check=True).stdout
-    (folder := work / "earlier").mkdir()
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    return folder
 
 
 def timed(source: Path, arguments: list[str]) -> tuple[int, float, float]:

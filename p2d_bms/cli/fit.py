@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from p2d_bms.cells import load_cell
+from p2d_bms.cells.cell import Cell
 from p2d_bms.cli import display, options
 from p2d_bms.cli.parser import own_options
 from p2d_bms.errors import InputError
@@ -36,7 +37,7 @@ def run(arguments: Namespace) -> None:
         kelvin("--ambient", arguments.ambient)
     sheet = DataSheet(**{name: getattr(arguments, name) for name in vars(DataSheet())})
     start = None if arguments.cell is None else load_cell(arguments.cell)
-    result = fit(start, [_read(*pair) for pair in _options_by_log(arguments)], arguments.ambient, sheet)
+    result = fit(start, [_read(*pair, start) for pair in _options_by_log(arguments)], arguments.ambient, sheet)
     rows, facts = [_row(row) for row in result.summary["logs"]], _facts(result, sheet, start is not None)
     cautions = [*result.summary["warnings"], *(f"not determined: {doubt}" for doubt in result.summary["doubts"])]
     if not result.failure:
@@ -77,8 +78,8 @@ def _options_by_log(arguments: Namespace) -> list[tuple[str, Namespace]]:
     return [(name, own_options(name, pairs[name], arguments)) for name in arguments.logs]
 
 
-def _read(name: str, own: Namespace) -> reading.Source:
-    source = reading.read(Log(name, options.log_options(own)))
+def _read(name: str, own: Namespace, start: Cell | None) -> reading.Source:
+    source = reading.read(Log(name, options.log_options(own)), start)
     if own.own_ambient is None:
         return source
     kelvin(f"the ambient of {name}", own.own_ambient)

@@ -93,8 +93,7 @@ def _share_of_socs(replays: Sequence[Replay]) -> float:
 def _relative_spread(cost: Cost, x: np.ndarray, covariance: np.ndarray, ocvs: Sequence[np.ndarray]) -> float:
     """Return the anode potential's standard deviation under the fit's covariance, over the cell's polarisation."""
     variance = polarisation = 0.0
-    for log, (run, ocv) in enumerate(zip(cost.runs, ocvs, strict=True)):
-        outputs, free, slopes = cost.slopes(x, log)
+    for run, ocv, (outputs, free, slopes) in zip(cost.runs, ocvs, cost.slopes(x), strict=True):
         # Only the half of the log with the higher OCV.
         weights = run.coarse.dt * np.abs(run.coarse.current_a) * (ocv[run.ends] >= np.nanmedian(ocv))
         by_value = slopes[..., ANODE]

@@ -26,7 +26,7 @@ from p2d_bms.fitting.data import Series
 from p2d_bms.fitting.optimiser import Quadratic
 from p2d_bms.fitting.parameters import CellValues, Space, Values
 from p2d_bms.fitting.runs import Run, anchored
-from p2d_bms.fitting.simulation import VOLTAGE, Conditions, Simulation
+from p2d_bms.fitting.simulation import OUTPUTS, VOLTAGE, Conditions, Inputs, Simulation
 from p2d_bms.model.mesh import Mesh
 from p2d_bms.packing import flatten
 
@@ -73,7 +73,7 @@ class Cost:
         self._coarse, self._fine = _in_threads(lambda k: Simulation(like, example, *kinds[k]), [1, 0])
         self._calibrations: list[_Calibration] = []
         self._slopes: list[Slopes] = []  # the last that were taken
-        self._rates: list[np.ndarray | float] = [0.0] * len(runs)
+        self._inputs = [self._coarse.inputs(run.coarse) for run in runs]  # with the rates of the last derivatives
 
     def anchor(self, x: np.ndarray, capacity_reach: float) -> None:
         """Tighten the typical logs' own parameters, so that the cell must explain them; see `runs.anchored`."""
@@ -119,29 +119,47 @@ class Cost:
 
         def run(log: int) -> np.ndarray:
             series = self.runs[log].fine
-            outputs = self._fine(series, self._setting(x, log)[None]).outputs.copy()
+            outputs = self._fine.outputs(self._fine.inputs(series), self._setting(x, log)[None]).copy()
             self._skew(outputs, series, x, log)
             return outputs[0]
 
         return _in_threads(run, [len(run.fine.time_s) for run in self.runs])
 
-    def slopes(self, x: np.ndarray, log: int) -> Slopes:
-        free, series = self._free[log], self.runs[log].coarse
-        points = np.vstack([x, x + np.diag(self._nudges)[free]])
-        settings = np.array([self._setting(point, log) for point in points])
-        groups = np.split(settings, range(self._coarse.lanes, len(settings), self._coarse.lanes))
-        rates = self._rates[log] = self._coarse(series, settings[:1], self._rates[log]).rates
-        outputs = np.concatenate(
-            _in_threads(lambda k: self._coarse(series, groups[k], rates).outputs, [1] * len(groups))
-        )
-        outputs[1:] = (outputs[1:] - outputs[0]) / self._nudges[free, None, None]
-        for place, slope in zip(self._skews[log], self._skew(outputs, series, x, log), strict=True):
-            outputs[1:][free == place, :, VOLTAGE] = slope
-        return Slopes(outputs[0], free, np.nan_to_num(outputs[1:], copy=False, posinf=0, neginf=0))
+    def slopes(self, x: np.ndarray) -> list[Slopes]:
+        """Take each log's derivatives, and keep them for `best_of`."""
+        logs, sizes, lanes = range(len(self.runs)), [len(run.ends) for run in self.runs], self._coarse.lanes
+        points = x + np.diag(self._nudges)
+        settings = [np.array([self._setting(point, log) for point in (x, *points[self._free[log]])]) for log in logs]
+
+        def with_rates(log: int) -> Inputs:
+            return self._coarse.inputs(self.runs[log].coarse, self._coarse.rates(self._inputs[log], settings[log][0]))
+
+        self._inputs = _in_threads(with_rates, sizes)
+        # In memory the settings lie side by side, as they do in the lanes.
+        outputs = [np.moveaxis(np.empty((sizes[log], len(OUTPUTS), len(settings[log]))), -1, 0) for log in logs]
+        groups = [(log, slice(k, k + lanes)) for log in logs for k in range(0, len(settings[log]), lanes)]
+
+        def run(number: int) -> None:
+            log, group = groups[number]
+            outputs[log][group] = self._coarse.outputs(self._inputs[log], settings[log][group])
+
+        _in_threads(run, [sizes[log] for log, _ in groups])
+        self._slopes = _in_threads(lambda log: self._differences(outputs[log], x, log), sizes)
+        return self._slopes
+
+    def _differences(self, outputs: np.ndarray, x: np.ndarray, log: int) -> Slopes:
+        """Turn the outputs at `x` and at its nudged points into derivatives, in place."""
+        free, slopes = self._free[log], outputs[1:]
+        slopes -= outputs[0]
+        slopes /= self._nudges[free, None, None]
+        for place, slope in zip(self._skews[log], self._skew(outputs, self.runs[log].coarse, x, log), strict=True):
+            slopes[free == place, :, VOLTAGE] = slope
+        slopes[~np.isfinite(slopes)] = 0.0
+        return Slopes(outputs[0], free, slopes)
 
     def calibrate(self, x: np.ndarray) -> Quadratic:
         """Make the cost exact at `x`, and return it."""
-        coarse, self._calibrations = self._all_slopes(x), []
+        coarse, self._calibrations = self.slopes(x), []
         for run, fine, (outputs, _, _) in zip(self.runs, self.outputs(x), coarse, strict=True):
             errors = np.where(run.weights > 0, fine - run.measured, 0.0)
             merged = np.nan_to_num(
@@ -153,7 +171,7 @@ class Cost:
         return self._total(x, coarse)
 
     def __call__(self, x: np.ndarray) -> Quadratic:
-        return self._total(x, self._all_slopes(x))
+        return self._total(x, self.slopes(x))
 
     def best_of(self, points: np.ndarray) -> tuple[int, Quadratic]:
         """Return the index of the best of a few points, and the cost there by the last derivatives."""
@@ -161,7 +179,7 @@ class Cost:
 
         def run(log: int) -> list[Slopes]:
             series = self.runs[log].coarse
-            outputs = self._coarse(series, settings[log], self._rates[log]).outputs.copy()
+            outputs = self._coarse.outputs(self._inputs[log], settings[log]).copy()
             for k, x in enumerate(points):
                 self._skew(outputs[k : k + 1], series, x, log)
             return [self._slopes[log]._replace(outputs=own) for own in outputs]
@@ -170,10 +188,6 @@ class Cost:
         bare = [[x._replace(free=x.free[:0], slopes=x.slopes[:0]) for x in trial] for trial in trials]
         best = int(np.argmin([self._total(x, trial).value for x, trial in zip(points, bare, strict=True)]))
         return best, self._total(points[best], trials[best])
-
-    def _all_slopes(self, x: np.ndarray) -> list[Slopes]:
-        self._slopes = [self.slopes(x, log) for log in range(len(self.runs))]
-        return self._slopes
 
     def _prior(self, x: np.ndarray) -> Quadratic:
         """Return the prior's cost.

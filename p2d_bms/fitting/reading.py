@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from p2d_bms.cells.cell import Cell
 from p2d_bms.constants import TEMPERATURE_RANGE_C
 from p2d_bms.errors import InputError
 from p2d_bms.fitting.data import SAME_V, Series
@@ -29,8 +30,9 @@ class Source(NamedTuple):
     has_wrong_sign: bool = False
 
 
-def read(source: Log) -> Source:
-    source.require_cell_voltage()
+def read(source: Log, start: Cell | None = None) -> Source:
+    """The starting cell's voltage serves to suggest the number in series, if the log is a pack's."""
+    source.require_cell_voltage(start)
     parts, resumes, typical = [], [], _Typical(source.cells)
     for rows, follows_hole in source.runs(source.has_blind_holes):
         volts, celsius = _within(rows.voltage_v, _CELL_V), _within(rows.temperature_c, TEMPERATURE_RANGE_C)

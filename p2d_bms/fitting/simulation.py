@@ -37,9 +37,9 @@ class Conditions(NamedTuple):
     charge_gain: Array
 
 
-class Trajectory(NamedTuple):
-    outputs: np.ndarray  # as (setting, row, output)
-    rates: np.ndarray  # how fast the solver's unknowns moved from their first guess in each row, for the first setting
+class Inputs(NamedTuple):
+    calls: np.ndarray  # for each call of the compiled model, whether it is the first, and then its rows
+    rows: int  # of the log. The last call is filled up with rows of no length
 
 
 class _Candidates(NamedTuple):
@@ -68,20 +68,31 @@ class Simulation:
         key = "fit", repr(shapes(example)), mesh, subdivides
         self._compiled = compiled(Program(key, self._advance_all, shaped), lanes)
 
-    def __call__(self, series: Series, settings: np.ndarray, rates: np.ndarray | float = 0.0) -> Trajectory:
-        """Simulate a log with up to `lanes` packed settings.
+    def inputs(self, series: Series, rates: np.ndarray | float = 0.0) -> Inputs:
+        """Prepare a log for any number of runs.
 
         With the `rates` of a run whose setting was nearly the same, Newton's method needs one iteration in each step.
         """
-        count, machine = len(series.time_s), Machine(self._compiled, self.lanes, in_thread=True)
-        machine.state.load({"settings": np.pad(settings, ((0, self.lanes - len(settings)), (0, 0)), "edge")})
+        count = len(series.time_s)
         rows = np.zeros((count + -count % _ROWS, _INPUTS + math.prod(self._unknowns)))
         rows[:count, :_INPUTS] = np.column_stack([series.dt, series.current_a, series.ambient_c + ZERO_CELSIUS])
         rows[count:, 1:_INPUTS], rows[:count, _INPUTS:] = rows[count - 1, 1:_INPUTS], rates
-        calls = enumerate(rows.reshape(len(rows) // _ROWS, -1))
-        found = np.array([machine.run(np.append(k == 0, x)).copy() for k, x in calls])
-        found = found.reshape(len(rows), -1, self.lanes)[:count]
-        return Trajectory(np.moveaxis(found[:, : len(OUTPUTS), : len(settings)], -1, 0), found[:, len(OUTPUTS) :, 0])
+        calls = rows.reshape(len(rows) // _ROWS, -1)
+        return Inputs(np.column_stack([np.arange(len(calls)) == 0, calls]), count)
+
+    def outputs(self, inputs: Inputs, settings: np.ndarray) -> np.ndarray:
+        """Simulate a log with up to `lanes` packed settings. Return the outputs as (setting, row, output)."""
+        return np.moveaxis(self._run(inputs, settings, slice(len(OUTPUTS))), -1, 0)
+
+    def rates(self, inputs: Inputs, setting: np.ndarray) -> np.ndarray:
+        """Return how fast the solver's unknowns move from their first guess in each row."""
+        return self._run(inputs, setting[None], slice(len(OUTPUTS), None))[..., 0]
+
+    def _run(self, inputs: Inputs, settings: np.ndarray, columns: slice) -> np.ndarray:
+        machine = Machine(self._compiled, self.lanes, in_thread=True)
+        machine.state.load({"settings": settings[np.minimum(np.arange(self.lanes), len(settings) - 1)]})
+        found = (machine.run(x).reshape(_ROWS, -1, self.lanes)[:, columns, : len(settings)] for x in inputs.calls)
+        return np.concatenate([rows.copy() for rows in found])[: inputs.rows]
 
     def _advance_all(self, old: _Candidates, inputs: tuple[Array, Array]) -> tuple[_Candidates, tuple[Array]]:
         states, outputs = each(lambda packed, state: self._advance(packed, state, *inputs), *old)

@@ -43,10 +43,10 @@ def test_the_derivatives_match_central_differences(m50, slow, cycle):
     cost = Cost(Candidates(balance, True), cell_parameters(balance, EVERYTHING), runs)
     std = np.sqrt(np.diag(cost.space.covariance))
     x = np.maximum(cost.space.prior, cost.space.low) + 0.137 * std  # off the bounds, and the corners of tables
-    _, free, slopes = cost.slopes(x, 0)
+    ((_, free, slopes),) = cost.slopes(x)
     assert len(free) == len(x)
     for shift in 1e-3 * std * np.random.default_rng(0).normal(size=(8, len(x))):
-        change = (cost.slopes(x + shift, 0).outputs - cost.slopes(x - shift, 0).outputs) / 2
+        change = (cost.slopes(x + shift)[0].outputs - cost.slopes(x - shift)[0].outputs) / 2
         for ours, expected in zip(np.tensordot(shift, slopes, 1).T, change.T, strict=True):
             np.testing.assert_allclose(ours, expected, atol=0.01 * np.abs(expected).max())
 
@@ -153,6 +153,12 @@ def test_a_data_sheet_that_contradicts_the_logs_or_itself_is_refused(slow, cycle
 def test_a_logs_own_options_are_checked(slow, cycle, tmp_path, options, cause):
     paths = simulated.write(tmp_path, slow=slow, cycle=cycle)
     assert cause in cli("fit", *paths, "--out", tmp_path / "out.json", *options, status=2).stderr
+
+
+@pytest.mark.parametrize(("options", "count"), [([], 90), (["--cell", "lfp"], 107)])
+def test_the_hint_for_a_packs_log_goes_by_the_starting_cell(cycle, tmp_path, options, count):
+    paths = simulated.write(tmp_path, pack=cycle * [1, 1, 350 / np.median(cycle[:, 2]), 1, 1])
+    assert f"(about {count} would fit)" in cli("fit", *paths, "--out", tmp_path / "o.json", *options, status=2).stderr
 
 
 def test_errors_are_put_down_to_their_own_cause():

@@ -77,6 +77,8 @@ P2D_INLINE p2d_real_lanes p2d_take(const double *table, p2d_real_lanes place)
 P2D_INLINE p2d_real_lanes p2d_take_own(const p2d_real_lanes *table, p2d_real_lanes place)
 {
     const p2d_whole_lanes whole = P2D_WHOLE(place);
+    if (!p2d_any(p2d_ne_lanes(place, P2D_SPREAD(place[0]))))
+        return table[whole[0]]; /* a fit's candidates are so alike that they mostly read the same entry */
     P2D_EACH_LANE place[lane] = table[whole[lane]][lane];
     return place;
 }
