@@ -132,9 +132,12 @@ def function(b: Builder, body: Body, arguments: Sequence[tuple[Shape, bool]], ve
     return Function(block, inputs, results, vectors)
 
 
-def call(b: Builder, called: Function, arguments: Views) -> Views:
-    """Call a function through a frame, which begins with the arguments and then the results, all stored as doubles."""
-    kind = Kind.SCRATCH if b.block.in_lanes else Kind.COMMON
+def call(b: Builder, called: Function, arguments: Views, has_lanes: bool) -> Views:
+    """Call a function through a frame, which begins with the arguments and then the results, all stored as doubles.
+
+    Unless the program `has_lanes`, the cells' scratch area holds plain numbers, so any frame can share its memory.
+    """
+    kind = Kind.SCRATCH if b.block.in_lanes or not has_lanes else Kind.COMMON
     frame = Buffer(0, kind, False, b.block, is_partial=True)  # its size is known once the function's is
     shapes = [x.shape for x in (*called.arguments, *called.results)]
     starts = accumulate(map(size_of, shapes), initial=0)

@@ -65,7 +65,7 @@ class Lowering:
         if (closed, vectors) not in self.functions:
             arguments = [(x.shape, x.buffer.is_truth) for x in operands]
             self.functions[closed, vectors] = control.function(self._b, partial(self.run, closed), arguments, vectors)
-        return control.call(self._b, self.functions[closed, vectors], operands)
+        return control.call(self._b, self.functions[closed, vectors], operands, self._vectors)
 
     def _cond(self, operands: Views, *, branches: Sequence[Any], **_: Any) -> Views:
         (index, *arguments), (*earlier, last) = operands, branches
