@@ -9,7 +9,7 @@ from p2d_bms.cli import display, options
 from p2d_bms.errors import InputError, number
 from p2d_bms.estimation.pack.extremes import SIDES
 from p2d_bms.estimation.state import Design
-from p2d_bms.export import package
+from p2d_bms.export import file_names, package
 from p2d_bms.live.records import MAX_CELLS
 from p2d_bms.live.settings import checked_settings
 from p2d_bms.logs.result_files import check_outputs, write_whole
@@ -22,9 +22,9 @@ def run(arguments: Namespace) -> None:
     settings = checked_settings(cell, **given)
     if cells > 1 and settings.series > 1:
         raise InputError("give --cells if each cell's voltage is measured, or --series if only their sum is; not both")
+    _prepare(folder, file_names(arguments.prefix), f"{arguments.prefix}.h")
     texts, sizes = package(design, settings, len(SIDES) if settings.series > 1 else cells, arguments.prefix)
     cells = max(cells, settings.series)
-    _prepare(folder, list(texts), f"{arguments.prefix}.h")
     for name, text in texts.items():
         write_whole(folder / name, text)
     facts = [

@@ -29,13 +29,17 @@ _FILES = ("p2d.h", "p2d.c", "replay.c", "Makefile", "CMakeLists.txt", "README.md
 _RELEASED_DOUBLES = 4811
 
 
+def file_names(prefix: str) -> list[str]:
+    if not re.fullmatch(r"[a-z][a-z0-9_]{0,19}", prefix) or prefix == "replay":
+        raise InputError(f"--prefix takes up to 20 small letters, digits or underscores, as a C name; not '{prefix}'")
+    return [name.replace("p2d", prefix) for name in _FILES]
+
+
 def package(design: Design, settings: Settings, cells: int, prefix: str) -> tuple[dict[str, str], dict[str, int]]:
     """Each file's name and text; and the bytes of the state and of the memory for work.
 
     Only numbers of the cell's file go in, so nothing that it says can become code.
     """
-    if not re.fullmatch(r"[a-z][a-z0-9_]{0,19}", prefix) or prefix == "replay":
-        raise InputError(f"--prefix takes up to 20 small letters, digits or underscores, as a C name; not '{prefix}'")
     is_short = cells > 1 and settings.series == 1
     programs = short_undo.programs(design) if is_short else (estimator_program(design), resume_program(design))
     source, resume = (lower(program, vectors=False) for program in programs)
@@ -70,11 +74,9 @@ def package(design: Design, settings: Settings, cells: int, prefix: str) -> tupl
         **_settings(settings),
     }
     result = {}
-    for name in _FILES:
+    for name, file in zip(_FILES, file_names(prefix), strict=True):
         text = _filled(name, texts)
-        result[name.replace("p2d", prefix)] = re.sub(
-            r"\bP2D(?=_)", prefix.upper(), re.sub(r"p2d(?!-bms)", prefix, text)
-        )
+        result[file] = re.sub(r"\bP2D(?=_)", prefix.upper(), re.sub(r"p2d(?!-bms)", prefix, text))
     return result, {f"{name}_bytes": 8 * count for name, count in doubles.items()}
 
 
