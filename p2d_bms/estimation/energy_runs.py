@@ -19,7 +19,13 @@ _IDLE, _WEAKEST, _OTHER = range(3)  # the stages of a period's job
 
 
 def advanced(
-    design: Design, settings: Settings, now: StringState, is_due: Array, at_once: Array, elapsed_s: Array
+    design: Design,
+    settings: Settings,
+    now: StringState,
+    is_left_out: Array,
+    is_due: Array,
+    at_once: Array,
+    elapsed_s: Array,
 ) -> StringState:
     """Begin a job if one is due, and carry on with it. If it is wanted `at_once`, its first run ends here."""
     t, job = design.tuning, now.energy_job
@@ -29,7 +35,10 @@ def advanced(
         outlooks, results, run = now.outlooks, now.results, Packing(blank_run(design)).unpack(job.run)
         left_ah, place = (results.soc - outlooks.found_empty_soc) * results.capacity_ah, jnp.arange(len(results.soc))
         spare = (left_ah - left_ah.min()) / design.model.cell.capacity_ah
-        other = jnp.where(place == job.cell, -1.0, outlooks.runs_missed / (spare + t.energy_spare_soc)).argmax()
+        resistance = results.resistance_growth - t.resistance_per_k * results.temperature_c
+        weight = 1 + (resistance - resistance.min()) / t.energy_resistance
+        urgency = weight * outlooks.runs_missed / (spare + t.energy_spare_soc)
+        other = jnp.where((place == job.cell) | is_left_out, -1.0, urgency).argmax()
         cell, is_fresh = jnp.where(begins, left_ah.argmin(), other), begins | (job.is_waiting > 0)
 
         def started() -> tuple[Array, Array, Array, Run]:
@@ -56,9 +65,9 @@ def advanced(
         outlooks = outlooks._replace(
             found_empty_soc=moved(outlooks.found_empty_soc, empty_soc),
             found_mean_v=moved(outlooks.found_mean_v, empty.mean_v),
-            runs_missed=jnp.where(is_own, 0.0, outlooks.runs_missed + begins),
+            runs_missed=jnp.where(is_own, 0.0, outlooks.runs_missed + (begins & ~is_left_out)),
         )
-        has_other = (stage == _WEAKEST) & (jnp.ones_like(left_ah).sum() > 1)
+        has_other = (stage == _WEAKEST) & ((~is_left_out).sum() > 1)
         stage = jnp.where(run.is_over(), jnp.where(has_other, _OTHER, _IDLE), stage)
         return EnergyJob(stage * 1.0, run.is_over() * 1.0, own, soc, capacity_ah, flatten(run)), outlooks
 

@@ -46,7 +46,7 @@ def refresh(
     now = jax.lax.cond(limits_due, lambda: _with_limits(design, settings, now, spreads), lambda: now)
 
     energy_due, at_once = due.energy | sudden, due.interrupted | sudden
-    now = energy_runs.advanced(design, settings, now, energy_due, at_once, due.elapsed_s)
+    now = energy_runs.advanced(design, settings, now, spreads.is_mirrored, energy_due, at_once, due.elapsed_s)
 
     outlooks, charger_a, fullest = now.outlooks, common.charger_a(design), ((1 - new.soc) * new.capacity_ah).argmin()
     has_settled = energy_due | (common.load.steady_s >= SETTLED_CHARGE_S[1])
@@ -66,6 +66,11 @@ def refresh(
     has_cut_off = any_of(new.flags, Flag.VOLTAGE_LOW) & is_believed & (common.clock.last.current_a < 0)
     empty_soc = jnp.maximum(outlooks.empty_soc, jnp.where(has_cut_off, new.soc, -jnp.inf))
     return now._replace(outlooks=outlooks._replace(empty_soc=empty_soc))
+
+
+def without_searches(now: StringState, is_new: Array) -> StringState:
+    """Forget what was found of the limits of cells that have started anew."""
+    return now._replace(searched=jax.tree.map(lambda x: jnp.where(is_new, 0.0, x), now.searched))
 
 
 def _of_cell(
@@ -95,7 +100,7 @@ def _with_limits(design: Design, settings: Settings, now: StringState, spreads: 
         here = jax.tree.map(lambda *pair: jnp.where(way == 0, *pair), *places)
         rated_a = jnp.where(way == 0, bounds.rated_charge_a, bounds.rated_discharge_a)
         (limits, searched, binding), waiting = both
-        return waiting, string_limits(search, limits, searched, binding, here, time_s, rated_a)
+        return waiting, string_limits(search, limits, searched, binding, here, time_s, rated_a, spreads.is_mirrored)
 
     both = jax.lax.fori_loop(0, 2, turn, tuple(zip(old, now.searched, now.bindings, strict=True)))
     (up, down), searched, bindings = zip(*both, strict=True)

@@ -14,7 +14,7 @@ from p2d_bms.estimation.correct import Result, has_failed
 from p2d_bms.estimation.health.summary import unseen_variance
 from p2d_bms.estimation.learn_health import started_afresh
 from p2d_bms.estimation.limit_margins import anode_bound
-from p2d_bms.estimation.look_ahead import Due, refresh
+from p2d_bms.estimation.look_ahead import Due, refresh, without_searches
 from p2d_bms.estimation.pack import extremes, outliers
 from p2d_bms.estimation.pack.extremes import Spread
 from p2d_bms.estimation.pack.outliers import DeviationFilter, DeviationMeasurement
@@ -157,6 +157,7 @@ def _accept(
     growth = each(design.polarisation_growth, cells)
     spreads = extremes.spreads(common.extremes, sample.side, results, growth, settings.bounds, t)
     now = old._replace(common=common, cells=cells, results=results, deviations=filters)
+    now = jax.lax.cond(is_new.any(), lambda: without_searches(now, is_new), lambda: now)
     now = refresh(design, settings, now, old.results, spreads, due)
 
     def publish(

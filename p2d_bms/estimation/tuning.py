@@ -239,6 +239,7 @@ class Tuning(NamedTuple):
     energy_samples: float = 6.0  # the fewest samples between those runs, which would be most of a sparse log's cost
     energy_steps_per_s: float = 1.5  # of a run, which has some twenty. A sample takes at least one
     energy_spare_soc: float = 0.02  # a cell with this much more charge left than the weakest is run half as often
+    energy_resistance: float = 0.1  # one with this much more resistance, or as much colder, is run twice as often
     charge_period_soc: float = 0.1  # between runs to a full charge, which cost more still. The time counts down between
     min_energy_rate: float = 0.1  # the energy left is worked out at no less than this load
     at_limit_ratio: float = 0.95  # a charging current over this share of the limit is held back by the limit

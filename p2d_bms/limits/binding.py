@@ -17,7 +17,7 @@ from p2d_bms.limits.current_limits import Limit, Slopes
 from p2d_bms.limits.margins import MARGINS
 
 _TOLERANCE = 0.003  # a cell is not searched for the chance that its limit is lower by only this fraction
-_MAX_DOUBT = 0.15  # a cell whose limit may have changed by this fraction is searched, even if it can't bind
+_MAX_DOUBT = 0.1  # a cell whose limit may have changed by this fraction is searched, even if it can't bind
 _ALIKE = 0.1  # a limit that has the same bound as the string's, and is within this fraction of it, moves with it
 _UNLIKE_SHARE = 0.15  # but for this share of what they have in common
 _MAX_STEP = 0.5  # a larger change of the logarithm of the string's limit counts as this much
@@ -76,6 +76,7 @@ def string_limits(
     conditions: Conditions,
     time_s: Array,
     rated_a: Array,
+    is_left_out: Array,
 ) -> tuple[Limit, Searched, Binding]:
     """`search` takes a cell's place, a guess of its limit and the known slopes. All else but `binding` is by cell."""
     place, is_new = jnp.arange(len(old.amperes), dtype=float), searched.common.headroom == 0
@@ -109,7 +110,7 @@ def string_limits(
         limits = Limit(*(jnp.where(is_it, new, x) for new, x in zip(limit, p.limits, strict=True)))
         p = _Progress(p.cell, p.is_done | is_it, limits, *firsts)
 
-        lowest_a = jnp.where(p.is_done, jnp.inf, jnp.where(is_outdated, -1.0, expected(p)[1]))
+        lowest_a = jnp.where(p.is_done | is_left_out, jnp.inf, jnp.where(is_outdated, -1.0, expected(p)[1]))
         found_a = jnp.where(p.is_done, limits.amperes, jnp.inf).min()
         return p._replace(cell=jnp.where(lowest_a.min() < (1 - _TOLERANCE) * found_a, lowest_a.argmin() * 1.0, -1.0))
 
@@ -135,5 +136,5 @@ def string_limits(
     doubt, is_binding = by_own + by_common, place == binding.cell
     is_recent = (doubt < _RATED_DOUBT) & (jnp.abs(time_s - searched.time_s) < _RATED_S)
     has_room = (old.amperes == rated_a) & (searched.unrated_a * jnp.exp(-doubt - _RATED_ROOM) > rated_a)
-    stands = (has_room & ~is_outdated & (is_recent | ~is_binding)).all()
+    stands = (is_left_out | (has_room & ~is_outdated & (is_recent | ~is_binding))).all()
     return jax.lax.cond(stands, lambda: (old, searched, binding), search_anew)

@@ -26,6 +26,7 @@ _MANY_STEP_ENDS = np.array([0.01, 0.03, 0.07, 0.14, 0.25, 0.375, 0.5, 0.625, 0.7
 _SHORT_S, _MODERATE_C_RATE = 12.0, 5.5
 _MAX_SWING = 2.5  # the polarisation changes by no more than this multiple of what it ends at
 _CLOSE, _CLOSE_IF_RISING = 0.03, 0.1  # no margin begins within this fraction of its span
+_KNEE_RATIO, _KNEE_V = 1.1, 0.02  # the voltage does not speed up by this factor and these volts a horizon, as in a knee
 _BACK_OFF = 0.012  # a limit is lowered by this fraction, which exceeds the error of the steps and of the search
 _LEAST_C_RATE = 1e-3
 
@@ -58,6 +59,8 @@ class _Run(NamedTuple):
     elapsed: Array
     margins: Array
     lowest_v: Array
+    voltage_v: Array
+    fall_v_s: Array  # how fast that is nearing its bound
     needs_more_steps: Array
 
 
@@ -106,11 +109,25 @@ def _hold(
         begins_close = (number == first + 1) & (run.margins < close).any()
         swing_v = jnp.abs(polarisation_v - allowed.polarisation_v)
         has_swung = (number == last - 1) & (swing_v > _MAX_SWING * jnp.abs(polarisation_v))
-        needs_more_steps = few & (run.needs_more_steps | begins_close | has_swung)
-        return _Run(stepped, run.state, dt, elapsed, jnp.minimum(run.margins, found), lowest_v, needs_more_steps)
+        fall_v_s = sign * (voltage_v - run.voltage_v) / dt
+        meets_knee = (number > first + 1) & (
+            fall_v_s > _KNEE_RATIO * jnp.abs(run.fall_v_s) + _KNEE_V / bounds.horizon_s
+        )
+        needs_more_steps = few & (run.needs_more_steps | begins_close | has_swung | meets_knee)
+        return _Run(
+            stepped,
+            run.state,
+            dt,
+            elapsed,
+            jnp.minimum(run.margins, found),
+            lowest_v,
+            voltage_v,
+            fall_v_s,
+            needs_more_steps,
+        )
 
     return jax.lax.fori_loop(
-        first, last, step, _Run(begin, begin, 0.0, 0.0, jnp.full(MARGINS, jnp.inf), jnp.inf, jnp.bool_(False))
+        first, last, step, _Run(begin, begin, 0.0, 0.0, jnp.full(MARGINS, jnp.inf), jnp.inf, 0.0, 0.0, jnp.bool_(False))
     )
 
 

@@ -57,6 +57,7 @@ class Spread(NamedTuple):
     resistance: Array  # relative to the model's
     colder_k: Array
     hotter_k: Array
+    is_mirrored: Array  # it is a bound that still follows the mean cell, and needs no look ahead of its own
 
 
 def recorded(
@@ -121,4 +122,5 @@ def spreads(extremes: Extremes, side: Array, results: Result, growth: Array, bou
         resistance=unseen + jnp.maximum(worst - growth, 0.0),
         colder_k=jnp.fmax(celsius - held.lowest_c, 0.0),
         hotter_k=jnp.fmax(held.highest_c - celsius, 0.0),
+        is_mirrored=extremes.is_mirrored(side),
     )
