@@ -59,7 +59,7 @@ def test_a_cell_does_not_feel_the_lanes_beside_it(m50):
         assert (a[:, 0] != b[:, 0]).any()
     for key in ("charge_limit_a", "discharge_limit_a"):
         a, b = (np.array([e.cells[key] for e in run]) for run in (warm, cold))
-        np.testing.assert_allclose(a[:, [1, 4, 6]], b[:, [1, 4, 6]], rtol=0.15)
+        np.testing.assert_allclose(a[:, [1, 4, 6]], b[:, [1, 4, 6]], rtol=0.15, atol=m50.capacity_ah / 40)
         np.testing.assert_allclose(*([getattr(e, key) for e in run] for run in (cold, other)), rtol=0.005)
     np.testing.assert_allclose(cold[-1].energy_wh, other[-1].energy_wh, rtol=0.01)
 

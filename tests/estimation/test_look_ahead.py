@@ -46,8 +46,11 @@ def test_no_cell_that_binds_is_passed_over(m50):
     found = ratios(estimator, samples, every=11)
     assert found.min() > 0.99
     assert found.max() < 1.004
+    estimator = Estimator(m50)
+    for sample in samples[:30]:
+        estimator.step(**sample)
     searched_s = estimator._machine.state.arrays("now.searched.")["charge.time_s"]
-    assert len(set(searched_s)) > 1
+    assert 1 <= np.count_nonzero(searched_s == searched_s.max()) < 6
 
 
 def test_each_cell_of_a_string_comes_to_its_own_energy(m50):
