@@ -1,4 +1,7 @@
-"""Physics and data-sheet values that BPX has no field for, under `User-defined`. docs/cell-files.md describes each."""
+"""Physics and data-sheet values that BPX has no field for, under `User-defined`.
+
+docs/reference/cell-files.md describes each.
+"""
 
 from __future__ import annotations
 

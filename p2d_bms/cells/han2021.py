@@ -1,6 +1,6 @@
 """The LiCoO2 | graphite cell of Han, Macdonald and Wetton (2021), with the paper's misprints corrected.
 
-The values go back to LIONSIMBA (Torchio et al. 2016). docs/model.md lists the corrections.
+The values go back to LIONSIMBA (Torchio et al. 2016). docs/explanation/model.md lists the corrections.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Wire protocol, version 1: msgpack maps with string keys. docs/protocol.md is the reference."""
+"""Wire protocol, version 1: msgpack maps with string keys. docs/reference/protocol.md is the reference."""
 
 from __future__ import annotations
 

@@ -32,7 +32,7 @@ _MODEL_FLAGS = int(Flag.EMPTY | Flag.FULL | Flag.SALT_DEPLETED | Flag.SOLVER_FAI
 
 
 class Result(NamedTuple):
-    """One cell's estimate. docs/protocol.md describes each field."""
+    """One cell's estimate. docs/reference/protocol.md describes each field."""
 
     voltage_v: Array
     soc: Array

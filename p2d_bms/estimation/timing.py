@@ -1,4 +1,7 @@
-"""What a sample's time stamp means: an interval, a gap, a resend or a new clock. docs/protocol.md has the rules."""
+"""What a sample's time stamp means: an interval, a gap, a resend or a new clock.
+
+docs/reference/protocol.md has the rules.
+"""
 
 from __future__ import annotations
 

@@ -25,7 +25,7 @@ MATCH_DOUBLINGS = 8  # so many distances, each twice the last, reach across most
 WITNESSES = 3  # the fewest cells among which one can be told from the rest
 NEIGHBOURS = 3  # cells on either side that may share a monitoring board with a cell
 
-# These are rules of the wire protocol, which docs/protocol.md states.
+# These are rules of the wire protocol, which docs/reference/protocol.md states.
 MAX_CURRENT_RATE = 100  # a sample with a larger current is refused, as it is probably in mA
 MAX_BALANCING_RATE = 2  # a sample with a larger balancing current is refused for the same reason
 RESEND_S = 60.0  # a time stamp up to this far back is a resend, and one further back may be a new clock's

@@ -1,4 +1,4 @@
-"""The priors of a cell's parameters. docs/fitting.md says how they were chosen."""
+"""The priors of a cell's parameters. docs/explanation/fitting.md says how they were chosen."""
 
 from __future__ import annotations
 

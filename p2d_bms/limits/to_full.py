@@ -19,7 +19,7 @@ _STEP_SOC, _MAX_STEPS = 0.05, 120
 _FIRST_S = 2.0  # the first time step finds what the cell takes now, and no later one is shorter
 _LOG_FALL = 0.2  # steps are sized so that the current's logarithm falls by this much. One with twice that is retried
 _OVERFULL_SOC = 1.05  # a run ends here, should the upper cut-off be out of the cell's reach
-_LEAST_TAPER_S = 120.0  # the time constant of a quick taper among measured LFP cells; see docs/limits.md
+_LEAST_TAPER_S = 120.0  # the time constant of a quick taper among measured LFP cells; see docs/explanation/limits.md
 _VOLTAGE = BOUND_NAMES.index("voltage")
 
 

@@ -37,7 +37,7 @@ from p2d_bms.storage.states import Shape, Snapshot
 class Estimator:
     """The P2D model of one cell or series string, corrected by its measurements.
 
-    docs/python.md describes the arguments, and names the methods that are public.
+    docs/reference/python.md describes the arguments, and names the methods that are public.
     """
 
     def __init__(

@@ -138,7 +138,7 @@ class Event(NamedTuple):
 
 @dataclass(slots=True)
 class Estimate:
-    """The answer to one sample. docs/protocol.md describes each field."""
+    """The answer to one sample. docs/reference/protocol.md describes each field."""
 
     time_s: float
     current_a: float

@@ -1,4 +1,7 @@
-"""A user's table as blocks of checked samples, and the answers to them as one table. docs/python.md has the rules."""
+"""A user's table as blocks of checked samples, and the answers to them as one table.
+
+docs/reference/python.md has the rules.
+"""
 
 from __future__ import annotations
 

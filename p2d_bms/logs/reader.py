@@ -1,4 +1,4 @@
-"""The one reader behind `replay`, `inspect` and `fit`. docs/logs.md has its rules."""
+"""The one reader behind `replay`, `inspect` and `fit`. docs/reference/logs.md has its rules."""
 
 from __future__ import annotations
 

@@ -3,7 +3,7 @@
 Each node has three unknowns: the ionic current at its right face, the salt concentration and the
 temperature. The reaction is the difference of ionic current across a node, so charge balances whatever
 Newton's tolerance, and the potentials follow explicitly. A blend adds one for each further material:
-its part of the reaction. docs/model.md has the derivation.
+its part of the reaction. docs/explanation/model.md has the derivation.
 """
 
 from __future__ import annotations
@@ -59,7 +59,7 @@ class Phase(NamedTuple):
 class Equations:
     """The model of one cell on one mesh.
 
-    `as_published` restores two terms of Han et al. that break conservation; see docs/model.md.
+    `as_published` restores two terms of Han et al. that break conservation; see docs/explanation/model.md.
     """
 
     cell: Cell

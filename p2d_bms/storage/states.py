@@ -1,4 +1,7 @@
-"""An estimator's state in plain values, as checkpoints and recordings hold it. docs/operation.md has the format."""
+"""An estimator's state in plain values, as checkpoints and recordings hold it.
+
+docs/guides/operation.md has the format.
+"""
 
 from __future__ import annotations
 

@@ -62,7 +62,7 @@ def test_the_unit_restarts_after_any_failure_and_lets_its_group_connect(endpoint
     service = unit["Service"]
     assert service["Restart"] == "on-failure"
     assert "RestartPreventExitStatus" not in service
-    assert service["Group"] in (ROOT / "docs/operation.md").read_text()
+    assert service["Group"] in (ROOT / "docs/guides/operation.md").read_text()
     usual = os.umask(int(service["UMask"], 8))
     try:
         with contextlib.closing(Sockets(endpoints, None)):

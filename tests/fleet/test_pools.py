@@ -48,7 +48,7 @@ def test_a_task_that_kills_its_worker_fails_alone_and_the_timeout_holds_once_the
 
 def test_the_documented_worker_command_starts_one_thread_on_each_core():
     """Dask's own command line is told of 16 cores. Its workers are replaced, so that none starts or connects."""
-    (options,) = re.findall(r"dask worker \S+ (.*?) +#", (ROOT / "docs/fleet.md").read_text())
+    (options,) = re.findall(r"dask worker \S+ (.*?) +#", (ROOT / "docs/guides/fleet.md").read_text())
     script = (
         "import dask.system; dask.system.CPU_COUNT = 16\n"
         "from distributed.cli import dask_worker\n"

@@ -1,1 +1,1 @@
-"""A small compiler from jaxprs to C99. docs/backends.md describes its passes."""
+"""A small compiler from jaxprs to C99. docs/explanation/backends.md describes its passes."""

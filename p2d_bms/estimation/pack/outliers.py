@@ -1,7 +1,8 @@
 """Finding a string's outlier cells: those that lose charge or gain resistance unlike the others.
 
 Each cell has a Kalman filter of how it differs from the rest. What all the cells share, such as the model's error or
-the current sensor's, is taken out first. Charge is in units of SOC, and time in days. docs/packs.md has the rules.
+the current sensor's, is taken out first. Charge is in units of SOC, and time in days.
+docs/guides/packs.md has the rules.
 """
 
 from __future__ import annotations

@@ -22,7 +22,7 @@ class CellDeviation(NamedTuple):
 
 
 class Modes(NamedTuple):
-    """The degradation modes, and the use that has led to them. docs/protocol.md describes each field."""
+    """The degradation modes, and the use that has led to them. docs/reference/protocol.md describes each field."""
 
     lithium_loss: Array
     negative_loss: Array

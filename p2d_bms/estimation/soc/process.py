@@ -1,4 +1,7 @@
-"""The SOC filter's state, and its time update from one sample to the next. docs/estimator.md has the equations."""
+"""The SOC filter's state, and its time update from one sample to the next.
+
+docs/explanation/estimator.md has the equations.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A signal map: which of a DBC file's signals are the pack's readings. docs/can.md lists its keys."""
+"""A signal map: which of a DBC file's signals are the pack's readings. docs/guides/can.md lists its keys."""
 
 from __future__ import annotations
 
