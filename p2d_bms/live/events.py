@@ -10,45 +10,29 @@ from p2d_bms.estimation.pack.outliers import BY_LEAK, BY_RESISTANCE
 from p2d_bms.estimation.pack.summary import CellDeviation
 from p2d_bms.estimation.timing import Refusal, Undo
 from p2d_bms.estimation.tuning import CONFIRMATIONS, MAX_BALANCING_RATE, MAX_CURRENT_RATE
-from p2d_bms.flags import Flag, names
+from p2d_bms.flags import MEANINGS, Flag, names
 from p2d_bms.live.records import Event, Sample
 
 _BOUNDS = {SIDES.index(LOWEST): "lowest", SIDES.index(HIGHEST): "highest"}
-_MESSAGES = {
-    Flag.VOLTAGE_LOW: "the voltage is at or below its lower limit",
-    Flag.VOLTAGE_HIGH: "the voltage is at or above its upper limit",
+# The events that say more than their flag's meaning does.
+_DETAILED = {
     Flag.PLATING_RISK: "the anode potential is below zero, or may be within its uncertainty: {metal} may plate",
     Flag.EMPTY: "the model has run out of {metal} to discharge",
-    Flag.FULL: "the model has no room for more charge",
-    Flag.SALT_DEPLETED: "the model's electrolyte has run out of salt in places",
-    Flag.SOLVER_FAILED: "a step did not converge; its charge is counted, but its voltage is crude",
-    Flag.TEMPERATURE_LOW: "the temperature is below its lower limit",
-    Flag.TEMPERATURE_HIGH: "the temperature is above its upper limit",
-    Flag.LIMITS_FALLBACK: "the estimate or the search for a limit is not to be trusted; limits are at their fallback",
-    Flag.MODEL_MISMATCH: "the model does not explain the measured voltage; check the cell, the starting SOC and the "
-    "current's sign and unit",
     Flag.CURRENT_SUSPECT: "the voltage does not respond to the current as it should. The current probably has the "
     "opposite sign (see --current-sign), is not in amperes (mA?), or comes from a dead sensor",
-    Flag.SOC_UNKNOWN: "SOC is a guess until a usable voltage arrives",
-    Flag.VOLTAGE_IMPLAUSIBLE: "a voltage that this cell cannot have is ignored",
-    Flag.VOLTAGE_STUCK: "the voltage reading has not followed the current, and is ignored until it changes",
-    Flag.TEMPERATURE_IMPLAUSIBLE: "a temperature that is out of range, or has jumped, is ignored",
-    Flag.AMBIENT_IMPLAUSIBLE: "an ambient temperature that is out of range is ignored",
-    Flag.GAP: "no sample came for too long to know the current; the gap counts as rest, and soc_std has grown",
-    Flag.CLOCK_RESTART: "the producer's clock has started again; the state is kept",
-    Flag.VOLTAGE_JUMPED: "the current does not explain a jump of the voltage, so the reading is given less weight",
     Flag.CURRENT_HELD: "the voltage has moved while the current's reading stayed put. The current sensor is judged "
     "to be saturated or dead there, and the current is taken from the voltage",
     Flag.CURRENT_NOISY: "the voltage does not follow the current from one reading to the next, as with ripple or a "
     "delay. The mean current is used",
-    Flag.SOC_REVISED: "another SOC explains the voltage better than the counted one, and is now the estimate",
-    Flag.CELL_OUTLIER: "a cell loses charge, or has gained resistance, unlike the rest of its string",
 }
 
 
 def flag_message(flag: Flag, metal: str) -> str:
-    """Say what a flag means for a cell that cycles this metal."""
-    return _MESSAGES[flag].format(metal=metal)
+    """Say what a flag means for a cell that cycles this metal, as a clause that more may follow."""
+    if flag in _DETAILED:
+        return _DETAILED[flag].format(metal=metal)
+    first, rest = MEANINGS[names(flag)[0]].removesuffix(".").split(" ", 1)
+    return f"{first.lower() if first.istitle() else first} {rest}"
 
 
 def refusal(code: int, sample: Sample, last_s: float) -> SampleRefused:
