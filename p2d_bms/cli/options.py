@@ -21,6 +21,12 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+# The defaults of `serve`'s options that no inner layer defines.
+CHECKPOINT_PERIOD_S = 5.0
+SILENCE_S = 5.0
+RECORD_MAX_MB = 256.0
+METRICS_HOST = "127.0.0.1"
+
 # Each option's name, with the estimator's argument that it sets.
 ESTIMATOR_OPTIONS = {
     "soc": "soc",

@@ -66,9 +66,11 @@ def run(arguments: Namespace) -> None:
     metrics_at = _metrics_address(arguments.metrics) if arguments.metrics else None
     if not arguments.insecure:
         refuse_exposure(endpoints, keys is not None, metrics_at)
-    checkpoint_period_s = number("--checkpoint-period", options.given(arguments.checkpoint_period, 5.0), 0.01, 1e6)
-    silence_s = number("--silence", options.given(arguments.silence, 5.0), 0.1, 1e9)
-    record_mb = number("--record-max-mb", options.given(arguments.record_max_mb, 256.0), 0.1, 1e9)
+    checkpoint_period_s = number(
+        "--checkpoint-period", options.given(arguments.checkpoint_period, options.CHECKPOINT_PERIOD_S), 0.01, 1e6
+    )
+    silence_s = number("--silence", options.given(arguments.silence, options.SILENCE_S), 0.1, 1e9)
+    record_mb = number("--record-max-mb", options.given(arguments.record_max_mb, options.RECORD_MAX_MB), 0.1, 1e9)
     common = _model(arguments)
     own = {name: _model_of(name, table) for name, table in arguments.ids.items()}
     cell, state = common.cell, None
@@ -126,4 +128,4 @@ def _metrics_address(text: str) -> tuple[str, int]:
     host, _, port = text.rpartition(":")
     if not port.isdecimal() or not 0 < int(port) < 65536:
         raise InputError(f"--metrics takes PORT or HOST:PORT, not '{text}'")
-    return host or "127.0.0.1", int(port)
+    return host or options.METRICS_HOST, int(port)

@@ -39,23 +39,33 @@ class Option(NamedTuple):
 
 
 CURRENTS = ("rated_charge_a", "rated_discharge_a", "fallback_current_a", "taper_current_a")  # a parallel group's
-_RATED_C, TAPER_HOURS = 5, 20
+RATED_C, TAPER_HOURS = 5, 20
 UNSEEN_IMBALANCE = 0.05
-_RATED_TEXT = f"amperes (default: the cell file's rating, or else {_RATED_C}C, times the cells in parallel)"
+_RATED_DEFAULT = f"(default: the cell file's rating, or else {RATED_C}C, times the cells in parallel)"
 
 OPTIONS = {
     "horizon_s": Option("horizon", 10.0, 0, 3600, "seconds that a limit can be held; 0 turns limits off"),
-    "limit_period_s": Option("limit-period", 1.0, 0, 3600, "seconds of stream time between refreshes"),
-    "voltage_min_v": Option("min-voltage", None, 0, 6, "volts for one cell (default: the cell's cut-off)"),
-    "voltage_max_v": Option("max-voltage", None, 0, 6, "volts for one cell (default: the cell's cut-off)"),
+    "limit_period_s": Option("limit-period", 1.0, 0, 3600, "seconds of stream time between refreshes of the limits"),
+    "voltage_min_v": Option(
+        "min-voltage", None, 0, 6, "volts that a cell must stay above (default: the cell's cut-off)"
+    ),
+    "voltage_max_v": Option(
+        "max-voltage", None, 0, 6, "volts that a cell must stay below (default: the cell's cut-off)"
+    ),
     "temperature_min_c": Option("min-temperature", -20.0, -60, 125, "°C below which a warning is raised"),
-    "temperature_max_c": Option("max-temperature", 60.0, -60, 125, "°C at the hottest point"),
-    "rated_charge_a": Option("rated-charge", None, 0, 1e6, _RATED_TEXT),
-    "rated_discharge_a": Option("rated-discharge", None, 0, 1e6, _RATED_TEXT),
+    "temperature_max_c": Option("max-temperature", 60.0, -60, 125, "°C that the hottest point must stay below"),
+    "rated_charge_a": Option(
+        "rated-charge", None, 0, 1e6, f"amperes that the charge limit never exceeds {_RATED_DEFAULT}"
+    ),
+    "rated_discharge_a": Option(
+        "rated-discharge", None, 0, 1e6, f"amperes that the discharge limit never exceeds {_RATED_DEFAULT}"
+    ),
     "plating_margin_v": Option(
         "plating-margin", 0.005, -1, 1, "volts that the anode potential must keep above zero; unused for an LTO anode"
     ),
-    "particle_margin": Option("particle-margin", 0.001, 0, 0.4, "stoichiometry that a surface must keep from 0 and 1"),
+    "particle_margin": Option(
+        "particle-margin", 0.001, 0, 0.4, "stoichiometry that particle surfaces must keep from 0 and 1"
+    ),
     "salt_margin": Option(
         "salt-margin", 0.04, 0, 0.9, "share of the salt to keep everywhere, above the 1 percent of depletion"
     ),
@@ -83,7 +93,7 @@ def bounds(cell: Cell, given: dict[str, float | None], parallel: int = 1, is_sum
     own = {"voltage_min_v": cell.voltage_min_v, "voltage_max_v": cell.voltage_max_v}
     own["imbalance"] = UNSEEN_IMBALANCE * is_sum
     for name, rated in (("rated_charge_a", cell.rated_charge_a), ("rated_discharge_a", cell.rated_discharge_a)):
-        own[name] = (_RATED_C * cell.nominal_capacity_ah if rated is None else rated) * parallel
+        own[name] = (RATED_C * cell.nominal_capacity_ah if rated is None else rated) * parallel
     values = {}
     for name, option in OPTIONS.items():
         value = own.get(name, option.default) if given.get(name) is None else given[name]

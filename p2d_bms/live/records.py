@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 VERSION = 1  # of the wire protocol
 DEFAULT_ID = "cell"
+DEFAULT_SOC_STD = 0.02  # of a starting SOC that is given
 MAX_LABEL_LENGTH = 64
 MAX_CELLS = 512
 CHARGE_POSITIVE, DISCHARGE_POSITIVE = "charge-positive", "discharge-positive"

@@ -8,10 +8,9 @@ from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError, number
 from p2d_bms.estimation.state import Settings
 from p2d_bms.limits.bounds import bounds
-from p2d_bms.live.records import MAX_CELLS, count_of_cells
+from p2d_bms.live.records import DEFAULT_SOC_STD, MAX_CELLS, count_of_cells
 from p2d_bms.live.surroundings import surroundings
 
-_DEFAULT_SOC_STD = 0.02
 MAX_PARALLEL = 10_000
 
 
@@ -31,7 +30,7 @@ def checked_settings(
         raise InputError("soc_std is the uncertainty of a starting soc; give that too")
     start = (0.5, math.nan)
     if soc is not None:
-        start = number("soc", soc, 0, 1), number("soc_std", _DEFAULT_SOC_STD if soc_std is None else soc_std, 0, 1)
+        start = number("soc", soc, 0, 1), number("soc_std", DEFAULT_SOC_STD if soc_std is None else soc_std, 0, 1)
     around = surroundings(cell, ambient_c, heat_transfer, isothermal)
     parallel = count_of_cells("parallel", parallel, MAX_PARALLEL)
     series = 1 if series is None else count_of_cells("series", series, MAX_CELLS)
