@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from p2d_bms.live.estimator import Estimator
     from p2d_bms.live.stepper import Stepper
     from p2d_bms.model.mesh import Mesh
+    from p2d_bms.notebook.fitting import fit
+    from p2d_bms.notebook.reading import read_log
 
-__all__ = ["Estimator", "InputError", "Mesh", "SampleRefused", "Stepper", "load_cell"]
+__all__ = ["Estimator", "InputError", "Mesh", "SampleRefused", "Stepper", "fit", "load_cell", "read_log"]
 
 # Loaded on first use, so that the clients of a daemon start without JAX.
 _HOMES = {
@@ -24,14 +26,17 @@ _HOMES = {
     "Mesh": "model.mesh",
     "SampleRefused": "errors",
     "Stepper": "live.stepper",
+    "fit": "notebook.fitting",
     "load_cell": "cells",
+    "read_log": "notebook.reading",
 }
 
+if not TYPE_CHECKING:  # a type checker would take any misspelt name for one that this function gives
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -19,6 +19,7 @@ LAYERS = (
     "packing",
     "flags",
     "gaps",
+    "progress",
     "solver",
     "cells",
     "model",
@@ -36,6 +37,7 @@ LAYERS = (
     "life",
     "fleet",
     "report",
+    "notebook",
     "__init__",  # the public API
     "cli",
     "__main__",

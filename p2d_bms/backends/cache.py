@@ -19,7 +19,10 @@ from typing import TypeVar
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-_NEVER_COMPILED = {"can", "cli", "daemon", "export", "fleet", "life", "logs", "replay", "report", "storage"}
+_NEVER_COMPILED = {
+    *("bridging", "can", "cli", "daemon", "export", "fleet", "life", "logs"),
+    *("mqtt", "notebook", "replay", "report", "storage", "web"),
+}
 VARIABLE = "P2D_BMS_CACHE"
 _KEPT = 64
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from p2d_bms.cells.curves import Curve, Held, Range, Table
 from p2d_bms.cells.sections import Section, as_field
+from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.errors import InputError
 
 RMSE = "Fit voltage RMSE [V]"
@@ -41,6 +42,14 @@ class FitRecord:
     def logged(self) -> tuple[Range, ...]:
         """The ranges of SOC, amperes and kelvin that the logs covered."""
         return *self.covered[:2], self.logged_k or self.covered[2]
+
+    def coverage(self) -> str:
+        """Describe those ranges in words."""
+        soc, amperes, kelvin = self.logged
+        return (
+            f"SOC {soc[0]:.2f} to {soc[1]:.2f}, {amperes[0]:.3g} to {amperes[1]:+.3g} A, "
+            f"{kelvin[0] - ZERO_CELSIUS:.0f} to {kelvin[1] - ZERO_CELSIUS:.0f} °C"
+        )
 
     def fields(self) -> dict[str, Any]:
         """Return the record as fields of the file's `User-defined` section."""

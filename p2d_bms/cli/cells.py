@@ -57,7 +57,7 @@ def run(arguments: Namespace) -> None:
 def _fit_facts(cell: Cell) -> display.Facts:
     facts = [] if cell.fit_rmse_v is None else [("Fitted", f"{1e3 * cell.fit_rmse_v:.1f} mV RMS on its logs")]
     if record := cell.fit_record:
-        facts.append(("Logs covered", display.coverage(record.logged)))
+        facts.append(("Logs covered", record.coverage()))
         ends = zip(("empty", "full"), record.end_stds, strict=True)
         facts += [("Uncertain", f"no log showed where the cell is {end}: ±{std:.0%} SOC") for end, std in ends if std]
     return facts

@@ -7,7 +7,7 @@ import shutil
 import sys
 import textwrap
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +17,6 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from p2d_bms.cli.estimates import estimate_table
 from p2d_bms.cli.logs import printable
-from p2d_bms.constants import ZERO_CELSIUS
 
 if TYPE_CHECKING:
     from p2d_bms.live.blocks import Estimates
@@ -44,15 +43,6 @@ def print_table(heading: list[str], rows: list[list[str]]) -> None:
     for first, *numbers, last in (heading, *rows):
         middle = (cell.rjust(width) for cell, width in zip(numbers, widths[1:], strict=False))
         print(printable("  ".join([first.ljust(widths[0]), *middle, last])).rstrip())
-
-
-def coverage(ranges: Sequence[Sequence[float]]) -> str:
-    """Describe the ranges of SOC, amperes and kelvin that a fit's logs covered."""
-    soc, amperes, kelvin = ranges
-    return (
-        f"SOC {soc[0]:.2f} to {soc[1]:.2f}, {amperes[0]:.3g} to {amperes[1]:+.3g} A, "
-        f"{kelvin[0] - ZERO_CELSIUS:.0f} to {kelvin[1] - ZERO_CELSIUS:.0f} °C"
-    )
 
 
 def duration(seconds: float) -> str:

@@ -16,7 +16,7 @@ from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.limits.bounds import OPTIONS
 from p2d_bms.live.records import CHARGE_POSITIVE, DEFAULT_SOC_STD, DISCHARGE_POSITIVE
 from p2d_bms.logs.bundled import CELL
-from p2d_bms.logs.options import EXTREMES, ROLES, UNITS
+from p2d_bms.logs.options import DATE_ORDERS, DECIMAL_MARKS, EXTREMES, ROLES, UNITS
 from p2d_bms.model.mesh import Mesh
 
 ESTIMATES_FILE = "write the estimates as CSV, or as Parquet if the name ends in .parquet"
@@ -96,8 +96,8 @@ def reading(parser: argparse.ArgumentParser) -> None:
     for quantity, units in UNITS.items():
         add(f"--{quantity}-unit", choices=units, help=f"the unit of {quantity} {_FROM_THE_FILE}")
     current_sign(group, f"what a mode column or a counter shows, or else {CHARGE_POSITIVE}")
-    add("--decimal", choices=(".", ","), metavar="MARK", help=f"the decimal mark, '.' or ',' {_FROM_THE_FILE}")
-    add("--date-order", choices=("day-first", "month-first"), help=f"how to read 03/04/2025 {_FROM_THE_FILE}")
+    add("--decimal", choices=DECIMAL_MARKS, metavar="MARK", help=f"the decimal mark, '.' or ',' {_FROM_THE_FILE}")
+    add("--date-order", choices=DATE_ORDERS, help=f"how to read 03/04/2025 {_FROM_THE_FILE}")
     text = "the time between rows, for a log without a column of time (default: that column is needed)"
     add("--interval", type=float, metavar="SECONDS", help=text)
     text = f"which sheet of a workbook, MATLAB struct, battery of a ULog, or file in a zip archive {_FROM_THE_FILE}"

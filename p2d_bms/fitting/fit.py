@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -33,6 +33,7 @@ from p2d_bms.fitting.runs import evidence
 log = logging.getLogger(__name__)
 
 _DERIVATIVES = (4, 3, 3, 4)  # how often each round may take derivatives; the full model is run between rounds
+STAGES = len(_DERIVATIVES) + 2  # of a fit's progress: the plan, each round of the search, and the checks
 # After these rounds, the logs whose capacity is within this of the median log's lose their own. The reach is narrow at
 # first, because a log of another age has not yet shown all of its difference.
 _ANCHORS = {2: 0.01, 3: 0.03}
@@ -75,9 +76,20 @@ class Fit(NamedTuple):
     outcomes: list[closed_loop.Outcome]  # none if the fit had failed before that check
 
 
+def _unwatched(stages: int) -> None:
+    """Stands for a progress bar where there is none."""
+
+
 # BLAS's own threads gain nothing on such small matrices, and their busy waiting takes the cores from the model's.
 @threadpool_limits.wrap(limits=1)
-def fit(start: Cell | None, sources: Sequence[Source], ambient_c: float | None, sheet: DataSheet) -> Fit:
+def fit(
+    start: Cell | None,
+    sources: Sequence[Source],
+    ambient_c: float | None,
+    sheet: DataSheet,
+    advance: Callable[[int], object] = _unwatched,
+) -> Fit:
+    """`advance` is called with 1 as each of the `STAGES` ends."""
     start, balance, runs, doubts, from_trips = plan(start, sources, ambient_c, sheet)
     capacity_ah = balance.cell.capacity_ah
     log.info("Starting from %s, at %.4g Ah.", start.name, capacity_ah)
@@ -89,7 +101,8 @@ def fit(start: Cell | None, sources: Sequence[Source], ambient_c: float | None, 
     candidates = Candidates(balance, shown.charging or any(e.material.hysteresis for e in start.electrodes))
     cost = Cost(candidates, cell_parameters(balance, shown), runs)
     before = cost.outputs(cost.space.prior)
-    x, end = search(cost)
+    advance(1)
+    x, end = search(cost, advance)
     values, covariance = cost.space.values(x), np.linalg.inv(end.curvature)
 
     cell = candidates.cell(values.cell)
@@ -144,10 +157,11 @@ def fit(start: Cell | None, sources: Sequence[Source], ambient_c: float | None, 
         row |= {"distrusted_s": outcome.distrusted_s, "soc_read_when_full": outcome.full_soc}
     failure = max(problems).message if any(problem.is_failure for problem in problems) else None
     summary["warnings"] = [problem.message for problem in problems if problem.message != failure]
+    advance(1)
     return Fit(document, written, replays, findings, summary, failure, balance.ends, outcomes)
 
 
-def search(cost: Cost) -> tuple[np.ndarray, Quadratic]:
+def search(cost: Cost, advance: Callable[[int], object] = _unwatched) -> tuple[np.ndarray, Quadratic]:
     """Return the best values, and the quadratic model of the cost around them."""
     space, x = cost.space, cost.space.prior.copy()
     x[space.places().cell.electrodes[0].diffusivity.level] += _FASTER_AT_FIRST
@@ -164,6 +178,7 @@ def search(cost: Cost) -> tuple[np.ndarray, Quadratic]:
             here = cost(path.x)
         if number in _ANCHORS:
             cost.anchor(path.x, _ANCHORS[number])
+        advance(1)
     return path.x, end
 
 

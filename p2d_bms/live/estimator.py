@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import os
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
@@ -29,6 +30,7 @@ from p2d_bms.model.inside import Inside, inside
 from p2d_bms.model.mesh import Mesh
 from p2d_bms.model.step import rested
 from p2d_bms.packing import from_named
+from p2d_bms.progress import progress_bar
 from p2d_bms.storage import states
 from p2d_bms.storage.checkpoints import StateFolder
 from p2d_bms.storage.states import Shape, Snapshot
@@ -107,11 +109,14 @@ class Estimator:
         )
         return self.take(sample)
 
-    def run(self, table: Any, *, cell_keys: Collection[str] | None = None) -> dict[str, np.ndarray]:
+    def run(
+        self, table: Any, *, cell_keys: Collection[str] | None = None, progress: bool | None = None
+    ) -> dict[str, np.ndarray]:
         """Do `step` for each row of a mapping or a DataFrame, and return an array for each key of an estimate.
 
         A refused row has NaN, and its kind under `refused`. A string's `cells` has only `cell_keys`, if they are given.
-        If this raises or is interrupted, the estimator is as it was before.
+        If this raises or is interrupted, the estimator is as it was before. A long run shows its progress in a terminal
+        or a notebook, unless `progress` says otherwise.
         """
         cell_keys = CELL_KEYS if cell_keys is None else [cell_keys] if isinstance(cell_keys, str) else list(cell_keys)
         if unknown := [key for key in cell_keys if key not in CELL_KEYS]:
@@ -125,7 +130,8 @@ class Estimator:
             yield self._take_rows({"time_s": np.empty(0), "current_a": np.empty(0)}, self._shape)
 
         try:
-            return tables.as_table(answers(), len(columns["time_s"]), cell_keys)
+            with progress_bar(progress, "Estimating", rows := len(columns["time_s"]), "rows") as advance:
+                return tables.as_table(answers(), rows, cell_keys, advance)
         except BaseException:
             vars(self).update(vars(before))
             raise
@@ -184,7 +190,7 @@ class Estimator:
         if coarse := self._stamps.check(estimate.time_s):
             estimate.events += coarse
         if sample.inside:
-            estimate.inside = self._inside(estimate)
+            estimate.inside = self.inside()
         return estimate
 
     def take_block(self, samples: Samples) -> Iterator[Answers]:
@@ -220,14 +226,27 @@ class Estimator:
         estimate.events = events.get(rows[-1], ())
         self._machine, self._encoder, self._shape, self.latest = machine, encoder, shape, estimate
         if sample.inside:
-            estimate.inside = self._inside(estimate)
+            estimate.inside = self.inside()
             estimates.columns["inside"] = objects([None] * (len(rows) - 1) + [estimate.inside])
         return answers
 
-    def _inside(self, estimate: Estimate) -> Inside:
-        model, cell = self._design.model, estimate.weakest_cell or 0
+    def inside(self, cell: int | None = None) -> Inside:
+        """Return the profiles within one cell of a string, by default its weakest."""
+        model = self._design.model
+        if cell is None:
+            cell = (self.latest and self.latest.weakest_cell) or 0
         arrays = {name: x[cell] for name, x in self._machine.state.arrays("now.cells.model.").items()}
         return inside(model, from_named(rested(model, 0.0, 0.0), arrays))
+
+    def measured_voltage(self, sample: Sample) -> float | None:
+        """Return the reading of a sample just taken that its estimate's `voltage_v` predicted, if it has one."""
+        _, lists_cells, series = self._shape
+        volts = sample.voltage_v
+        if lists_cells and (volts is None or sample.series == 1):
+            volts = sum(sample.cell_voltages_v or [math.nan])
+        elif volts is not None and sample.series and not lists_cells:
+            volts *= series / sample.series
+        return volts if volts is not None and math.isfinite(volts) else None
 
     def suits_a_lane(self, sample: Sample) -> bool:
         """Return whether the sample gains from a SIMD lane: it is a single cell's, on C, and refreshes the limits."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -76,6 +76,8 @@ def _column(key: str, values: Any) -> np.ndarray:
                 return np.array(values, float)
         return objects(values)
     column = np.asarray(values)
+    if key in LISTS and column.dtype == object and _are_alike_arrays(column):  # as `read_log` gives a string's readings
+        return np.stack(list(column))
     if not 1 <= column.ndim <= 1 + (key in LISTS):
         wanted = "a list or a row of an array" if key in LISTS else "one value"
         raise InputError(f"{key} must be a list or an array, with {wanted} for each row of the table")
@@ -83,6 +85,11 @@ def _column(key: str, values: Any) -> np.ndarray:
         cure = "; give seconds" * (key == "time_s")
         raise InputError(f"{key} must hold numbers, not {column.dtype.name}{cure}")
     return column
+
+
+def _are_alike_arrays(rows: np.ndarray) -> bool:
+    kinds = {(x.dtype.kind, x.ndim, x.size) if type(x) is np.ndarray else ("", 0, 0) for x in rows.flat}
+    return len(kinds) == 1 and kinds.pop()[:2] == ("f", 1)
 
 
 def sample_blocks(columns: dict[str, np.ndarray]) -> Iterator[Samples | Answers]:
@@ -148,7 +155,9 @@ class CellsColumn(np.ndarray):
         return rows[0].tables[index][[x.row for x in rows]] if rows else np.empty((0, 0))
 
 
-def as_table(blocks: Iterable[Answers], rows: int, cell_keys: Collection[str]) -> dict[str, np.ndarray]:
+def as_table(
+    blocks: Iterable[Answers], rows: int, cell_keys: Collection[str], advance: Callable[[int], object]
+) -> dict[str, np.ndarray]:
     """Join the answers to so many rows. A row that lacks a value has NaN, None or an empty list."""
     columns: dict[str, np.ndarray] = {key: np.empty(rows) for key in _REQUIRED}
     cells: dict[str, np.ndarray] = {}
@@ -170,6 +179,7 @@ def as_table(blocks: Iterable[Answers], rows: int, cell_keys: Collection[str]) -
             if not is_taken[row]:
                 refusals[start + row] = found[0].kind
         start += len(is_taken)
+        advance(len(is_taken))
     if len(lost := refusals.nonzero()[0]):
         log.warning(
             "%d of %d rows were refused, and have no estimate; see the column `refused`. The first is row %d: %s",

@@ -14,6 +14,7 @@ UNITS = {
     "temperature": {"C": 1.0, "K": 1.0, "F": 5 / 9},
 }
 ZEROS = {"K": -ZERO_CELSIUS, "F": -160 / 9}  # each temperature scale's zero, in °C
+DECIMAL_MARKS, DATE_ORDERS = (".", ","), ("day-first", "month-first")
 # A log has at most one column for each of these.
 ROLES = ("time", "current", "voltage", "temperature", "ambient", "anode", "mode")
 # The same for the extremes of a string's cells, each with its name in words.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -33,6 +33,8 @@ from p2d_bms.logs.columns.string_cells import along_the_string
 from p2d_bms.logs.columns.table_search import find_table
 from p2d_bms.logs.columns.timeline import Timeline
 from p2d_bms.logs.formats.archives import Unpacked
+from p2d_bms.logs.formats.in_memory import InMemory
+from p2d_bms.logs.formats.readers import tables
 from p2d_bms.logs.options import EXTREMES, UNITS, LogOptions
 
 log = logging.getLogger(__name__)
@@ -63,29 +65,38 @@ class Columns(NamedTuple):
 class Log:
     """A log that has been read through once, so that a fault in its last row shows before the first is used."""
 
-    def __init__(self, name: str, options: LogOptions) -> None:
+    def __init__(
+        self,
+        name: str,
+        options: LogOptions,
+        held: InMemory | None = None,
+        on_rows: Callable[[int], object] | None = None,
+    ) -> None:
+        """`held` takes the place of a file. `on_rows` is called with the size of each run of rows that is read."""
         self.bundled: Bundled | None = None if os.path.isfile(name) else bundled().get(name)
         self.path = self.bundled.path if self.bundled else Path(name)
         self.name = f"{name} (simulated)" if self.bundled else self.path.name
-        self.options = options
-        if not os.path.exists(self.path):
+        self.options, self._held = options, held
+        if not held and not os.path.exists(self.path):
             raise InputError(f"no log '{name}': give a file, or one of the bundled {', '.join(bundled())}")
+        if held and (options.dbc or options.map):
+            raise InputError(f"--dbc and --map are for a CAN capture in a file, not for {name}")
         self._mapping = None
         if options.dbc or options.map:  # the code for captures is imported only where it is needed, for a quick start
             from p2d_bms.logs.captures.mapping import read_mapping
 
             self._mapping = read_mapping(options.dbc, options.map, options.current_sign)
         try:
-            self._read()
+            self._read(on_rows)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
         for warning in self.warnings:
             log.warning("%s: %s", self.name, warning)
 
-    def _read(self) -> None:
+    def _read(self, on_rows: Callable[[int], object] | None) -> None:
         layout, options = self._find_layout()
         self._layout = layout
-        self._spool = Spool(layout, options)
+        self._spool = Spool(layout, options, on_rows)
         self._timeline = timeline = Timeline(self._spool, layout, options)
         self._scaling = scaling = Scaling(self._spool, timeline.backwards, layout, options)
         self.cells, self.sign_column = len(scaling.cell_voltages), scaling.sign_column
@@ -176,8 +187,10 @@ class Log:
             if given:
                 layout.columns.pop("ambient", None)
             return layout, options
+        if self._held:
+            return lay_out(find_table({self.name: self._held.table}, options), options)
         try:
-            found = find_table(self.path, options)
+            found = find_table(tables(self.path, options.sheet), options)
         except InputError:
             from p2d_bms.logs.captures import frames
 
@@ -262,8 +275,9 @@ class Log:
                 if len(rows := rows[rows[:, TIME] > earlier[-1][0] + _SAME_S] if earlier else rows):
                     yield rows
 
-        scaling = self._scaling
-        return islice(intervals(chunks(), scaling.counters, scaling.largest_a, self._fixed_s), bool(earlier), None)
+        scaling, stated_s = self._scaling, self._held.current_for_s if self._held else {}
+        found = intervals(chunks(), scaling.counters, scaling.largest_a, self._fixed_s, stated_s)
+        return islice(found, bool(earlier), None)
 
     def samples(self) -> Iterator[Sample]:
         return (sample for block in self.blocks() for sample in one_by_one(block))

@@ -68,12 +68,12 @@ def _recent(recent: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.
 
 
 def intervals(
-    chunks: Iterable[np.ndarray], counters: list[int], largest_a: float, fixed_s: float
+    chunks: Iterable[np.ndarray], counters: list[int], largest_a: float, fixed_s: float, stated_s: dict[float, float]
 ) -> Iterator[Intervals]:
     """Yield each chunk of rows with its intervals, classified as the estimator would classify them.
 
     The log's largest current stands in for 1C. `fixed_s` is the sampling interval of telemetry, and zero for any other
-    log.
+    log. `stated_s` has the `current_for_s` of the rows that state one, by their time stamps.
     """
     last = None
     recent = np.zeros(gaps.INTERVALS)
@@ -105,6 +105,11 @@ def intervals(
             is_gap = gaps.is_gap(dt, usual_s, steady) | is_hole
             is_break[is_long] = _is_break(before[is_long], rows[is_long], counters)
             usual_s = np.where(is_hole, fixed_s, np.where(is_break & ~is_gap, shorter_s, usual_s))
+            if stated_s:
+                for_s = np.array([stated_s.get(time_s, np.nan) for time_s in rows[:, TIME].tolist()])
+                is_declared = gaps.is_declared(dt, for_s)
+                is_gap, is_long = is_gap | is_declared, is_long | is_declared
+                usual_s = np.where(is_declared, for_s, usual_s)
         yield Intervals(
             rows,
             before,

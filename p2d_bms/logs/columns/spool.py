@@ -47,7 +47,7 @@ def _keep_freed_memory() -> None:
 class Spool:
     """Each chunk of rows is stored and given out column by column, since the checks work along the columns."""
 
-    def __init__(self, layout: Layout, options: LogOptions) -> None:
+    def __init__(self, layout: Layout, options: LogOptions, on_rows: Callable[[int], object] | None = None) -> None:
         self.rows = self._rows_seen = 0
         self.notes: list[str] = []
         self._layout, self._options = layout, options
@@ -72,7 +72,7 @@ class Spool:
         self.calendar_kind, self._calendar = self._time_reader("calendar")
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the log
         _keep_freed_memory()
-        self._fill()
+        self._fill(on_rows)
         self._stored_rows = self.rows
         self._fillers = {at: found for at, x in self._ranges.items() if (found := x.fillers())}
         self._count_fillers()
@@ -178,7 +178,7 @@ class Spool:
             )
         return "date" if form.has_year else "duration", read
 
-    def _fill(self) -> None:
+    def _fill(self, on_rows: Callable[[int], object] | None) -> None:
         wanted = sorted({*self._layout.columns.values(), *self.places})
         if self._options.interval:
             wanted.remove(self._layout.columns["time"])
@@ -186,6 +186,8 @@ class Spool:
         for lines, cells in self._runs(wanted):
             columns = self._convert(lines, dict(zip(wanted, cells, strict=True)))
             self.rows, self._rows_seen = self.rows + columns.shape[1], self._rows_seen + len(lines)
+            if on_rows:
+                on_rows(len(lines))
             add_columns(self._ranges.values(), columns[list(self._ranges)])
             while count := min(columns.shape[1], self._chunk_rows - filled):
                 chunk[:, filled : filled + count], columns = columns[:, :count], columns[:, count:]

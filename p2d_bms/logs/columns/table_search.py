@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from itertools import accumulate, chain, islice, pairwise
-from pathlib import Path
 from typing import NamedTuple
 
 from p2d_bms.errors import InputError
@@ -13,7 +12,6 @@ from p2d_bms.logs.columns import values
 from p2d_bms.logs.columns.headings import Heading, read_heading, unit_of
 from p2d_bms.logs.columns.layout import Layout, given_column
 from p2d_bms.logs.columns.long_tables import long_channels
-from p2d_bms.logs.formats.readers import tables
 from p2d_bms.logs.formats.table import Channels, Row, Table, cell
 from p2d_bms.logs.options import LogOptions
 
@@ -30,8 +28,8 @@ class _Candidate(NamedTuple):
     headings: list[Heading]
 
 
-def find_table(path: Path, options: LogOptions) -> Layout | Channels:
-    seen = tables(path, options.sheet)
+def find_table(seen: dict[str, Table], options: LogOptions) -> Layout | Channels:
+    """`seen` holds a file's possible tables, by the name of their sheet or by their separator."""
     are_sheets = any(name.strip(" \t;,|") for name in seen)
     starts: dict[str, list[Row]] = {}
     found: dict[str, tuple[int, Layout]] = {}
