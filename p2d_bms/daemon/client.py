@@ -63,9 +63,9 @@ class Client:
             f"Start `p2d-bms serve`, or check {option} and any keys"
         )
 
-    def request(self, command: str, stream_id: str | None = None) -> dict[str, Any]:
+    def request(self, command: str, stream_id: str | None = None, **arguments: Any) -> dict[str, Any]:
         with self._connect(zmq.REQ, self._endpoints.control) as control:
-            control.send(protocol.encode({"command": command, "id": stream_id}))
+            control.send(protocol.encode({"command": command, "id": stream_id, **arguments}))
             if not control.poll(round(self._timeout_s * 1000)):
                 raise self._no_answer("--control", self._endpoints.control)
             reply: dict[str, Any] = msgpack.unpackb(control.recv())

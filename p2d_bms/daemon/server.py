@@ -162,20 +162,22 @@ class Server:
             if command == "checkpoint":
                 self._waiting.append((frames[:body], self._checkpoint_now()))
             else:
-                self._reply(frames[:body], None, **self._obey(command, stream_id))
+                self._reply(frames[:body], None, **self._obey(request, stream_id))
         except InputError as error:
             self._reply(frames[:body], str(error))
 
-    def _obey(self, command: Any, stream_id: str) -> dict[str, Any]:
-        match command:
+    def _obey(self, request: dict[Any, Any], stream_id: str) -> dict[str, Any]:
+        match request.get("command"):
             case "status":
                 return self.streams.status()
             case "latest":
                 return {"estimate": self.streams.latest(stream_id)}
+            case "inside":
+                return self.streams.inside(stream_id, request.get("cell"))
             case "reset":
                 self.streams.reset(stream_id)
                 return {}
-        raise InputError("command must be status, latest, reset or checkpoint")
+        raise InputError("command must be status, latest, inside, reset or checkpoint")
 
     def _checkpoint_now(self) -> Future[str | None]:
         if not self.keeper.state:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
@@ -41,6 +42,7 @@ class Stream:
     heard_at: float  # when the last sample came, on the monotonic clock
     interval_s: float = 0.0  # the monotonic time between the arrivals of the last two samples
     silent: bool = False
+    sample: Sample | None = None  # the last one accepted since the daemon started
 
     @property
     def cells(self) -> int:
@@ -127,17 +129,17 @@ class Streams:
             return
         stream = self._streams.get(stream_id)
         latest = estimate.as_message(stream_id, seq)
+        if (volts := estimator.measured_voltage(sample)) is not None:
+            latest["measured_voltage_v"] = volts
+        if sample.temperature_c is not None and math.isfinite(sample.temperature_c):
+            latest["measured_temperature_c"] = sample.temperature_c
         if stream is None:
-            self._streams[stream_id] = Stream(estimator, latest, began)
+            self._streams[stream_id] = Stream(estimator, latest, began, sample=sample)
         else:
             if stream.silent:
                 self.event(stream_id, "resumed", f"samples are coming again, after {began - stream.heard_at:.0f} s")
-            stream.latest, stream.heard_at, stream.interval_s, stream.silent = (
-                latest,
-                began,
-                began - stream.heard_at,
-                False,
-            )
+            stream.interval_s = began - stream.heard_at
+            stream.latest, stream.sample, stream.heard_at, stream.silent = latest, sample, began, False
         for event in estimate.events:
             self.event(stream_id, event.kind, event.message, seq)
         self._publish(protocol.topic("estimate", stream_id), latest)
@@ -177,6 +179,16 @@ class Streams:
         if stream_id not in self._streams:
             raise InputError(f"no sample has been accepted for id '{stream_id}'")
         return self._streams[stream_id].latest
+
+    def inside(self, stream_id: str, cell: Any) -> dict[str, Any]:
+        """Return the reply to the `inside` command. Without a cell's number, it shows a string's weakest."""
+        latest, stream = self.latest(stream_id), self._streams[stream_id]
+        if cell is None:
+            cell = latest.get("weakest_cell", 0)
+        elif type(cell) is not int or not 0 <= cell < stream.cells:
+            raise InputError(f"cell must be a whole number from 0 to {stream.cells - 1} for id '{stream_id}'")
+        sample = stream.sample and protocol.write_sample(stream.sample)
+        return {"cell": cell, "inside": stream.estimator.inside(cell), "estimate": latest, "sample": sample}
 
     def reset(self, stream_id: str) -> None:
         if stream_id in self._streams:
