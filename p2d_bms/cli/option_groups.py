@@ -47,12 +47,12 @@ def switch(group: Any, name: str, text: str) -> None:
     group.add_argument(name, action=argparse.BooleanOptionalAction, help=f"{text} (default: off)")
 
 
-def model(parser: argparse.ArgumentParser, soc_default: str, runs: bool = True) -> Any:
+def model(parser: argparse.ArgumentParser, soc_default: str, ambient_default: str, runs: bool = True) -> Any:
     add = (group := parser.add_argument_group("model")).add_argument
     text = f"a BPX file, or a built-in cell: {', '.join(BUILT_IN)} (default: {CELL})"
     add("--cell", metavar="NAME_OR_FILE", help=text)
     add("--soc", type=float, metavar="X", help=f"the starting SOC, from 0 to 1 (default: {soc_default})")
-    text = "the ambient temperature in °C (default: the cell file's)"
+    text = f"the ambient temperature in °C (default: {ambient_default})"
     add("--ambient", type=float, metavar="C", help=text)
     text = "the heat transfer coefficient of the cell's outer surface, in W/(m² K) (default: the cell file's)"
     add("--heat-transfer", type=float, metavar="H", help=text)
@@ -66,7 +66,8 @@ def model(parser: argparse.ArgumentParser, soc_default: str, runs: bool = True) 
 
 
 def estimator(parser: argparse.ArgumentParser, runs: bool = True, reads_logs: bool = False) -> None:
-    add = (group := model(parser, "from the first voltage", runs)).add_argument
+    ambient = "as measured, or else the cell's first measured temperature, or else the cell file's"
+    add = (group := model(parser, "from the first voltage", ambient, runs)).add_argument
     if not reads_logs:
         text = "each cell stands for N in parallel; currents, limits, capacity and energy are the group's (default: 1)"
         add("--parallel", type=int, metavar="N", help=text)

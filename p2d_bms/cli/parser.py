@@ -150,7 +150,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     stepping.add_argument("--dt", type=float, default=10.0, metavar="SECONDS", help=text)
     shared.flag(stepping, "--adaptive", "give a row for each of the solver's steps instead")
     shared.flag(parser, "--as-published", "keep the two terms of Han et al. that break conservation")
-    shared.model(parser, "full for a discharge, empty for a charge")
+    shared.model(parser, "full for a discharge, empty for a charge", "the cell file's")
     shared.results(parser, "write the rows as CSV, or as Parquet if the name ends in .parquet", report=True)
 
 
