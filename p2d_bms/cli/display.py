@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import shutil
 import sys
 import textwrap
@@ -11,15 +12,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from rich.console import Console, Group
-from rich.live import Live
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
-
-from p2d_bms.cli.estimates import estimate_table
 from p2d_bms.cli.logs import printable
 
 if TYPE_CHECKING:
     from p2d_bms.live.blocks import Estimates
+
+log = logging.getLogger(__name__)
 
 Facts = list[tuple[str, str]]
 
@@ -61,30 +59,41 @@ def progress(
     label: str, total: int, *, show_estimates: bool = False, quiet: bool = False
 ) -> Iterator[Callable[..., None]]:
     """Yield a function to call as items are done. Off a terminal, a long run prints a line now and then."""
-    console = Console(stderr=True, quiet=quiet, force_terminal=False if quiet else None)
-    bar = Progress(
-        TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-    )
-    task = bar.add_task(label, total=total)
+    is_drawn = not quiet and sys.stderr is not None and sys.stderr.isatty()
     latest: list[dict[str, Any]] = []
-    done, next_line = 0, time.monotonic() + (1.0 if show_estimates else _PLAIN_PROGRESS_S)
+    period_s = 1.0 if show_estimates else _PLAIN_PROGRESS_S
+    done, next_line = 0, time.monotonic() + period_s
 
     def advance(count: int = 1, estimates: Estimates | None = None) -> None:
         nonlocal done, next_line
         done += count
         if show_estimates and estimates:
             latest[:] = [estimates.row(-1)]
-        if not console.is_terminal and time.monotonic() >= next_line:
-            next_line += 1.0 if show_estimates else _PLAIN_PROGRESS_S
+        if not (is_drawn or quiet) and time.monotonic() >= next_line:
+            next_line = time.monotonic() + period_s
             now = "".join(f"  {e['voltage_v']:.3f} V  SOC {e['soc']:.3f}  {e['temperature_c']:.1f} °C" for e in latest)
-            console.print(f"{label}: {done / total:.0%}{now}", markup=False, highlight=False)
+            log.info("%s: %.0f%%%s", label, 100 * done / total, now)
+
+    if not is_drawn:
+        yield advance
+        return
+
+    # These are slow to import, and most runs draw nothing.
+    from rich.console import Console, Group
+    from rich.live import Live
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+    from p2d_bms.cli.estimates import estimate_table
+
+    console = Console(stderr=True)
+    bar = Progress(
+        TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    )
+    task = bar.add_task(printable(label), total=total)
 
     def view() -> Group:
         bar.update(task, completed=done)
-        return Group(*([estimate_table(latest, console.height - 2)] if latest else []), bar)
+        return Group(*(estimate_table(latest, console.width, console.height - 2) if latest else []), bar)
 
-    if not console.is_terminal:
-        yield advance
-        return
     with Live(console=console, get_renderable=view, transient=True, refresh_per_second=10, redirect_stdout=False):
         yield advance

@@ -4,21 +4,15 @@ from __future__ import annotations
 
 import json
 import logging
+import math
 import signal
 import sys
 import time
 from argparse import Namespace
-from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
 from typing import Any
 
-from rich.console import Console, Group
-from rich.live import Live
-from rich.text import Text
-
 from p2d_bms.cli import options
-from p2d_bms.cli.estimates import estimate_table
 from p2d_bms.daemon.client import Client
 from p2d_bms.daemon.protocol import read_id
 from p2d_bms.errors import number
@@ -26,61 +20,95 @@ from p2d_bms.errors import number
 log = logging.getLogger(__name__)
 
 _GONE_S = 3.5  # the daemon counts as gone after this long, which is three missed status messages
-_LEGEND = "± is one std. dev. Limits: discharge, charge. Plating begins below 0 mV."
+_REFRESH_S = 0.2
+_DUMB_REFRESH_S = 5.0  # a terminal that cannot move its cursor gets the screen again, below the last
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, signal.SIGTSTP)
 
 
 class _Feed:
-    """Estimates for stdout. Events, and the daemon's coming and going, are logged."""
+    """The daemon's messages until enough estimates have come, and whether the daemon is there."""
 
-    def __init__(self, client: Client, endpoint: str) -> None:
-        self._client, self._endpoint = client, endpoint
+    def __init__(self, client: Client, count: int | None) -> None:
+        self._client, self._heard_at = client, time.monotonic()
+        self.estimates_left = math.inf if count is None else count
         self.connected: bool | None = None
 
-    def __iter__(self) -> Iterator[dict[str, Any]]:
-        heard_at = time.monotonic()
-        while True:
-            received = self._client.receive(0.25)
-            if received is None:
-                if self.connected is not False and time.monotonic() - heard_at > _GONE_S:
-                    log.warning("no daemon at %s; waiting for one", self._endpoint)
-                    self.connected = False
-                continue
-            heard_at = time.monotonic()
-            if not self.connected:
-                log.info("connected to %s", self._endpoint)
-                self.connected = True
-            kind, message = received
-            if kind == "estimate":
-                yield message
-            elif kind == "event":
-                log.warning("%s: %s: %s", message["id"], message["kind"], message["message"])
+    def receive(self) -> tuple[str, dict[str, Any]]:
+        """Return the next message's kind and content, or an empty kind if none comes soon."""
+        received = self._client.receive(_REFRESH_S / 2)
+        if received:
+            self._heard_at, self.connected = time.monotonic(), True
+            self.estimates_left -= received[0] == "estimate"
+        elif time.monotonic() - self._heard_at > _GONE_S:
+            self.connected = False
+        return received or ("", {})
 
 
 def run(arguments: Namespace) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if arguments.count is not None:
         number("--count", arguments.count, 1, 1e18)
-    endpoints = options.endpoints(arguments)
+    endpoint = options.endpoints(arguments).estimates
+    only_id = None if arguments.id is None else read_id({"id": arguments.id})
     with options.client(arguments, _GONE_S) as client, suppress(KeyboardInterrupt):
-        client.subscribe(None if arguments.id is None else read_id({"id": arguments.id}), heartbeats=True)
-        feed = _Feed(client, endpoints.estimates)
-        estimates = islice(feed, arguments.count)
+        client.subscribe(only_id, heartbeats=True)
+        feed = _Feed(client, arguments.count)
         if arguments.json or not sys.stdout.isatty():
-            for estimate in estimates:
-                print(json.dumps(estimate), flush=True)
-            return
+            _print_json_lines(feed, endpoint)
+        else:
+            _show(feed, endpoint, only_id)
 
-        latest: dict[str, dict[str, Any]] = {}
-        console = Console()
 
-        def view() -> Group:
-            table = estimate_table([e for _, e in sorted(latest.copy().items())], console.height - 3)
-            if not latest:
-                return Group(table, Text("No estimate yet: the next sample brings one.", "dim"))
-            if feed.connected is False:
-                return Group(table, Text("The daemon is gone: these values are old.", "bold red"))
-            return Group(table, Text(_LEGEND, "dim"))
+def _print_json_lines(feed: _Feed, endpoint: str) -> None:
+    """Print the estimates. Events, and the daemon's coming and going, are logged."""
+    while feed.estimates_left:
+        was_connected = feed.connected
+        kind, message = feed.receive()
+        if feed.connected and not was_connected:
+            log.info("connected to %s", endpoint)
+        elif feed.connected != was_connected:
+            log.warning("no daemon at %s; waiting for one", endpoint)
+        if kind == "estimate":
+            print(json.dumps(message), flush=True)
+        elif kind == "event":
+            log.warning("%s: %s: %s", message["id"], message["kind"], message["message"])
 
-        with Live(console=console, get_renderable=view, refresh_per_second=5):
-            for estimate in estimates:
-                latest[estimate["id"]] = estimate
+
+def _show(feed: _Feed, endpoint: str, only_id: str | None) -> None:
+    """Keep the screen up to date until `q`, a signal or the last estimate, and then leave a copy of it."""
+    from rich.console import Console, Group
+    from rich.live import Live
+
+    from p2d_bms.cli.terminal import keyboard
+    from p2d_bms.cli.watch_screen import Screen
+
+    # A signal is only noted, so that none can interrupt the restoring of the terminal.
+    signals: set[int] = set()
+    for each in _SIGNALS:
+        signal.signal(each, lambda caught, _: signals.add(caught))
+    console, screen = Console(), Screen(endpoint, only_id)
+
+    def view(quit_key: str | None) -> Group:
+        return Group(*screen.lines(console, time.monotonic(), feed.connected, quit_key))
+
+    def follow() -> None:
+        due = 0.0
+        with keyboard() as keys, Live(console=console, screen=True, auto_refresh=False) as live:
+            while feed.estimates_left and not signals and not (keys and b"q" in keys()):
+                screen.take(*feed.receive(), time.monotonic())
+                if time.monotonic() >= due:
+                    shown = view("q" if keys else "Ctrl-C")
+                    if console.is_dumb_terminal:
+                        console.print(shown)
+                    else:
+                        live.update(shown, refresh=True)
+                    due = time.monotonic() + (_DUMB_REFRESH_S if console.is_dumb_terminal else _REFRESH_S)
+
+    follow()
+    while signals == {signal.SIGTSTP}:  # Ctrl-Z: the shell gets the terminal as it was, until we are continued
+        signals.clear()
+        handler = signal.signal(signal.SIGTSTP, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGTSTP)
+        signal.signal(signal.SIGTSTP, handler)
+        follow()
+    console.print(view(None))
