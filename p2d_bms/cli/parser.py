@@ -89,7 +89,7 @@ def build() -> argparse.ArgumentParser:
     _status(command("status", "ask a running daemon how it is"))
     _keys(command("keys NAME", "make a pair of CURVE keys, for a daemon or a client"))
     _can(command("can --dbc FILE", "bridge a CAN bus and a daemon: frames in as samples, and estimates out as frames"))
-    _export(command("export --out DIR", "write the estimator for one cell file as a package of C99, for firmware"))
+    _export(command("export --out PATH", "write the estimator for one cell file as C99 for firmware, or as an FMU"))
     return root
 
 
@@ -259,8 +259,9 @@ def _can(parser: argparse.ArgumentParser) -> None:
 
 
 def _export(parser: argparse.ArgumentParser) -> None:
-    add = shared.results(parser).add_argument
-    add("--out", type=Path, required=True, metavar="DIR", help="the folder to write (required)")
+    add = (group := shared.results(parser)).add_argument
+    add("--out", type=Path, required=True, metavar="PATH", help="the folder to write, or the FILE.fmu (required)")
+    shared.flag(group, "--fmu", "write an FMI 2.0 co-simulation FMU, as for Simulink or FMPy; it needs a C compiler")
     text = "the cells in series, each with a voltage of its own (default: %(default)d)"
     add("--cells", type=int, default=1, metavar="N", help=text)
     add("--prefix", default="p2d", metavar="NAME", help="the prefix of the C names and files (default: %(default)s)")

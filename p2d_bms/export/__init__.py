@@ -69,19 +69,23 @@ def package(design: Design, settings: Settings, cells: int, prefix: str) -> tupl
         "PLACES": source._replace(sizes=sizes).size_macros() + _places(source),
         "RUN": source.functions[-1].call(n="P2D_CELLS"),
         "RESUME": _renamed(resume.functions[-1].call(n="P2D_CELLS")),
-        "SAVED_STATE": _filled("saved_state.c", record_texts(resume.layout, design.model.cell)),
+        "SAVED_STATE": filled("package/saved_state.c", record_texts(resume.layout, design.model.cell)),
         **_enumerations(design.model.cell.metal),
         **_settings(settings),
     }
     result = {}
     for name, file in zip(_FILES, file_names(prefix), strict=True):
-        text = _filled(name, texts)
-        result[file] = re.sub(r"\bP2D(?=_)", prefix.upper(), re.sub(r"p2d(?!-bms)", prefix, text))
+        result[file] = with_prefix(filled(f"package/{name}", texts), prefix)
     return result, {f"{name}_bytes": 8 * count for name, count in doubles.items()}
 
 
-def _filled(name: str, texts: dict[str, str]) -> str:
-    template = (files(__name__) / "package" / name).read_text(encoding="utf-8")
+def with_prefix(text: str, prefix: str) -> str:
+    return re.sub(r"\bP2D(?=_)", prefix.upper(), re.sub(r"p2d(?!-bms)", prefix, text))
+
+
+def filled(path: str, texts: dict[str, str]) -> str:
+    """Return the template at `path` within this folder, with a text in place of each @NAME@."""
+    template = (files(__name__) / path).read_text(encoding="utf-8")
     return re.sub(r"@([A-Z_]+)@", lambda found: texts[found[1]].rstrip("\n"), template)
 
 

@@ -67,7 +67,7 @@ def open_output(path: Path) -> Iterator[TextIO]:
         yield file
 
 
-def write_whole(path: Path, text: str) -> None:
+def write_whole(path: Path, content: str | bytes) -> None:
     """Write a file by renaming a draft, so that a failure midway leaves any earlier file as it was."""
     if path.exists() and not (path.is_file() and os.access(path.resolve().parent, os.W_OK)):
         draft = target = path
@@ -75,7 +75,7 @@ def write_whole(path: Path, text: str) -> None:
         target = path.resolve()
         draft = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
-        draft.write_text(text, encoding="utf-8")
+        draft.write_bytes(content.encode() if isinstance(content, str) else content)
         if draft != target:
             if target.exists():
                 shutil.copymode(target, draft)

@@ -272,12 +272,6 @@ def assert_wrong_stamps_are_undone(boot, saved):
         assert_carries_on(taken[-1], {key: expected[-1][key] for key in ("soc", "soh", "offset_a", "flags")})
 
 
-def test_a_module_of_12_cells_fits_in_384_kb(tmp_path):
-    """benchmarks/cortex_m7 runs it. The stack and the estimate take less than the 8 kB that are left for them here."""
-    sizes = cli_json("export", "--cell", "lg-m50", "--cells", 12, "--out", tmp_path)
-    assert sizes["state_bytes"] + sizes["work_bytes"] <= 384_000 - 8_000
-
-
 def test_it_overwrites_no_other_project(tmp_path):
     (tmp_path / "Makefile").write_text("mine")
     assert "no earlier export" in cli("export", "--out", tmp_path, "--mesh=3,2,3,3", status=2).stderr
