@@ -32,6 +32,7 @@ LAYERS = (
     "logs",
     "fitting",
     "daemon",
+    "bridging",
     "can",
     "replay",
     "life",

@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import logging
 import math
-import signal
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
-from p2d_bms.can.clock import BusClock, elapsed_s
-from p2d_bms.can.link import Link
+from p2d_bms.bridging.clock import elapsed_s
+from p2d_bms.bridging.faults import FaultLog
+from p2d_bms.bridging.link import Link
+from p2d_bms.bridging.service import Service
+from p2d_bms.can.clock import BusClock
 from p2d_bms.can.outgoing import Outgoing
-from p2d_bms.daemon import systemd
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample
 from p2d_bms.logs.captures.sampler import Sampler
-from p2d_bms.logs.columns.string_cells import along_the_string
 from p2d_bms.logs.libraries import library
 
 log = logging.getLogger(__name__)
@@ -29,9 +27,7 @@ _TRANSMIT_S = 0.1  # the period at which estimates are transmitted
 _STALE_S = 1.0  # readings and estimates are stale after this time, or after _STALE_INTERVALS if that is longer
 _STALE_INTERVALS = 3  # the age at which they are stale, in sampling intervals
 _REOPEN_S = 1.0  # the wait before a failed interface is opened again
-_DRAIN_S = 2.0  # the longest wait for the daemon's last answers, when the bridge stops
 _ALL_HEARD_S = 30.0  # a signal of the map that has not arrived within this time gets a warning
-_REPORT_S = 600.0  # the least time between two counts of one kind of reading that is left out
 
 
 class Bridge:
@@ -39,39 +35,31 @@ class Bridge:
         self._open_bus, self._sampler, self._link, self._outgoing = open_bus, sampler, link, outgoing
         self._errors = library("can", "CAN", "python-can").CanError, OSError
         self._bus, self._clock = open_bus(), BusClock()
-        self._stopping = self._is_silent = False
+        self._is_silent = False
         self._newest_s, self._sampled_at = -math.inf, elapsed_s()
         self._review_at, self._reopen_at = elapsed_s() + _ALL_HEARD_S, math.inf
         self._frames = self._samples = 0
-        self._reported: dict[str, tuple[int, float]] = {}  # each fault's count when it was last logged, and that time
+        self._faults = FaultLog(sampler.faults)
 
     def run(self) -> None:
         """Run until SIGINT or SIGTERM."""
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: setattr(self, "_stopping", True))
+        service = Service()
         log.info("ready: %s %s", "transmitting on" if self._outgoing else "listening to", self._bus.channel_info)
-        systemd.notify("READY=1")
-        feed_s, feed_at, transmit_at = systemd.watchdog_period_s(), 0.0, elapsed_s() + _STALE_S / 2
+        transmit_at = elapsed_s() + _STALE_S / 2
         try:
-            while not self._stopping:
+            for _ in service.turns():
                 self._receive()
                 now = elapsed_s()
                 self._check_for_timeout(now)
-                self._report_faults(now)
+                self._faults.report(now)
                 self._link.exchange()
                 if now >= transmit_at:
                     transmit_at = max(transmit_at + _TRANSMIT_S, now)
                     self._transmit(self._fresh_estimate())
-                if now >= feed_at:
-                    feed_at = now + feed_s
-                    systemd.notify("WATCHDOG=1")
             self._transmit(None)
             self._pass_on(self._sampler.finish())
-            self._report_faults(math.inf)
-            until = elapsed_s() + _DRAIN_S
-            while not self._link.is_drained and elapsed_s() < until:
-                self._link.exchange()
-                time.sleep(_TURN_S)
+            self._faults.report()
+            self._link.drain()
         finally:
             self._close()
         log.info("stopped, after %d frames and %d samples", self._frames, self._samples)
@@ -102,9 +90,6 @@ class Bridge:
 
     def _pass_on(self, samples: list[Sample]) -> None:
         for sample in samples:
-            if sample.cell_temperatures_c and sample.cell_voltages_v:
-                placed = along_the_string(np.array([sample.cell_temperatures_c]), len(sample.cell_voltages_v))
-                sample = sample._replace(cell_temperatures_c=placed[0].tolist())
             self._link.add(sample)
             self._newest_s, self._samples = sample.time_s, self._samples + 1
 
@@ -124,14 +109,6 @@ class Bridge:
             self._review_at = math.inf
             for role, missing in self._sampler.unheard().items():
                 log.warning("%d of the map's %s never came, the first %s", len(missing), role, missing[0].named)
-
-    def _report_faults(self, now: float) -> None:
-        """Log the count of what the sampler has left out: of each kind at once, and again if it has grown."""
-        for fault, count in self._sampler.faults.items():
-            reported, at = self._reported.get(fault, (0, -math.inf))
-            if count > reported and now - at >= _REPORT_S:
-                self._reported[fault] = count, now
-                log.warning("%d %s", count, fault, extra={"repeats": fault})
 
     def _fresh_estimate(self) -> dict[str, Any] | None:
         estimate = self._link.estimate

@@ -1,18 +1,13 @@
-"""The bridge's clocks: the host's, and the interface's time stamps."""
+"""The time of a frame, from the interface's time stamps and the host's clock."""
 
 from __future__ import annotations
 
 import math
 import time
 
+from p2d_bms.bridging.clock import elapsed_s
+
 _STEP_S = 2.0  # a time stamp that is further than this from its expected value means that a clock has stepped
-# Linux's monotonic clock stops while the host is suspended, and so does the one that Python chooses on macOS.
-_COUNTS_SUSPENSION = getattr(time, "CLOCK_BOOTTIME", getattr(time, "CLOCK_MONOTONIC", None))
-
-
-def elapsed_s() -> float:
-    """Return the time on a clock that is never set, and that goes on while the host is suspended."""
-    return time.monotonic() if _COUNTS_SUSPENSION is None else time.clock_gettime(_COUNTS_SUSPENSION)
 
 
 class BusClock:

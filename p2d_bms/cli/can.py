@@ -7,9 +7,9 @@ import logging
 from argparse import Namespace
 from typing import Any
 
+from p2d_bms.bridging.link import Link
 from p2d_bms.can.bridge import Bridge
 from p2d_bms.can.interface import Interface
-from p2d_bms.can.link import Link
 from p2d_bms.can.outgoing import IdentifierClash, Outgoing
 from p2d_bms.cli import logs, options
 from p2d_bms.daemon.protocol import read_id

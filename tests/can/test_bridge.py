@@ -17,7 +17,7 @@ import msgpack
 import pytest
 import zmq
 
-from p2d_bms.can.link import Link
+from p2d_bms.bridging.link import Link
 from p2d_bms.daemon.client import Client
 from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.flags import Flag

@@ -12,6 +12,7 @@ import pytest
 from can.interfaces.socketcan.socketcan import build_can_frame
 
 from p2d_bms import InputError
+from p2d_bms.bridging import clock as host_clock
 from p2d_bms.can import clock
 from p2d_bms.can.clock import BusClock
 from p2d_bms.can.interface import Interface
@@ -52,6 +53,7 @@ def test_a_night_without_the_host_is_a_gap(monkeypatch, tmp_path, is_suspended, 
         clock_gettime=lambda which: host.since_boot_s if which == time.CLOCK_BOOTTIME else host.awake_s,
     )
     monkeypatch.setattr(clock, "time", clocks)
+    monkeypatch.setattr(host_clock, "time", clocks)
     stamps, sampler, samples = BusClock(), Sampler(read_mapping(*bus.files(tmp_path)[1::2], None)), []
     frame = can.Message(arbitration_id=0x100, is_extended_id=False, data=bus.current_frame(-5)[2])
     for k, stamp in enumerate([1.0, 1.1, 1.2, *stamps_after]):

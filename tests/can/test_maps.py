@@ -10,11 +10,12 @@ import pytest
 from pytest import approx
 
 from p2d_bms.logs.captures import dbc
-from p2d_bms.logs.captures.mapping import EXTREMES, read_mapping
+from p2d_bms.logs.captures.mapping import read_mapping
 from p2d_bms.logs.captures.sampler import Sampler
 from p2d_bms.logs.captures.suggestion import suggestion
 from p2d_bms.logs.captures.traces import traces
 from p2d_bms.logs.formats.archives import Unpacked
+from p2d_bms.logs.map_keys import EXTREMES
 from tests.can import bus
 from tests.can.captures import INPUTS, Sent, measured, read, said, saved, write
 from tests.support import ROOT, cli

@@ -9,47 +9,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from p2d_bms.errors import InputError, number
-from p2d_bms.live.records import CHARGE_POSITIVE, DISCHARGE_POSITIVE, MAX_CELLS, charge_positive
+from p2d_bms.live.records import charge_positive
 from p2d_bms.logs.captures import dbc, validity
 from p2d_bms.logs.captures.dbc import Key, Named
 from p2d_bms.logs.captures.sources import Source, decodable
 from p2d_bms.logs.columns.headings import unit_of
+from p2d_bms.logs.map_keys import ROLES, SINGLE, checked_keys, in_use, stated_unit
 from p2d_bms.logs.options import UNITS, ZEROS
-from p2d_bms.toml import read_toml, unknown_key
+from p2d_bms.toml import read_toml
 
 log = logging.getLogger(__name__)
 
-# The map's keys that name signals, each with the quantity that its signals measure.
-ROLES = {
-    "current": "current",
-    "voltage": "voltage",
-    "temperature": "temperature",
-    "ambient": "temperature",
-    "cell_voltages": "voltage",
-    "cell_temperatures": "temperature",
-    "cell_balancing": "current",
-    "cell_voltage_min_v": "voltage",
-    "cell_voltage_max_v": "voltage",
-    "cell_temperature_min_c": "temperature",
-    "cell_temperature_max_c": "temperature",
-}
-LISTS = ("cell_voltages", "cell_temperatures", "cell_balancing")  # the roles with a reading for each cell or sensor
-EXTREMES = tuple(ROLES)[-4:]  # these are also the keys of a sample
-_SINGLE = ("current", "voltage", "ambient", *EXTREMES)  # the roles that take exactly one signal
-_OTHER_KEYS = (
-    "cells",
-    "thermometers",
-    "series",
-    "period_s",
-    "current_sign",
-    "balancing_a",
-    "validity_flags",
-    "ranges",
-    "channel",
-    "source_address",
-    "instance",
-)
-_UNIT_KEYS = ("current_unit", "voltage_unit", "temperature_unit")
+_OWN_KEYS = "balancing_a", "validity_flags", "ranges", "channel", "source_address", "instance"
 _PERIOD_S = 0.1  # the default interval between samples
 
 
@@ -94,18 +65,12 @@ def read_mapping(dbc_path: Path | None, map_path: Path | None, current_sign: str
 
 
 def _mapping(database: Any, table: dict[str, Any], notes: list[str]) -> Mapping:
-    table = {next((x for x in EXTREMES if x[:-2] == key), key): value for key, value in table.items()}
-    known = [*ROLES, *_OTHER_KEYS, *_UNIT_KEYS]
-    for key in table.keys() - known:
-        raise InputError(unknown_key(key, known, f"the keys are {', '.join(known)}"))
-    if "current" not in table:
-        raise InputError('it names no current; add a line such as current = "Message.Signal"')
-    if table.setdefault("current_sign", CHARGE_POSITIVE) not in (CHARGE_POSITIVE, DISCHARGE_POSITIVE):
-        raise InputError(f"current_sign must be {CHARGE_POSITIVE} or {DISCHARGE_POSITIVE}")
+    table = checked_keys(table, _OWN_KEYS, "Message.Signal")
     for key in ("validity_flags", "ranges"):
         if type(table.get(key, False)) is not bool:
             raise InputError(f"{key} must be true or false")
-    found = _signals(database, table)
+    # The current comes first.
+    found = in_use({role: _find(database, role, table[role]) for role in ROLES if role in table}, table)
     messages = {x.key: x.message for named in found.values() for x in named}
     flags = {key: validity.flags(message) for key, message in messages.items()}
     sources = [
@@ -132,23 +97,6 @@ def _mapping(database: Any, table: dict[str, Any], notes: list[str]) -> Mapping:
         _instances(messages, found["current"][0].key, table.get("instance")),
         notes,
     )
-
-
-def _signals(database: Any, table: dict[str, Any]) -> dict[str, list[Named]]:
-    """Return the signals of each role. Where there are readings of each cell, their sum and extremes are not used."""
-    found = {role: _find(database, role, table[role]) for role in ROLES if role in table}  # the current comes first
-    for key, roles in (("cells", ("cell_voltages", "cell_balancing")), ("thermometers", ("cell_temperatures",))):
-        for role in found.keys() & roles if key in table else ():
-            found[role] = found[role][: int(number(key, table[key], 1, len(found[role])))]
-    cells = len(found.get("cell_voltages", ()))
-    if cells > MAX_CELLS:
-        raise InputError(f"cell_voltages names {cells} signals, and a string may have {MAX_CELLS} cells")
-    if len(found.get("cell_balancing", [0] * cells)) != cells:
-        raise InputError(f"cell_balancing must name one signal for each of the {cells} cell voltages")
-    if not cells and "cell_temperatures" in found:
-        found["temperature"] = found.pop("cell_temperatures")
-    unused = ("voltage", *EXTREMES[:2]) * bool(cells) + EXTREMES[2:] * ("cell_temperatures" in found)
-    return {role: named for role, named in found.items() if role not in unused}
 
 
 def _instances(messages: dict[Key, Any], currents: Key, given: Any) -> dict[Key, tuple[Any, float | None]]:
@@ -195,7 +143,7 @@ def _find(database: Any, role: str, given: Any) -> list[Named]:
             listed = " or ".join([f"{x.message.name}.{pattern}" for x in named if x.signal.name == name][:4])
             raise InputError(f"{role}: '{name}' is in {count} messages; write {listed}")
         found += named
-    if role in _SINGLE and len(found) > 1:
+    if role in SINGLE and len(found) > 1:
         raise InputError(f"{role} takes one signal, not {', '.join(map(str, found[:4]))}")
     return found
 
@@ -204,9 +152,7 @@ def _scaling(named: Named, role: str, table: dict[str, Any]) -> tuple[float, flo
     if role == "cell_balancing" and "balancing_a" in table:
         return number("balancing_a", table["balancing_a"], 0), 0.0
     quantity = ROLES[role]
-    stated = table.get(f"{quantity}_unit")
-    if stated is not None and stated not in list(UNITS[quantity]):
-        raise InputError(f"{quantity}_unit must be one of {', '.join(UNITS[quantity])}")
+    stated = stated_unit(table, quantity)
     measures, unit = unit_of(named.signal.unit or "") or (quantity, stated)
     if measures != quantity or unit is None:
         cure = (

@@ -16,9 +16,10 @@ import numpy as np
 from p2d_bms import gaps
 from p2d_bms.live.records import Sample
 from p2d_bms.logs.captures.dbc import Key
-from p2d_bms.logs.captures.mapping import EXTREMES, ROLES, Mapping
+from p2d_bms.logs.captures.mapping import Mapping
 from p2d_bms.logs.captures.senders import LiveChoice, Router, Sender, left_out
 from p2d_bms.logs.captures.sources import MessageReader, Source
+from p2d_bms.logs.map_keys import EXTREMES, ROLES, sample_of
 
 _GAP_INTERVALS = 5  # a pause in the current's readings of more than this many usual intervals is a gap
 
@@ -110,26 +111,14 @@ class Sampler:
 
     def _sample(self) -> list[Sample]:
         time_s, seconds = self._counted_to_s, self._counted_to_s - self._sampled_s
-        lists = {role: self._new(role, time_s) for role in ("cell_voltages", "cell_temperatures")}
-        roles = "voltage", "temperature", "ambient", *EXTREMES
-        readings = [[x for x in self._new(role, time_s) if x == x] for role in roles]
-        voltage_v, temperature_c, ambient_c, low_v, high_v, low_c, high_c = (
-            sum(x) / len(x) if x else None for x in readings
-        )
-        sample = Sample(
+        readings = {role: self._new(role, time_s) for role in ROLES}
+        readings["voltage"] = [x * (self._series or 1) for x in readings["voltage"]]
+        sample = sample_of(
             time_s,
             self._charge_as / seconds,
-            None if voltage_v is None else voltage_v * (self._series or 1),
-            temperature_c,
-            ambient_c,
-            cell_voltages_v=lists["cell_voltages"] or None,
-            cell_temperatures_c=lists["cell_temperatures"] or None,
+            readings,
             cell_balancing_a=(self._bled_as / seconds).tolist() or None,
             current_for_s=min(seconds, gaps.MAX_INTERVAL_S),
-            cell_voltage_min_v=low_v,
-            cell_voltage_max_v=high_v,
-            cell_temperature_min_c=low_c,
-            cell_temperature_max_c=high_c,
             series=self._series,
         )
         self._sampled_s, self._charge_as, self._bled_as = time_s, 0.0, self._bled_as * 0

@@ -12,11 +12,11 @@ import numpy as np
 
 from p2d_bms.logs.captures import dbc, validity
 from p2d_bms.logs.captures.dbc import Named
-from p2d_bms.logs.captures.mapping import EXTREMES, ROLES
 from p2d_bms.logs.captures.survey import HIGHEST_CELL_V
 from p2d_bms.logs.captures.traces import Trace
 from p2d_bms.logs.checks.response import RESPONDS
 from p2d_bms.logs.columns.series_count import Bounds
+from p2d_bms.logs.map_keys import EXTREMES, ROLES
 
 _OURS = re.compile("batt|pack|bms|cell|brick|module", re.IGNORECASE)
 _ENDS = {"min": re.compile("(?<!no)min(?!al)|low|cold", re.I), "max": re.compile("max|high|hot", re.I)}

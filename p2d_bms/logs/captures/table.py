@@ -13,13 +13,14 @@ import numpy as np
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample
 from p2d_bms.logs.captures.frames import frames
-from p2d_bms.logs.captures.mapping import EXTREMES, LISTS, ROLES, Mapping
+from p2d_bms.logs.captures.mapping import Mapping
 from p2d_bms.logs.captures.sampler import Sampler
 from p2d_bms.logs.captures.survey import Survey
 from p2d_bms.logs.columns.headings import Heading
 from p2d_bms.logs.columns.layout import Layout
 from p2d_bms.logs.formats.archives import Unpacked
 from p2d_bms.logs.formats.table import Cells, Table
+from p2d_bms.logs.map_keys import EXTREMES, LISTS, ROLES
 from p2d_bms.logs.options import UNITS, LogOptions
 
 _RUN_ROWS = 1000  # rows converted at a time

@@ -13,12 +13,13 @@ from p2d_bms.live.records import CHARGE_POSITIVE
 from p2d_bms.logs.captures import dbc
 from p2d_bms.logs.captures.dbc import Key, Named
 from p2d_bms.logs.captures.frames import frames
-from p2d_bms.logs.captures.mapping import ROLES, Mapping, source_of
+from p2d_bms.logs.captures.mapping import Mapping, source_of
 from p2d_bms.logs.captures.senders import Router, Sender
 from p2d_bms.logs.captures.sources import MessageReader
 from p2d_bms.logs.captures.survey import is_plausible
 from p2d_bms.logs.checks.response import response
 from p2d_bms.logs.formats.archives import Unpacked
+from p2d_bms.logs.map_keys import ROLES
 
 _CLOSEST_S = 0.05  # a reading that follows a signal's last one sooner than this is skipped
 _MOST_FRAMES = 50_000  # of one message
