@@ -357,9 +357,11 @@ def test_bad_options_are_refused_and_nothing_is_lost(tmp_path, monkeypatch, opti
 
 def test_a_compilers_error_is_passed_on():
     with pytest.raises(InputError, match=r"gcc could not build.*the cause"):
-        shared_library({"a.c": "#error the cause"}, ["gcc"])
+        shared_library({"a.c": "#error the cause"}, ["gcc"], "a")
 
 
 @needs("x86_64-w64-mingw32-gcc")
 def test_a_cross_compiler_makes_a_binary_for_windows():
-    assert platform_of(shared_library({"a.c": "int a;"}, ["x86_64-w64-mingw32-gcc"])) == ("win64", ".dll")
+    library = shared_library({"a.c": "int a;"}, ["x86_64-w64-mingw32-gcc"], "module")
+    assert platform_of(library) == ("win64", ".dll")
+    assert b"module.dll" in library

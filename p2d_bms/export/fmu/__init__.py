@@ -45,7 +45,7 @@ def fmu(
     # The GUID changes with the model, the settings and the variables, and with nothing else.
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, ''.join((sources | wrapper('')).values()))}}}"
     sources |= wrapper(guid)
-    library = shared_library(sources, compiler)
+    library = shared_library(sources, compiler, prefix)
     platform, suffix = platform_of(library)
     in_series = max(cells, settings.series)
     battery = cell.name + f", {in_series}s{settings.parallel}p" * (in_series * settings.parallel > 1)

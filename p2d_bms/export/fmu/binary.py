@@ -23,9 +23,11 @@ def find_compiler() -> list[str]:
     raise InputError(f"an FMU's binary needs a C compiler, and {cause}; install gcc or clang, or set CC to its path")
 
 
-def shared_library(sources: dict[str, str], compiler: list[str]) -> bytes:
+def shared_library(sources: dict[str, str], compiler: list[str], identifier: str) -> bytes:
+    # A DLL records the name that it was built with. On other platforms the name does not matter.
+    output = f"{identifier}.dll"
     flags = [*_FLAGS, *shlex.split(os.environ.get("P2D_BMS_CFLAGS", ""))]
-    command = [*compiler, *flags, "-o", "library.bin", *(name for name in sources if name.endswith(".c")), "-lm"]
+    command = [*compiler, *flags, "-o", output, *(name for name in sources if name.endswith(".c")), "-lm"]
     command[0] = os.path.abspath(command[0]) if os.path.dirname(command[0]) else command[0]  # it runs in another folder
     try:
         with tempfile.TemporaryDirectory(prefix="p2d-") as folder:
@@ -33,7 +35,7 @@ def shared_library(sources: dict[str, str], compiler: list[str]) -> bytes:
                 Path(folder, name).write_text(text, encoding="utf-8")
             done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
             if done.returncode == 0:
-                return Path(folder, "library.bin").read_bytes()
+                return Path(folder, output).read_bytes()
         lines = done.stderr.strip().splitlines() or [f"exit status {done.returncode}"]
         cause = next((line for line in lines if "error" in line), lines[-1])[:300]
     except OSError as error:
