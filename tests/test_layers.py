@@ -32,6 +32,7 @@ LAYERS = (
     "logs",
     "fitting",
     "daemon",
+    "web",
     "bridging",
     "can",
     "replay",

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from p2d_bms.cells import load_cell
 from p2d_bms.cells.cell import Cell
 from p2d_bms.daemon.protocol import Endpoints
-from p2d_bms.errors import number
+from p2d_bms.errors import InputError, number
 from p2d_bms.limits.bounds import OPTIONS
 from p2d_bms.logs import bundled
 from p2d_bms.logs.options import LogOptions
@@ -25,7 +25,10 @@ log = logging.getLogger(__name__)
 CHECKPOINT_PERIOD_S = 5.0
 SILENCE_S = 5.0
 RECORD_MAX_MB = 256.0
-METRICS_HOST = "127.0.0.1"
+
+LOOPBACK = "127.0.0.1"  # the host of an address that names only a port
+PAGE_PORT = 5558
+DEMO_SPEED, DEMO_SHOWN_SPEED = 400.0, 30.0  # times real time; the second while someone watches the page
 
 # Each option's name, with the estimator's argument that it sets.
 ESTIMATOR_OPTIONS = {
@@ -88,6 +91,13 @@ def client(arguments: Namespace, timeout_s: float) -> Client:
 
     keys = client_keys(arguments.secret_key, arguments.server_key)
     return Client(endpoints(arguments), number("--timeout", timeout_s, 0.01, 1e6), keys)
+
+
+def address(option: str, text: str, lowest_port: int = 1) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not (port.isascii() and port.isdecimal() and lowest_port <= int(port) < 65536) or "/" in host:
+        raise InputError(f"{option} takes PORT or HOST:PORT, not '{text}'")
+    return host or LOOPBACK, int(port)
 
 
 def given(value: Any, default: Any) -> Any:

@@ -77,7 +77,7 @@ def build() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
 
-    _demo(command("demo [LOG]", "start a daemon, stream a bundled drive cycle through it, and write a report"))
+    _demo(command("demo [LOG]", "stream a bundled drive cycle through a daemon, show it live, and write a report"))
     _inspect(command("inspect LOG", "show how a log is read"))
     _fit(command("fit LOG... --out CELL.json", "fit a cell to measured logs"))
     _cells(command("cells [CELL]", "list the built-in cells, or check and summarise one"))
@@ -85,7 +85,7 @@ def build() -> argparse.ArgumentParser:
     _replay(command("replay LOG...", "run a log through the estimator, in this process or in a daemon"))
     _life(command("life TABLE...", "forecast when SOH reaches an end, from results of `replay` or measured capacities"))
     _serve(command("serve", "run the daemon"))
-    _watch(command("watch", "follow a daemon's estimates: a live table on a terminal, JSON Lines into a pipe"))
+    _watch(command("watch", "follow a daemon's estimates on a live page, on a terminal, or as JSON Lines in a pipe"))
     _status(command("status", "ask a running daemon how it is"))
     _keys(command("keys NAME", "make a pair of CURVE keys, for a daemon or a client"))
     _can(command("can --dbc FILE", "bridge a CAN bus and a daemon: frames in as samples, and estimates out as frames"))
@@ -97,8 +97,13 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     cycles = ", ".join(name for name, log in bundled().items() if log.soc is not None)
     add("log", nargs="?", default="us06", metavar="LOG", help=f"a bundled log: {cycles} (default: %(default)s)")
-    text = "play at this many times real time; 0 is as fast as possible (default: %(default)g)"
-    add("--speed", type=float, default=400.0, metavar="X", help=text)
+    text = (
+        "play at this many times real time; 0 is as fast as possible (default: "
+        f"{options.DEMO_SHOWN_SPEED:g} if the page is open or --web is given, and else {options.DEMO_SPEED:g})"
+    )
+    add("--speed", type=float, metavar="X", help=text)
+    text = f"serve the live page at this address (default: a free port on {options.LOOPBACK})"
+    add("--web", nargs="?", const=str(options.PAGE_PORT), metavar="[HOST:]PORT", help=text)
     shared.results(parser, shared.ESTIMATES_FILE, report=Path("p2d-bms-demo.html"))
     parser.set_defaults(true_soc=None)
 
@@ -215,7 +220,7 @@ def _serve(parser: argparse.ArgumentParser) -> None:
     add("--record", type=Path, metavar="DIR", help="record the samples in this folder, for `replay` (default: none)")
     text = f"delete the oldest recordings beyond this size (default: {options.RECORD_MAX_MB:g})"
     add("--record-max-mb", type=float, metavar="MB", help=text)
-    text = f"serve Prometheus metrics, on {options.METRICS_HOST} unless a host is given (default: off)"
+    text = f"serve Prometheus metrics, on {options.LOOPBACK} unless a host is given (default: off)"
     add("--metrics", metavar="[HOST:]PORT", help=text)
     text = f"raise an event for an id that has been quiet for this long (default: {options.SILENCE_S:g})"
     add("--silence", type=float, metavar="SECONDS", help=text)
@@ -226,6 +231,11 @@ def _serve(parser: argparse.ArgumentParser) -> None:
 
 def _watch(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
+    text = (
+        f"serve the live page instead, on {options.LOOPBACK} unless a host is given; alone, this takes port "
+        f"{options.PAGE_PORT}, and 0 takes a free one (default: off)"
+    )
+    add("--web", nargs="?", const=str(options.PAGE_PORT), metavar="[HOST:]PORT", help=text)
     add("--id", help="show only this id (default: all)")
     add("--count", type=int, metavar="N", help="stop after N estimates (default: run until stopped)")
     shared.flag(parser, "--json", "print JSON Lines on a terminal too")

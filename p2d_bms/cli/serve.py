@@ -63,7 +63,7 @@ def run(arguments: Namespace) -> None:
         options.endpoints(arguments),
         security.server_keys(arguments.secret_key, arguments.allowed_clients or []),
     )
-    metrics_at = _metrics_address(arguments.metrics) if arguments.metrics else None
+    metrics_at = options.address("--metrics", arguments.metrics) if arguments.metrics else None
     if not arguments.insecure:
         refuse_exposure(endpoints, keys is not None, metrics_at)
     checkpoint_period_s = number(
@@ -122,10 +122,3 @@ def refuse_exposure(endpoints: Endpoints, has_keys: bool, metrics_at: tuple[str,
             )
     if metrics_at and not security.is_loopback(metrics_at[0]):
         raise InputError("--metrics has no authentication, so an address off loopback needs --insecure")
-
-
-def _metrics_address(text: str) -> tuple[str, int]:
-    host, _, port = text.rpartition(":")
-    if not port.isdecimal() or not 0 < int(port) < 65536:
-        raise InputError(f"--metrics takes PORT or HOST:PORT, not '{text}'")
-    return host or options.METRICS_HOST, int(port)

@@ -13,13 +13,13 @@ from contextlib import suppress
 from typing import Any
 
 from p2d_bms.cli import options
+from p2d_bms.daemon.board import GONE_S
 from p2d_bms.daemon.client import Client
 from p2d_bms.daemon.protocol import read_id
-from p2d_bms.errors import number
+from p2d_bms.errors import InputError, number
 
 log = logging.getLogger(__name__)
 
-_GONE_S = 3.5  # the daemon counts as gone after this long, which is three missed status messages
 _REFRESH_S = 0.2
 _DUMB_REFRESH_S = 5.0  # a terminal that cannot move its cursor gets the screen again, below the last
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, signal.SIGTSTP)
@@ -39,7 +39,7 @@ class _Feed:
         if received:
             self._heard_at, self.connected = time.monotonic(), True
             self.estimates_left -= received[0] == "estimate"
-        elif time.monotonic() - self._heard_at > _GONE_S:
+        elif time.monotonic() - self._heard_at > GONE_S:
             self.connected = False
         return received or ("", {})
 
@@ -50,13 +50,33 @@ def run(arguments: Namespace) -> None:
         number("--count", arguments.count, 1, 1e18)
     endpoint = options.endpoints(arguments).estimates
     only_id = None if arguments.id is None else read_id({"id": arguments.id})
-    with options.client(arguments, _GONE_S) as client, suppress(KeyboardInterrupt):
+    if arguments.web is not None:
+        _serve_page(arguments, endpoint, only_id)
+        return
+    with options.client(arguments, GONE_S) as client, suppress(KeyboardInterrupt):
         client.subscribe(only_id, heartbeats=True)
         feed = _Feed(client, arguments.count)
         if arguments.json or not sys.stdout.isatty():
             _print_json_lines(feed, endpoint)
         else:
             _show(feed, endpoint, only_id)
+
+
+def _serve_page(arguments: Namespace, endpoint: str, only_id: str | None) -> None:
+    from p2d_bms.web.follower import Follower
+    from p2d_bms.web.server import PageServer
+
+    if others := options.typed(arguments, "count", "json"):
+        raise InputError(f"--web serves a page until it is stopped, and does not go with {others}")
+    address = options.address("--web", arguments.web, lowest_port=0)
+    with (
+        suppress(KeyboardInterrupt),
+        Follower(lambda: options.client(arguments, GONE_S), endpoint, only_id) as follower,
+        PageServer(*address, follower) as page,
+    ):
+        print(f"The live page is at {page.url}", flush=True)
+        while True:
+            time.sleep(_REFRESH_S)
 
 
 def _print_json_lines(feed: _Feed, endpoint: str) -> None:

@@ -212,7 +212,8 @@ class Streams:
             "waiting": self.backlog.counts(),
             "storage_errors": list(self._keeper.errors.values()),
             "ids": {
-                stream_id: {key: stream.latest[key] for key in _IN_STATUS} | {"age_s": now - stream.heard_at}
+                stream_id: {key: stream.latest[key] for key in _IN_STATUS}
+                | {"age_s": now - stream.heard_at, "resumed": stream.sample is None}
                 for stream_id, stream in self._streams.items()
             },
         }

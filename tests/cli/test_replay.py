@@ -30,7 +30,9 @@ def test_open_loop_follows_pybamm_on_the_bundled_logs(name):
 
 
 def test_demo_writes_a_self_contained_report(tmp_path):
-    assert "p2d-bms-demo.html" in cli("demo", "--speed", 0, cwd=tmp_path).stdout
+    done = cli("demo", "--speed", 0, cwd=tmp_path)
+    assert "p2d-bms-demo.html" in done.stdout
+    assert "The live page is at http://127.0.0.1:" in done.stderr
     page = (tmp_path / "p2d-bms-demo.html").read_text()
     headings = ["Voltage", "State of charge", "Temperature", "Anode potential", "Inside the cell"]
     assert set(headings) <= set(re.findall("<h2>(.*?)</h2>", page))

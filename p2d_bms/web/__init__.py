@@ -1,0 +1,1 @@
+"""The live page: what a daemon publishes, kept in bounded memory and served to browsers."""
