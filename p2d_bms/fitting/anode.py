@@ -15,7 +15,7 @@ from p2d_bms.fitting.runs import Run
 from p2d_bms.fitting.simulation import ANODE, VOLTAGE
 from p2d_bms.model.equilibrium import pulse_polarisation
 
-# Each of these is two standard deviations. docs/guides/own-cell.md has the cells on which they were sized.
+# Each of these is two standard deviations. docs/results.md has the cells on which they were sized.
 _OFFSET_V = 0.01  # of the anode's OCP on a plateau, from the starting cell's
 _MIN_OFFSET_V = 0.004  # of a reference electrode's own potential
 # The least fraction of the other polarisation that may be the anode's, without a reference electrode and with one.

@@ -1,6 +1,6 @@
 """What earlier runs have done of one log or vehicle, so that the next run does only the rest.
 
-docs/guides/fleet.md has the format.
+docs/reference/stored-files.md has the format.
 """
 
 from __future__ import annotations

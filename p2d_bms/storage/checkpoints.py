@@ -1,6 +1,6 @@
 """Checkpoints on disk: atomic, checksummed, versioned, and owned by one process at a time.
 
-A folder holds the newest checkpoint and the one before. docs/guides/operation.md describes the format.
+A folder holds the newest checkpoint and the one before. docs/reference/stored-files.md describes the format.
 """
 
 from __future__ import annotations

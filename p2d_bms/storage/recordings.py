@@ -1,4 +1,4 @@
-"""Recordings of a daemon's input. docs/guides/operation.md describes the format.
+"""Recordings of a daemon's input. docs/reference/stored-files.md describes the format.
 
 A recording is a folder of segments. Each starts with the settings and the state that it follows from,
 so that the oldest can be deleted and the rest still replays exactly.

@@ -1,6 +1,6 @@
 """An estimator's state in plain values, as checkpoints and recordings hold it.
 
-docs/guides/operation.md has the format.
+docs/reference/stored-files.md has the format.
 """
 
 from __future__ import annotations

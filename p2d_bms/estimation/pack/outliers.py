@@ -2,7 +2,7 @@
 
 Each cell has a Kalman filter of how it differs from the rest. What all the cells share, such as the model's error or
 the current sensor's, is taken out first. Charge is in units of SOC, and time in days.
-docs/guides/packs.md has the rules.
+docs/explanation/strings.md has the rules.
 """
 
 from __future__ import annotations
