@@ -11,9 +11,9 @@ QUICK_TESTS := tests/test_layers.py tests/test_schema.py tests/solver tests/cell
 
 # A light test of each extra, for `make lowest-versions`.
 EXTRAS_TESTS := tests/logs/test_formats.py tests/logs/test_layouts.py::test_ulog tests/can/test_formats.py \
-	tests/can/test_maps.py tests/fleet/test_pools.py tests/fleet/test_names.py
+	tests/can/test_maps.py tests/mqtt/test_broker.py tests/fleet/test_pools.py tests/fleet/test_names.py
 
-.PHONY: demo lint check test test-long lowest-versions install peers cortex-m7
+.PHONY: demo lint check test test-long lowest-versions install broker peers cortex-m7
 
 demo: $(VENV)/.run
 	$(BIN)/p2d-bms demo
@@ -26,7 +26,7 @@ lint: $(VENV)/.test
 check: lint
 	$(BIN)/pytest -n 2 --dist loadfile $(QUICK_TESTS)
 
-test: lint
+test: lint broker
 	$(BIN)/pytest -n 2 --dist loadfile -m 'not long'
 
 test-long: $(VENV)/.test
@@ -39,6 +39,9 @@ cortex-m7: $(VENV)/.run
 	$(BIN)/python -m benchmarks.cortex_m7
 
 install: $(VENV)/.run
+
+broker: | $(BIN)/python
+	@sh tests/mqtt/install_broker.sh $(VENV)
 
 peers: $(VENV)/.peers
 

@@ -35,6 +35,7 @@ LAYERS = (
     "web",
     "bridging",
     "can",
+    "mqtt",
     "replay",
     "life",
     "fleet",

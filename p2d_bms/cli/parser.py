@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,11 +15,14 @@ from p2d_bms.cli import option_groups as shared
 from p2d_bms.life.options import DEFAULT_END, Extremes
 from p2d_bms.limits.bounds import RATED_C
 from p2d_bms.live.records import CHARGE_POSITIVE, DEFAULT_ID
-from p2d_bms.logs.bundled import bundled
+from p2d_bms.logs.bundled import bundled, shipped
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        # This error would repeat the password.
+        if re.match(r"unrecognized arguments:.* (--password|--pw|-P)(?![\w-])", message):
+            message = "no password is taken on the command line, where others could read it. Give --password-file"
         self.exit(2, f"error: {message}\nSee `{self.prog} --help`.\n")
 
 
@@ -34,6 +38,12 @@ class _Version(argparse.Action):
         from importlib.metadata import version  # slow to import
 
         print(f"p2d-bms {version('p2d-bms')}")
+        parser.exit()
+
+
+class _ExampleMap(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, _: object, name: object, *__: object) -> NoReturn:
+        print((shipped("service") / f"maps/mqtt-{name}.toml").read_text(encoding="utf-8"), end="")
         parser.exit()
 
 
@@ -89,6 +99,7 @@ def build() -> argparse.ArgumentParser:
     _status(command("status", "ask a running daemon how it is"))
     _keys(command("keys NAME", "make a pair of CURVE keys, for a daemon or a client"))
     _can(command("can --dbc FILE", "bridge a CAN bus and a daemon: frames in as samples, and estimates out as frames"))
+    _mqtt(command("mqtt --broker HOST:PORT --map FILE.toml", "bridge a daemon and MQTT, for Home Assistant too"))
     _export(command("export --out PATH", "write the estimator for one cell file as C99 for firmware, or as an FMU"))
     return root
 
@@ -265,6 +276,30 @@ def _can(parser: argparse.ArgumentParser) -> None:
     shared.flag(group, "--transmit", "send the estimates as frames, instead of only listening")
     text = "with --transmit, a copy of p2d-bms.dbc that has other identifiers (default: p2d-bms.dbc itself)"
     add("--out-dbc", type=Path, metavar="FILE", help=text)
+    shared.client(parser).add_argument("--id", help=f"send the samples as this id (default: {DEFAULT_ID})")
+
+
+def _mqtt(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--broker", required=True, metavar="HOST:PORT", help="the MQTT broker's address (required)")
+    add("--map", type=Path, required=True, metavar="FILE.toml", help="the topics of the pack's readings (required)")
+    text = "print a map to start from, and exit: %(choices)s (default: run the bridge)"
+    add("--example", action=_ExampleMap, choices=("esphome-jk-bms", "json"), metavar="NAME", help=text)
+    add = (group := parser.add_argument_group("login and TLS")).add_argument
+    add("--username", metavar="NAME", help="log in as this user (default: anonymous)")
+    text = "a file with the password (default: systemd's credential mqtt-password, or else P2D_BMS_MQTT_PASSWORD)"
+    add("--password-file", type=Path, metavar="FILE", help=text)
+    shared.flag(group, "--tls", "use TLS, and verify the broker's certificate; any of the next three implies it")
+    text = "the certificate of the authority that signed the broker's (default: those that the system trusts)"
+    add("--ca-file", type=Path, metavar="FILE", help=text)
+    add("--cert-file", type=Path, metavar="FILE", help="the bridge's own certificate (default: none)")
+    add("--key-file", type=Path, metavar="FILE", help="that certificate's key (default: it is in --cert-file)")
+    add("--client-id", metavar="NAME", help="the bridge's name at the broker (default: made from --out-topic)")
+    add = (group := parser.add_argument_group("publishing")).add_argument
+    add("--out-topic", metavar="TOPIC", help="publish the estimates below this topic (default: p2d-bms/ID)")
+    text = "where Home Assistant looks for devices (default: %(default)s)"
+    add("--discovery-prefix", default="homeassistant", metavar="TOPIC", help=text)
+    shared.flag(group, "--no-discovery", "do not announce the sensors to Home Assistant")
     shared.client(parser).add_argument("--id", help=f"send the samples as this id (default: {DEFAULT_ID})")
 
 

@@ -121,7 +121,7 @@ def test_systemd_hears_of_readiness_and_life(daemon):
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
-@pytest.mark.parametrize("unit", ["p2d-bms.service", "p2d-bms-can.service"])
+@pytest.mark.parametrize("unit", ["p2d-bms.service", "p2d-bms-can.service", "p2d-bms-mqtt.service"])
 def test_the_unit_verifies(unit):
     done = subprocess.run(["systemd-analyze", "verify", SERVICE / unit], capture_output=True, text=True)
     assert done.returncode == 0
