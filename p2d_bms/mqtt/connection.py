@@ -65,7 +65,7 @@ class Connection:
         while (now := elapsed_s()) < until:
             if self._client is None or (self._opener and self._opener.is_alive()):
                 time.sleep(until - now)
-            elif self._failure or self._client.loop(until - now) != paho.MQTT_ERR_SUCCESS:
+            elif self._failure or not self._exchange(self._client, until - now):
                 self._drop()
             elif not self.is_up and now - self._opened_at > _ANSWER_S:
                 self._failure = "it does not answer. Is that an MQTT broker's port?"
@@ -90,8 +90,16 @@ class Connection:
                 if sent.is_published():
                     self._client.disconnect()
                     return
-                if self._client.loop(0.05) != paho.MQTT_ERR_SUCCESS:
+                if not self._exchange(self._client, 0.05):
                     return
+
+    def _exchange(self, client: paho.Client, timeout_s: float) -> bool:
+        """Read and write what the socket allows, and return whether the connection still stands."""
+        try:
+            return client.loop(timeout_s) == paho.MQTT_ERR_SUCCESS
+        except Exception:  # noqa: BLE001  paho raises errors of many kinds for a packet that it cannot parse
+            self._failure = "its answer is not MQTT. Is that an MQTT broker's port?"
+            return False
 
     def _notice_stall(self) -> None:
         """After this process was stopped, or its host suspended, what waits in the socket is of unknown age."""
@@ -160,7 +168,10 @@ class Connection:
             self._protocol, self._retry_at = paho.MQTTv311, 0.0
             return
         wanted = "a client certificate; see --cert-file" if self._access.tls else "TLS; see --tls and --ca-file"
-        cause, self._protocol = self._failure or f"it hangs up. It may require {wanted}", paho.MQTTv5
+        cause, self._protocol = (
+            self._failure or f"it hangs up. It may require {wanted}. Or that is no MQTT broker's port",
+            paho.MQTTv5,
+        )
         if self._is_refused and not self.count:
             raise InputError(f"cannot connect to the broker at {self._access}: {cause}")
         if cause != self._told:

@@ -62,15 +62,12 @@ class Decoder:
 
     def read(self, message: Message) -> Readings:
         nothing, topic = Readings(message.at, message.is_queued, {}), message.topic
+        (self._topics_retained if message.is_retained else self._topics_heard).add(topic)
         if topic == self._map.status_topic and not message.is_retained:
             word = message.payload[:20].decode(errors="replace").strip().lower()
             nothing = nothing._replace(is_online=_STATUS_WORDS.get(word))
-        if topic not in self._sources:
+        if topic not in self._sources or message.is_retained:
             return nothing
-        if message.is_retained:
-            self._topics_retained.add(topic)
-            return nothing
-        self._topics_heard.add(topic)
         if (document := self._parse(message)) is _MISSING:
             return nothing
         values = {x: value for x in self._sources[topic] if (value := self._value(x, document)) is not None}
@@ -97,6 +94,8 @@ class Decoder:
                 cause = f"nothing has come on {first.topic}. Compare it with what `mosquitto_sub -v -t '#'` shows"
             count = f"{len(missing)} of {len(sources)} values are missing; " * (len(sources) > 1)
             yield f"{role}: {count}{cause}"
+        if (topic := self._map.status_topic) and topic not in self._topics_heard | self._topics_retained:
+            yield f"status_topic: nothing has come on {topic}"
 
     def _leave_out(self, topic: str, fault: str, explanation: str) -> None:
         self._faults[f"{fault}, and are left out"] += 1
@@ -135,8 +134,18 @@ class Decoder:
             explanation = f"{source.role}: {source} is {_shown(found)}, which is no number{cure}"
             self._leave_out(source.topic, "reading(s) were not numbers", explanation)
             return None
-        self._heard.add(source)
+        if source not in self._heard:
+            self._heard.add(source)
+            self._check_for_more_cells(source, document)
         return value
+
+    def _check_for_more_cells(self, source: Source, document: Any) -> None:
+        """Warn if the payload has a cell after the map's last, which the limits would not allow for."""
+        cells = [x for x in self._map.sources if x.role == "cell_voltages"]
+        if cells[-1:] == [source]:
+            key = re.sub(r"[0-9]+(?=[^0-9]*$)", lambda x: f"{int(x[0]) + 1:0{len(x[0])}}", source.key)
+            if all(x.key != key for x in cells) and _number(_find(document, key)) > 0:
+                log.warning("cell_voltages: the map names %d cells, but %s has '%s' too", len(cells), source.topic, key)
 
     def _seconds(self, topic: str, stamp: Any, document: Any) -> float | None:
         """Return a time stamp in seconds. Without `time_unit`, a number is Unix time, whose size tells its unit."""

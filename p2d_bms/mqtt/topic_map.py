@@ -91,7 +91,10 @@ def _topic_map(table: dict[str, Any]) -> TopicMap:
         series = count_of_cells("series", table["series"], MAX_CELLS)
     elif found.keys() & EXTREMES[:2]:
         raise InputError("the extremes of the cells' voltages need series, the number of cells, as in series = 16")
-    if "time" in table and not (_text(table, "time") and sources[0].key):
+    for key in ("time", "status_topic", "keepalive_topic"):
+        if key in table and not _text(table, key):
+            raise InputError(f"{key} is empty; fill it in, or remove that line")
+    if "time" in table and not sources[0].key:
         raise InputError("time names a key in the JSON that holds the current, so the current needs a key too")
     status, keepalive = (
         checked_topic(key, _text(table, "topic_prefix") * is_prefixed + _text(table, key)) if key in table else None

@@ -159,6 +159,18 @@ def test_without_paho_the_cure_is_named(tmp_path, monkeypatch, capsys):
     assert "pip install 'paho-mqtt>=2.1'" in capsys.readouterr().err
 
 
+def test_a_web_servers_port_is_named_as_the_mistake(tmp_path):
+    with Daemon.folder() as folder, Rig(tmp_path) as rig, socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.settimeout(60)
+        bridge = rig.start_bridge("cell", MAP, *nowhere(folder), port=listener.getsockname()[1])
+        for _ in range(2):  # MQTT 5, and then MQTT 3.1.1 or 5 again
+            with listener.accept()[0] as near:
+                near.recv(4096)
+                near.sendall(b"HTTP/1.1 400 Bad Request\r\n" + b"Server: a web server\r\n" * 9)
+        rig.until(lambda: "MQTT broker's port" in rig.log("cell"))
+        assert bridge.poll() is None
+
+
 def without_mqtt_5(listener, port):
     """Refuse MQTT 5 as an older broker does, and pass the next connection on to the real one."""
     while True:

@@ -64,6 +64,7 @@ def test_no_charge_that_the_broker_delivered_is_lost_or_counted_twice(tmp_path):
         rig.until(lambda: all(latest_s(name) > restarted_s for name in MAPS))
 
         # The broker restarts. The pack sends what it could not publish meanwhile.
+        delivered_s = restarted_s
         rig.broker.terminate()
         rig.broker.wait(20)
         wait_for_readings(5)
@@ -117,8 +118,8 @@ def test_no_charge_that_the_broker_delivered_is_lost_or_counted_twice(tmp_path):
         assert len(sent) > 50
         assert stamped[-1].cell_voltages_v == pytest.approx([x / 1e3 for x in published()[-1]["cells_mv"]])
 
-        # Without stamps, each reading that the broker delivered is counted, up to the daemon's stop. Each stands for
-        # the time since the one before, and none is used twice, though the broker has retained one throughout.
+        # Without stamps, readings are missed while the broker or the bridge is away, but none while only the daemon is.
+        # Each stands for the time since the one before, and none is used twice, though the broker retains them.
         before_the_kill = [x for x in unstamped if x.time_s < killed_s]
         assert before_the_kill[0].time_s - before_the_kill[0].current_for_s <= checkpoint_s["jk"] + 1e-5
         assert all(
@@ -126,4 +127,8 @@ def test_no_charge_that_the_broker_delivered_is_lost_or_counted_twice(tmp_path):
         )
         remaining = iter(x["pack"]["current"] for x in published())
         assert all(x.current_a in remaining for x in unstamped)
+        through_the_crash = [x["pack"]["current"] for x in published() if checkpoint_s["jk"] < x["time"] < delivered_s]
+        remaining = iter(x.current_a for x in unstamped)
+        assert len(through_the_crash) > 5
+        assert all(x in remaining for x in through_the_crash)
         assert not any("Traceback" in rig.log(name) for name in MAPS)

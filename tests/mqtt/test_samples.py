@@ -126,6 +126,7 @@ def test_a_sum_and_its_extremes_as_victron_sends_them(bench):
         (PLAIN + 'cell_voltage_min_v = "low"', "need series"),
         (PLAIN + "series = 1.5", "whole number"),
         (PLAIN + 'time = "t"', "needs a key"),
+        (PLAIN + 'status_topic = ""', "is empty"),
         (STAMPED + "current_hold_s = 60", "cannot go with time"),
     ],
 )
@@ -142,16 +143,25 @@ def test_values_that_never_come_are_named(bench, caplog):
         cells = 3
         temperature = "old"
         ambient = "typo"
+        status_topic = "lwt"
     """)
     rig.send(0, "old", 20, is_retained=True)
     rig.send(0, "bms", {"pack": {"current": 1}, "cells": [3.3, 3.3]})
     assert "is 'pack.current' meant?" in caplog.text
     assert "the list 'cells' in bms has 2 item(s)" in caplog.text
-    current, temperature, ambient, cells = rig.decoder.unheard()
+    current, temperature, ambient, cells, status = rig.decoder.unheard()
     assert "'pack.curent' in bms" in current
     assert "old has only a retained value" in temperature
     assert "nothing has come on typo" in ambient
     assert "1 of 3 values are missing" in cells
+    assert "nothing has come on lwt" in status
+
+
+@pytest.mark.parametrize("last_v", [0, 3.3])
+def test_a_cell_beyond_the_maps_last_gets_a_warning_unless_it_is_unused(bench, caplog, last_v):
+    rig = bench('topic = "bms"\ncurrent = "i"\ncell_voltages = "cells"\ncells = 2')
+    rig.send(0, "bms", {"i": 1, "cells": [3.3, 3.3, last_v]})
+    assert ("names 2 cells, but bms has 'cells.2' too" in caplog.text) == bool(last_v)
 
 
 @pytest.mark.parametrize(
