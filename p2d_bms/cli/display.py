@@ -43,13 +43,6 @@ def print_table(heading: list[str], rows: list[list[str]]) -> None:
         print(printable("  ".join([first.ljust(widths[0]), *middle, last])).rstrip())
 
 
-def duration(seconds: float) -> str:
-    longer = [
-        f" ({seconds / unit_s:.3g} {name})" for unit_s, name in ((86400, "days"), (3600, "h")) if seconds > 2 * unit_s
-    ]
-    return f"{seconds:.8g} s" + "".join(longer[:1])
-
-
 def counted(counts: dict[str, int]) -> str:
     return ", ".join(f"{name} ({count})" for name, count in counts.items()) or "none"
 

@@ -12,6 +12,7 @@ from p2d_bms.errors import InputError
 from p2d_bms.logs.formats.archives import Unpacked
 from p2d_bms.logs.options import EXTREMES
 from p2d_bms.logs.reader import Log
+from p2d_bms.report.digits import duration, significant
 
 log = logging.getLogger(__name__)
 
@@ -68,18 +69,23 @@ def _suggest_a_map(arguments: Namespace) -> None:
 
 def _facts(source: Log) -> display.Facts:
     summary = source.summary
+
+    def charge(key: str) -> str:
+        return significant(summary[key], 4, scale=max(abs(summary[key]), summary["passed_ah"] / 100))
+
     facts = [("String", f"{source.cells} cells; the voltage is their mean")] * bool(source.cells)
     facts += [
         ("String", f"{source.series} cells, known by their extremes; the voltage is their mean")
     ] * source.has_extremes
     facts += [
-        ("Rows", f"{source.rows}, over {display.duration(summary['duration_s'])}"),
-        ("Net charge", f"{summary['net_ah']:.6g} Ah, of {summary['passed_ah']:.4g} that passed"),
+        ("Rows", f"{source.rows}, over {duration(summary['duration_s'])}"),
+        ("Net charge", f"{charge('net_ah')} Ah, of {charge('passed_ah')} Ah that passed"),
     ]
     if summary["counter_ah"] is not None:
-        facts.append(("By its counter", f"{summary['counter_ah']:.6g} Ah"))
-    for name, unit in (("current", "A"), ("voltage", "V"), ("temperature", "°C")):
+        facts.append(("By its counter", f"{charge('counter_ah')} Ah"))
+    for name, unit, digits in (("current", "A", 4), ("voltage", "V", 4), ("temperature", "°C", 3)):
         low, high = (summary[f"{name}_{end}_{unit[-1].lower()}"] for end in ("min", "max"))
         if low is not None:
-            facts.append((name.capitalize(), f"{low:.5g} to {high:.5g} {unit}"))
+            ends = (significant(x, digits, scale=max(abs(low), abs(high))) for x in (low, high))
+            facts.append((name.capitalize(), f"{' to '.join(ends)} {unit}"))
     return facts

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import os
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
@@ -15,6 +16,7 @@ from p2d_bms.cells import BUILT_IN
 from p2d_bms.cli import display, options
 from p2d_bms.cli.replay_one import log_options, print_summary
 from p2d_bms.cli.replay_unit import Done, Order, carry_out, failed
+from p2d_bms.cli.replay_wording import CLOSED_LOOP, notes
 from p2d_bms.errors import InputError, number
 from p2d_bms.fleet import pools, ranking
 from p2d_bms.fleet.ledger import Ledger, digest, remove_drafts, signature, whole_or_absent
@@ -30,7 +32,7 @@ log = logging.getLogger(__name__)
 
 _COLUMNS = {
     "Samples": ("samples", 1, "d"),
-    "End SOC": ("end_soc", 1, ".3f"),
+    "End SOC": ("end_soc", 1, "z.3f"),
     "V RMSE, mV": ("voltage_rmse_v", 1e3, ".1f"),
     "T RMSE, K": ("temperature_rmse_c", 1, ".2f"),
     "SOC RMSE, %": ("soc_rmse", 100, ".2f"),
@@ -231,6 +233,9 @@ def _conclude(tally: _Tally, arguments: Namespace, places: _Places, end: float) 
         )
     else:
         display.print_table(["Log", *_COLUMNS, "Flags"], [*map(_row, tally.logs)])
+        if any(notes(summary) for summary in tally.logs if "error" not in summary):
+            sys.stdout.flush()  # so that the note follows the table
+            log.info("%s", CLOSED_LOOP)
     if tally.errors:
         causes = sorted(set(tally.errors))
         more = [f"and {len(causes) - _SHOWN_ERRORS} more, which --json lists"] * (len(causes) > _SHOWN_ERRORS)

@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from p2d_bms.cli import display, options
-from p2d_bms.constants import DAY, PLATING_SOC
+from p2d_bms.cli import replay_wording as wording
 from p2d_bms.daemon.client import Client
 from p2d_bms.daemon.protocol import read_id
 from p2d_bms.errors import InputError, number
+from p2d_bms.flags import UNTRUSTED, names
 from p2d_bms.live.blocks import Answers, Samples
 from p2d_bms.live.records import DISCHARGE_POSITIVE
 from p2d_bms.logs import bundled
@@ -23,7 +24,7 @@ from p2d_bms.logs.reader import Log
 from p2d_bms.logs.result_files import check_outputs
 from p2d_bms.replay import sources
 from p2d_bms.replay.recorded import Recording
-from p2d_bms.replay.score import SETTLING_S, Score
+from p2d_bms.replay.score import Score
 from p2d_bms.replay.session import consume
 from p2d_bms.replay.trace import Trace
 from p2d_bms.storage.recordings import segments
@@ -122,56 +123,30 @@ def _finish(
     with display.progress(source.name, source.rows, show_estimates=live, quiet=quiet) as advance:
         summary = {"log": source.name, "cell": model["cell"]}
         summary |= consume(source.name, answers, score, arguments.out, trace, advance, *table)
+    summary["open_loop"] = model["open_loop"]
     if trace:
-        from p2d_bms.report.figures import RunFigures
-        from p2d_bms.report.pack import pack_sections
-        from p2d_bms.report.page import write_page
-
-        modes = [f"Cell {model['cell']}, mesh {model['mesh']}", "open loop" if model["open_loop"] else "closed loop"]
-        subtitle = ", ".join(modes + ["isothermal"] * model["isothermal"]) + "."
-        subtitle += f" {source.bundled.description}." if source.bundled else ""
-        subtitle += f" The plots show one sample in {trace.stride}." if trace.stride > 1 else ""
-        sections = list(RunFigures(trace).sections())
-        if trace.cells:
-            sections += pack_sections(trace.cells, trace.outliers, trace.last["cells"])
-        write_page(arguments.report, f"Replay of {source.name}", subtitle, _facts(summary), sections)
+        _write_report(arguments.report, source, model, summary, trace)
     return summary
 
 
+def _write_report(path: Path, source: Source, model: dict[str, Any], summary: dict[str, Any], trace: Trace) -> None:
+    from p2d_bms.report.pack import string_sections
+    from p2d_bms.report.page import write_page
+    from p2d_bms.report.run import RunFigures
+
+    modes = [f"Cell {model['cell']}, mesh {model['mesh']}", "open loop" if model["open_loop"] else "closed loop"]
+    subtitle = ", ".join(modes + ["isothermal"] * model["isothermal"]) + "."
+    subtitle += f" {source.bundled.description}." if source.bundled else ""
+    subtitle += " The plots are thinned, but keep every peak." * trace.is_thinned
+    sections = [*RunFigures(trace, not model["open_loop"]).sections(), *(string_sections(trace) if trace.cells else ())]
+    facts = wording.facts(summary) + [("Flags", "none")] * (not summary["flags"])
+    alerts = []
+    if distrust := [name for name in trace.last["flags"] if name in names(UNTRUSTED)]:
+        alerts.append(f"The run ends with {' and '.join(distrust)} up, so its last SOC is not to be trusted.")
+    write_page(path, f"Replay of {source.name}", subtitle, facts, sections, alerts, wording.notes(summary))
+
+
 def print_summary(summary: dict[str, Any], arguments: Namespace) -> None:
-    facts = [("Log", summary["log"]), ("Cell", summary["cell"]), *_facts(summary)]
+    facts = [("Log", summary["log"]), ("Cell", summary["cell"]), *wording.facts(summary)]
+    facts += [("Flags", display.counted(summary["flags"])), *(("Note", note) for note in wording.notes(summary))]
     display.print_result(arguments.json, summary, facts + [("Report", str(arguments.report))] * bool(arguments.report))
-
-
-def _facts(summary: dict[str, Any]) -> display.Facts:
-    facts = [
-        ("Samples", f"{summary['samples']}"),
-        ("Net charge", f"{summary['net_ah']:.4g} Ah"),
-        ("SOC", f"{summary['start_soc']:.3f} to {summary['end_soc']:.3f} ± {summary['end_soc_std']:.3f}"),
-    ]
-    if summary["cells"] > 1:
-        weakest = f"cell {summary['end_weakest_cell']} is the weakest, imbalance {summary['end_imbalance']:.3f}"
-        facts.append(("String", f"{summary['cells']} cells; {weakest}"))
-    if summary["outlier_cells"]:
-        named = zip(summary["outlier_cells"], summary["outliers_named_at_s"], strict=True)
-        facts.append(("Outliers", ", ".join(f"cell {cell} after {at_s / DAY:.3g} days" for cell, at_s in named)))
-    if summary["end_soh"] != 1:
-        facts.append(("Health", f"{summary['end_soh']:.3f} ± {summary['end_soh_std']:.3f}"))
-    for name, key, unit, scale in (("Voltage", "voltage_{}_v", "mV", 1e3), ("Temperature", "temperature_{}_c", "K", 1)):
-        if (rmse := summary[key.format("rmse")]) is not None:
-            largest = summary[key.format("max_error")]
-            # A whole string's error may be volts.
-            unit, scale = ("V", 1) if unit == "mV" and rmse >= 1 else (unit, scale)
-            facts.append((f"{name} error", f"{rmse * scale:.3g} {unit} RMS, {largest * scale:.5g} at most"))
-    if (rmse := summary.get("anode_potential_rmse_v")) is not None:
-        below = f"{summary['anode_potential_below_2_std']:.1%} of readings over 2 σ below the estimate"
-        facts.append(("Anode potential error", f"{1e3 * rmse:.3g} mV RMS above SOC {PLATING_SOC:g}, with {below}"))
-    if summary.get("cell_voltage_rmse_v") is not None:
-        facts.append(("Each cell's error", f"{1e3 * summary['cell_voltage_rmse_v']:.3g} mV RMS"))
-    if summary["soc_rmse"] is not None:
-        rmse, largest, covered = (100 * summary[f"soc_{key}"] for key in ("rmse", "max_error", "within_3_std"))
-        text = f"{rmse:.2f} % SOC RMS, {largest:.2f} at most, {covered:.1f} % within 3 σ"
-        facts.append((f"SOC error after {SETTLING_S:g} s", text))
-    if summary["refused"]:
-        facts.append(("Refused", display.counted(summary["refusals"])))
-    return [*facts, ("Flags", display.counted(summary["flags"]))]

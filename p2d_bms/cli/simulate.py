@@ -24,6 +24,7 @@ from p2d_bms.logs.estimate_files import EstimateTable
 from p2d_bms.logs.result_files import check_outputs
 from p2d_bms.model.equations import Equations
 from p2d_bms.replay.trace import Trace
+from p2d_bms.report.digits import significant
 
 log = logging.getLogger(__name__)
 
@@ -47,34 +48,35 @@ def run(arguments: Namespace) -> None:
         log.warning("the cell ran far out of its SOC window without reaching the cut-off voltage")
     summary: dict[str, Any] = _summary(result) | {"cell": cell.name}
     regular = f"of {arguments.dt:g} s, which the solver took in {result.solver_steps} of its own"
+    end_s = significant(summary["end_time_s"], 4)
     facts = [
-        ("Current", f"{result.current_a:g} A ({rate:.3g}C)"),
-        ("End", f"{summary['end_time_s']:.1f} s, {summary['end_voltage_v']:.3f} V, SOC {summary['end_soc']:.3f}"),
-        ("Charge", f"{summary['net_ah']:.4g} Ah, {summary['net_wh']:.4g} Wh"),
-        ("End temperature", f"{summary['end_temperature_c']:.2f} °C"),
+        ("Current", f"{significant(result.current_a)} A ({rate:.3g}C)"),
+        ("End", f"{end_s} s, {summary['end_voltage_v']:.3f} V, SOC {summary['end_soc']:z.3f}"),
+        ("Charge", f"{significant(summary['net_ah'], 4)} Ah, {significant(summary['net_wh'], 4)} Wh"),
+        ("End temperature", f"{summary['end_temperature_c']:z.1f} °C"),
         ("Steps", f"{summary['steps']}, " + ("adaptive" if arguments.adaptive else regular)),
-        ("Flags", display.counted(summary["flags"])),
     ]
     if arguments.out:
         with EstimateTable(arguments.out) as table:
             for block in _blocks(result):
                 table.write(block)
     if arguments.report:
-        from p2d_bms.report.figures import RunFigures
         from p2d_bms.report.page import write_page
         from p2d_bms.report.rates import RATES, rates_section
+        from p2d_bms.report.run import RunFigures
 
         trace = Trace(len(result.time_s))
         for block in _blocks(result):
             trace.add(block)
         trace.insides = result.insides
-        sections = [rates_section({other: at_current(other * one_c) for other in RATES}), *RunFigures(trace).sections()]
+        sections = [*RunFigures(trace).sections(), rates_section({other: at_current(other * one_c) for other in RATES})]
         title = f"Simulated {rate:.3g}C {'charge' if charging else 'discharge'} of {cell.name}"
         subtitle = (
             f"{cell.description or cell.name}. Mesh {model.mesh}." + " Equations as published." * model.as_published
         )
         write_page(arguments.report, title, subtitle, facts, sections)
-        facts.append(("Report", str(arguments.report)))
+    facts.append(("Flags", display.counted(summary["flags"])))
+    facts += [("Report", str(arguments.report))] * bool(arguments.report)
     display.print_result(arguments.json, summary, [("Cell", cell.name), *facts])
 
 

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from p2d_bms.live.blocks import Estimates
+from p2d_bms.replay.thinning import BUCKETS, NEVER, Envelope, FlagSpans, Line, Raised
 from p2d_bms.replay.trace import CELL_KEYS
 
 KEYS = ("time_s", "soc", "soh", "soh_std", "resistance_growth")
 _POINTS = 48  # about this many estimates are kept of each file
 _CELL_POINTS = 6  # about this many of the kept estimates include every cell's values
+_FLAG_BUCKETS = 128  # a flag's spans are joined where they are closer than one part in so many of a file
+_PEAK_BUCKETS = {"soc": 32, "soh": 4, "resistance_growth": 4}  # each keeps its peaks in so many parts of a file
 
 
 class History:
@@ -21,12 +24,17 @@ class History:
         self._points: list[list[float]] = []
         self._cells: list[tuple[float, bytes]] = []
         self._last: dict[str, Any] = {}
+        self._peaks = {key: Envelope(buckets) for key, buckets in _PEAK_BUCKETS.items()}
+        self._flags = FlagSpans(_FLAG_BUCKETS)
 
     def add(self, estimates: Estimates) -> None:
         for row in range(-(self._seen + 1) % self._stride, len(estimates), self._stride):
             self._keep(estimates.row(row), with_cells=len(self._points) % (_POINTS // _CELL_POINTS) == 0)
         if estimates:
             self._seen, self._last = self._seen + len(estimates), estimates.row(-1)
+            self._flags.add(estimates["time_s"], estimates)
+            for key, envelope in self._peaks.items():
+                envelope.add(estimates["time_s"], estimates[key])
 
     def _keep(self, answer: dict[str, Any], with_cells: bool) -> None:
         self._points.append([answer[key] for key in KEYS])
@@ -38,7 +46,17 @@ class History:
         self._keep(self._last, with_cells=True)
         cells = self._last.get("cells", {})
         last = {key: cells[key] for key in ("soh", "soh_std", "leak_a", "excess_resistance") if key in cells}
-        return {"points": self._points, "cells": self._cells, "last": last}
+        peaks = {key: _packed(np.column_stack(x.line(broken=False))) for key, x in self._peaks.items()}
+        flags = {name: [x.samples, x.seconds, _packed(x.spans)] for name, x in self._flags.raised.items()}
+        return {"points": self._points, "cells": self._cells, "last": last, "peaks": peaks, "flags": flags}
+
+
+def _packed(pairs: np.ndarray) -> bytes:
+    return pairs.astype("<f8").tobytes()
+
+
+def _unpacked(pairs: bytes) -> np.ndarray:
+    return np.frombuffer(pairs, "<f8").reshape(-1, 2)
 
 
 def on_one_clock(steps: Sequence[dict[str, Any]]) -> Iterator[tuple[np.ndarray, float]]:
@@ -50,6 +68,32 @@ def on_one_clock(steps: Sequence[dict[str, Any]]) -> Iterator[tuple[np.ndarray, 
         points[:, 0] += shift_s
         end_s = points[-1, 0]
         yield points, shift_s
+
+
+def line_with_peaks(steps: Sequence[dict[str, Any]], key: str) -> Line:
+    """Return one quantity over all files. A file that an earlier release replayed has its points, but no peaks."""
+    envelope, end_s = Envelope(), -np.inf
+    for step, (points, shift_s) in zip(steps, on_one_clock(steps), strict=True):
+        peaks = _unpacked(step["history"].get("peaks", {}).get(key, b"")) + np.array([shift_s, 0.0])
+        time_s, values = np.unique(np.concatenate([points[:, [0, KEYS.index(key)]], peaks]), axis=0).T
+        envelope.add(np.maximum(time_s, end_s), values)
+        end_s = time_s[-1]
+    return envelope.line(broken=False)
+
+
+def flags_raised(steps: Sequence[dict[str, Any]], span_s: float) -> dict[str, Raised]:
+    """Return when each flag was up, for a plot of this length. Earlier releases did not keep this."""
+    raised: dict[str, Raised] = {}
+    end_s = np.inf
+    for step, (points, shift_s) in zip(steps, on_one_clock(steps), strict=True):
+        for name, (samples, seconds, packed) in step["history"].get("flags", {}).items():
+            spans = _unpacked(packed) + shift_s
+            # A gap at a file's first row began where the file before it ended.
+            if name == "gap" and spans[0, 0] == _unpacked(step["history"]["peaks"]["soc"])[0, 0] + shift_s > end_s:
+                spans[0, 0], seconds = end_s, seconds + spans[0, 0] - end_s
+            raised[name] = raised.get(name, NEVER).then(Raised(samples, seconds, spans), span_s / BUCKETS)
+        end_s = points[-1, 0]
+    return raised
 
 
 def cell_tables(stored: dict[str, Any]) -> list[tuple[float, np.ndarray]]:

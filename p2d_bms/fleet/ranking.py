@@ -93,7 +93,7 @@ def shown(row: dict[str, Any]) -> list[str]:
     return [
         row["vehicle"],
         "" if row["soh"] is None else f"{row['soh']:.3f} ± {row['soh_std']:.3f}",
-        *("" if row[key] is None else f"{100 * row[key]:.1f}" for key in ("resistance_growth", "imbalance")),
+        *("" if row[key] is None else f"{100 * row[key]:z.1f}" for key in ("resistance_growth", "imbalance")),
         " ".join(map(str, row["outlier_cells"])),
         *(f"{row[key] / 3600:.1f}" for key in ("plating_risk_s", "distrusted_s")),
         interval(row, "days"),

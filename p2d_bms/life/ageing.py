@@ -10,6 +10,7 @@ AXES = ("cycles", "days")
 QUANTILES = {"": 0.5, "_low": 0.05, "_high": 0.95}  # of the life left, by the suffixes of their keys
 LEFT_KEYS = tuple(f"{axis}_left{suffix}" for axis in AXES for suffix in QUANTILES)
 MODES = ("lithium_loss", "negative_loss", "positive_loss")
+PEAKS = {"_lowest": np.fmin, "_highest": np.fmax}  # by the suffixes of their keys
 
 _UNKNOWN_STD = 0.05  # an estimate of SOH with a larger standard deviation is still mostly its prior
 _SETTLED_STD = 0.02  # estimates count from the first whose standard deviation is under this
@@ -22,6 +23,7 @@ class Ageing(NamedTuple):
     # These have `soh` and at least one of `AXES`, in order of age; days count from the first row.
     # An estimator's results have `soh_std` too, and may have `capacity_ah`, `resistance_growth` and the `MODES`, each
     # with its `_std`. A missing value is NaN.
+    # A table that was thinned has the `PEAKS` of the rows that each row stands for. Those of `soh` are ratios to it.
     columns: Columns
     usage: dict[str, float] | None = None
 

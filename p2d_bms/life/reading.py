@@ -15,7 +15,7 @@ import numpy as np
 
 from p2d_bms.errors import InputError
 from p2d_bms.life import assembly
-from p2d_bms.life.ageing import AXES, Ageing, Columns, joined, selected
+from p2d_bms.life.ageing import AXES, MODES, PEAKS, Ageing, Columns, joined, selected
 from p2d_bms.life.options import Extremes
 from p2d_bms.life.table import AgeingTable
 from p2d_bms.life.usage import Usage, summed
@@ -32,7 +32,7 @@ _RESULTS = re.compile(r"(\.\w+)?\.estimates\.\w+$")
 
 
 class _Part:
-    """One cell's rows in one file: every so many of them, and the last."""
+    """One cell's rows in one file: every so many of them with the peaks between, and the last."""
 
     def __init__(self, most: int, usage: Usage | None) -> None:
         self.usage, self._most = usage, most
@@ -42,14 +42,31 @@ class _Part:
     def add(self, rows: Columns) -> None:
         if self.usage:
             rows = {key: x for key, x in self.usage.add(rows).items() if key not in _ONLY_FOR_USAGE}
-        count = len(rows["soh"])
-        kept = joined([*self._kept, selected(rows, np.arange(-self._seen % self._stride, count, self._stride))])
+        count, held = len(rows["soh"]), sum(len(part["soh"]) for part in self._kept)
+        plotted = {key: rows[key] for key in ("resistance_growth", *MODES) if key in rows} | {"soh": _health(rows)}
+        rows = rows | {key + suffix: values for key, values in plotted.items() for suffix in PEAKS}
+        firsts = np.append(np.arange(held), held + np.arange(-self._seen % self._stride, count, self._stride))
+        kept = _thinned(joined([*self._kept, rows]), firsts)
         while len(kept["soh"]) > self._most:
-            kept, self._stride = selected(kept, np.arange(0, len(kept["soh"]), 2)), 2 * self._stride
+            kept, self._stride = _thinned(kept, np.arange(0, len(kept["soh"]), 2)), 2 * self._stride
         self._kept, self._seen, self._last = [kept], self._seen + count, selected(rows, np.array([-1]))
 
     def rows(self) -> Columns:
-        return joined(self._kept + [self._last] * bool((self._seen - 1) % self._stride))
+        rows = joined(self._kept + [self._last] * bool((self._seen - 1) % self._stride))
+        steps = [np.diff(rows[axis]) for axis in AXES if axis in rows]
+        if self._stride == 1 or any((x > 0).any() and (x < 0).any() for x in steps):  # shuffled rows span all ages
+            return {key: x for key, x in rows.items() if not key.endswith(tuple(PEAKS))}
+        return rows | {f"soh{suffix}": rows[f"soh{suffix}"] / _health(rows) for suffix in PEAKS}
+
+
+def _health(rows: Columns) -> np.ndarray:
+    return np.where(np.isnan(rows["soh"]), rows.get("capacity_ah", np.nan), rows["soh"])
+
+
+def _thinned(rows: Columns, firsts: np.ndarray) -> Columns:
+    """Keep these rows. Each takes over the peaks of the rows up to the next."""
+    peaks = {key: f.reduceat(rows[key], firsts) for end, f in PEAKS.items() for key in rows if key.endswith(end)}
+    return selected(rows, firsts) | peaks
 
 
 def find_tables(given: Sequence[str]) -> list[Path]:
@@ -110,7 +127,7 @@ def _parts(path: Path, sheet: str | None, most: int, extremes: Extremes) -> dict
     parts: dict[str, _Part] = defaultdict(lambda: _Part(most, Usage(extremes) if table.is_results else None))
     left_out, named = 0, set()
     for names, rows in table.runs():
-        health = np.where(np.isnan(rows["soh"]), rows.get("capacity_ah", np.nan), rows["soh"])
+        health = _health(rows)
         axes = ["days"] if table.is_results else [axis for axis in AXES if axis in rows]
         has_age = np.any([np.isfinite(rows[axis]) for axis in axes], axis=0)
         usable = np.flatnonzero(has_age & (health > 0))

@@ -1,49 +1,87 @@
-"""What a report plots, thinned so that a long run takes bounded memory."""
+"""What a report plots, thinned so that a long run takes bounded memory. Its times count from the first row."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from p2d_bms.live.blocks import Estimates, readings
+from p2d_bms.replay.thinning import Envelope, FlagSpans, Line
 
 if TYPE_CHECKING:
     from p2d_bms.model.inside import Inside
 
-_MAX_ROWS = 10_000  # a longer run is thinned to about this many rows
-_CELL_STRIDE = 4  # each cell's values are kept for one in this many of the kept rows
 CELL_KEYS = ("soc", "voltage_v", "temperature_c")
+_CELL_ROWS = 2500  # each cell's own values are kept of about this many rows
+_PLOTTED = (
+    "voltage_v",
+    "measured_voltage_v",
+    "current_a",
+    "soc",
+    "soc_std",
+    "reference_soc",
+    "temperature_c",
+    "temperature_max_c",
+    "measured_temperature_c",
+    "anode_potential_v",
+    "measured_anode_potential_v",
+    "charge_limit_a",
+    "discharge_limit_a",
+)
 
 
 class Trace:
     def __init__(self, expected_rows: int) -> None:
-        self.stride = -(-expected_rows // _MAX_ROWS)
         self.insides: list[tuple[float, Inside]] = []
         self.cells: list[tuple[float, np.ndarray]] = []  # for a string, times with arrays of shape (key, cell)
         self.outliers: set[int] = set()  # the cells that were reported as outliers at any time
+        self.flags = FlagSpans()
         self.last: dict[str, Any] = {}
-        self._kept: list[dict[str, np.ndarray]] = []
-        self._seen = 0
+        self.rows, self.duration_s = 0, 0.0
+        self._cell_stride = -(-expected_rows // _CELL_ROWS)
+        self._envelopes: dict[str, Envelope] = defaultdict(Envelope)
+
+    @property
+    def is_thinned(self) -> bool:
+        return self._envelopes["current_a"].is_thinned
 
     def add(self, estimates: Estimates, references: dict[str, np.ndarray] | None = None) -> None:
-        self.last, time_s = estimates.row(-1), estimates["time_s"]
-        self.outliers.update(*set(estimates.columns.get("outlier_cells", ())))
-        turns, phases = np.divmod(self._seen + np.arange(len(estimates)), self.stride)
-        is_kept = phases == 0
-        for row, inside in enumerate(estimates.columns.get("inside", ())):
-            if inside:
-                self.insides.append((time_s.item(row), inside))
-                is_kept[row] = True
+        """`references` are those of `Score`, whose `elapsed_s` runs on where the producer's clock starts again."""
         columns = estimates.columns | (references or {})
-        if is_kept.any():
-            self._kept.append({key: x[is_kept] for key, x in columns.items() if x.dtype == float})
-        if estimates.cells and len(rows := (is_kept & (turns % _CELL_STRIDE == 0)).nonzero()[0]):
-            tables = np.stack([estimates.cells[key][rows] for key in CELL_KEYS], axis=1)
-            self.cells += zip(time_s[rows].tolist(), tables, strict=True)
-        self._seen += len(estimates)
+        time_s = columns["elapsed_s" if references else "time_s"]
+        self.last, self.duration_s = estimates.row(-1), time_s.item(-1)
+        self.outliers.update(*set(columns.get("outlier_cells", ())))
+        self.insides += [(time_s.item(row), inside) for row, inside in enumerate(columns.get("inside", ())) if inside]
+        self.flags.add(time_s, estimates)
+        lines = _lines(columns)
+        if estimates.cells:
+            tables = np.stack([estimates.cells[key] for key in CELL_KEYS], axis=1)
+            rows = np.arange(-self.rows % self._cell_stride, len(estimates), self._cell_stride)
+            self.cells += zip(time_s[rows].tolist(), tables[rows], strict=True)
+            apart = tables - np.median(tables, axis=2, keepdims=True)
+            for k, key in enumerate(CELL_KEYS):
+                lines[f"lowest_cell_{key}"], lines[f"highest_cell_{key}"] = apart[:, k].min(1), apart[:, k].max(1)
+        follows_gap = estimates.flagged("gap")
+        for name, values in lines.items():
+            self._envelopes[name].add(time_s, values, follows_gap)
+        self.rows += len(estimates)
 
-    def column(self, name: str) -> np.ndarray | None:
-        """Return one value of every row, with NaN where a row lacks it. Return None if all rows do."""
-        values = np.concatenate([readings(block, name) for block in self._kept])
-        return None if np.isnan(values).all() else values
+    def line(self, name: str) -> Line | None:
+        """Return one quantity over time, or None if no row had it."""
+        line = self._envelopes[name].line()
+        return line if len(line[0]) else None
+
+
+def _lines(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return what is plotted. Errors and bands are worked out here, since thinned lines do not share their times."""
+    x = {name: readings(columns, name) for name in _PLOTTED}
+    soc, reach = x["soc"], 3 * x["soc_std"]
+    return x | {
+        "voltage_error_v": x["voltage_v"] - x["measured_voltage_v"],
+        "soc_error": soc - x["reference_soc"],
+        "soc_low": np.maximum(soc - reach, np.minimum(soc, 0)),
+        "soc_high": np.minimum(soc + reach, np.maximum(soc, 1)),
+        "anode_potential_low_v": x["anode_potential_v"] - 2 * readings(columns, "anode_potential_std_v"),
+    }

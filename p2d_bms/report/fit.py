@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from p2d_bms.constants import ZERO_CELSIUS
 from p2d_bms.fitting.assessment import Replay, conditions
 from p2d_bms.fitting.fit import Fit
-from p2d_bms.report.figures import MEASURED, MODEL, panels, time_unit
+from p2d_bms.replay.thinning import peak_rows, thinned
+from p2d_bms.report.figures import CURRENT, MEASURED, MODEL, TimeAxis, error_axis, legend_above
 from p2d_bms.report.ocv import ocv_section
 from p2d_bms.report.page import Section
 
-_MAX_POINTS = 3000  # the most residuals of one log in a scatter plot
+_BUCKETS = 1000  # a scatter plot has the first, last, lowest and highest error of this many parts of each log
 
 
 def fit_sections(result: Fit) -> Iterator[Section]:
@@ -35,19 +37,25 @@ def fit_sections(result: Fit) -> Iterator[Section]:
 
 def _log(replayed: Replay) -> Section:
     series = replayed.log
-    unit_s, xlabel = time_unit(series.time_s)
-    time = (series.time_s - series.time_s[0]) / unit_s
-    labels = ["Voltage / V", "Residual / mV", "Current / A", *["Cell / °C"] * series.has_temperature]
-    figure, axes = panels(*labels, xlabel=xlabel, height=1.4)
-    axes[0].plot(time, series.voltage_v, color=MEASURED, linewidth=1.4, label="measured")
-    axes[0].plot(time, replayed.voltage_v, color=MODEL, linewidth=0.6, label="model")
-    axes[0].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handlelength=0.8, fontsize="small")
-    axes[1].plot(time, 1e3 * (replayed.voltage_v - series.voltage_v), color=MODEL, linewidth=0.6)
-    axes[2].plot(time, series.current_a, color="#455a64", linewidth=0.6)
-    if series.has_temperature:
-        axes[3].plot(time, series.temperature_c, color=MEASURED, linewidth=1.4)
-        axes[3].plot(time, replayed.temperature_c, color=MODEL, linewidth=0.9)
-    text = f"Open loop from SOC {replayed.soc[0]:.3f}. The residual is the model less the measurement."
+    time = TimeAxis.between(series.time_s[0], series.time_s[-1])
+    labels = ["Voltage / V", "Error / mV", "Current / A", *["Cell / °C"] * series.has_temperature]
+    figure, axes = time.panels(*labels, *["Anode / V"] * series.has_reference, height=1.4)
+
+    def draw(panel: Axes, values: np.ndarray, colour: str, label: str = "", linewidth: float = 0.7) -> None:
+        time.line(panel, thinned(series.time_s, values), colour, linewidth=linewidth, label=label)
+
+    errors = 1e3 * (replayed.voltage_v - series.voltage_v)
+    draw(axes[1], errors, MODEL)
+    error_axis(axes[1], errors)
+    draw(axes[2], series.current_a, CURRENT)
+    pairs = [(series.voltage_v, replayed.voltage_v)]
+    pairs += [(series.temperature_c, replayed.temperature_c)] * series.has_temperature
+    pairs += [(series.anode_v, replayed.anode_v)] * series.has_reference
+    for panel, (measured, modelled) in zip([axes[0], *axes[3:]], pairs, strict=True):
+        draw(panel, measured, MEASURED, linewidth=1.4, label="measured")
+        draw(panel, modelled, MODEL, label="model")
+    legend_above(figure)
+    text = f"Open loop from SOC {replayed.soc[0]:z.3f}. The error is the model less the measurement."
     return Section(series.name, text, figure)
 
 
@@ -58,11 +66,11 @@ def _residuals(result: Fit) -> Section:
     residuals = [1e3 * (r.voltage_v - r.log.voltage_v) for r in result.replays]
     shifts = 0, 0, -ZERO_CELSIUS
     for replayed, residual in zip(result.replays, residuals, strict=True):
-        some = slice(None, None, len(residual) // _MAX_POINTS + 1)
+        some = peak_rows(np.arange(len(residual)) * _BUCKETS // len(residual), residual)
         for panel, x, shift in zip(clouds, conditions(replayed, result.cell.capacity_ah), shifts, strict=True):
             panel.plot(x[some] + shift, residual[some], ".", markersize=1.5, alpha=0.4, label=replayed.log.name)
-    reach = 1.5 * np.nanpercentile(np.abs(np.concatenate(residuals)), 99.5)
-    clouds[0].set(ylabel="Residual / mV", ylim=(-reach, reach))
+    clouds[0].set_ylabel("Error / mV")
+    error_axis(clouds[0], np.concatenate(residuals))
     for panel, cloud, curve, shift, label in zip(
         curves, clouds, record.errors, shifts, ("SOC", "C-rate", "Cell / °C"), strict=True
     ):
@@ -76,5 +84,8 @@ def _residuals(result: Fit) -> Section:
     figure.legend(
         *clouds[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, markerscale=8, frameon=False
     )
-    text = "Above, every log's residuals. Below, the RMS error that the file records for each condition on its own."
+    text = (
+        "Above, every log's errors; a long log is thinned to its peaks. Below, the RMS error that the file records for "
+        "each condition on its own."
+    )
     return Section("Errors by SOC, load and temperature", text, figure)

@@ -10,10 +10,14 @@ from typing import Any
 import numpy as np
 
 from p2d_bms.fleet import ranking
-from p2d_bms.fleet.history import cell_tables, on_one_clock
-from p2d_bms.report.figures import MODEL, panels, time_unit
+from p2d_bms.fleet.history import cell_tables, flags_raised, line_with_peaks, on_one_clock
+from p2d_bms.report import digits
+from p2d_bms.report.figures import TimeAxis, legend_above
+from p2d_bms.report.flags import flags_section, shade_flags
 from p2d_bms.report.pack import pack_sections
 from p2d_bms.report.page import Link, Section, write_page
+
+_SCALES = {"soh": 1.0, "resistance_growth": 100.0, "soc": 1.0}
 
 
 def write_fleet_page(
@@ -46,7 +50,8 @@ def write_vehicle_page(
     facts = [
         (name, value or "none") for name, value in zip(ranking.HEADING[1:-2], ranking.shown(row)[1:], strict=False)
     ]
-    subtitle = f"{row['logs']} logs, with {row['samples']} samples over {row['watched_s'] / 3600:.0f} hours."
+    logged = digits.duration(row["watched_s"])
+    subtitle = f"{row['logs']} logs, with {row['samples']} samples over {logged}, not counting gaps."
     write_page(path, row["vehicle"], subtitle, facts, _sections(row, steps, errors))
 
 
@@ -61,13 +66,20 @@ def _sections(
     for step, (own, shift_s) in zip(steps, on_one_clock(steps), strict=True):
         points.append(own)
         cells += [(time_s + shift_s, table) for time_s, table in cell_tables(step["history"])]
-    seconds, soc, soh, soh_std, growth = np.concatenate(points).T
-    unit_s, xlabel = time_unit(seconds)
-    figure, axes = panels("Health", "Resistance / %", "SOC", xlabel=xlabel, height=1.7)
-    time = (seconds - seconds[0]) / unit_s
-    axes[0].fill_between(time, soh - soh_std, soh + soh_std, color=MODEL, alpha=0.18, linewidth=0)
-    for panel, values in zip(axes, (soh, 100 * growth, soc), strict=True):
-        panel.plot(time, values, color=MODEL, linewidth=1.0)
-    yield Section("Over time", "A few points of each log. The shaded uncertainty is one standard deviation.", figure)
+    seconds, _, soh, soh_std, _ = np.concatenate(points).T
+    lines = {key: line_with_peaks(steps, key) for key in _SCALES}
+    time = TimeAxis.between(lines["soc"][0][0], seconds[-1])
+    if raised := flags_raised(steps, time.span_s):
+        yield flags_section(time, raised, row["samples"])
+    figure, axes = time.panels("SOH", "Resistance / %", "SOC", height=1.7)
+    time.band(axes[0], (seconds, soh - soh_std), (seconds, soh + soh_std), label="one standard deviation")
+    for panel, (key, scale) in zip(axes, _SCALES.items(), strict=True):
+        time.line(panel, lines[key], scale=scale)
+    text = "A few points of each log, with its peaks. Resistance is its growth against the cell file's."
+    if older := sum("peaks" not in step["history"] for step in steps):
+        text += f" {older} log(s) that an earlier release replayed show neither peaks nor flags; --redo adds them."
+    text += shade_flags(time, axes, raised, "plating_risk")
+    legend_above(figure)
+    yield Section("Over time", text, figure)
     if cells:
-        yield from pack_sections(cells, set(row["outlier_cells"]), steps[-1]["history"]["last"])
+        yield from pack_sections(time, cells, set(row["outlier_cells"]), steps[-1]["history"]["last"], raised)

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from p2d_bms.constants import HOUR
 from p2d_bms.life import summary
-from p2d_bms.life.ageing import AXES, MODES, QUANTILES, Ageing
+from p2d_bms.life.ageing import AXES, MODES, PEAKS, QUANTILES, Ageing, Columns
 from p2d_bms.life.forecast import ENDED, FORECAST, SOH_UNKNOWN
 from p2d_bms.life.options import Extremes
 from p2d_bms.life.usage import DEEP_SOC, FULL_SOC
 from p2d_bms.life.wording import interval, rounded
-from p2d_bms.report.figures import ALARM, MEASURED, MODEL, panels
+from p2d_bms.report.figures import ALARM, MEASURED, MODEL, legend_above, panels
 from p2d_bms.report.page import Section, write_page
 
 _SHOWN_CELLS = 8  # the most cells that get a figure of their own
@@ -73,8 +74,9 @@ def _overviews(cells: Mapping[str, Ageing], summaries: Summaries, end: float) ->
                 )
                 columns = cells[name].columns
                 panel.plot(columns[axis], columns["soh"], label=label, color=colour, zorder=layer, linewidth=0.9)
+                _peaks(panel, columns, axis, "soh", 1, colour)
                 _forecast(panel, cells[name], axis, summaries[name], end, alpha=0.05)
-            _finish(panel, end)
+            _finish(figure, end)
             yield Section(
                 f"All cells, by {axis}", "The lines only join each cell's present to its forecast end.", figure
             )
@@ -91,10 +93,11 @@ def _cell(name: str, cell: Ageing, figures: dict[str, Any], end: float) -> Secti
         style = ".-" if len(values) < 60 else "-"
         panel.plot(columns[axis], values, style, color=colour, linewidth=1.4, label=label, zorder=3)
         panel.fill_between(columns[axis], values - std, values + std, color=colour, alpha=0.15, linewidth=0)
+        _peaks(panel, columns, axis, key, scale, colour)
 
     draw(axes[0], "soh", 1, "history", MEASURED)
     _forecast(axes[0], cell, axis, figures, end, alpha=0.18)
-    _finish(axes[0], end)
+    _finish(figure, end)
     for mode in modes:
         draw(axes[1], mode, 100, *_MODES[mode])
     if modes:
@@ -111,6 +114,13 @@ def _cell(name: str, cell: Ageing, figures: dict[str, Any], end: float) -> Secti
     return Section(name, text.strip(), figure)
 
 
+def _peaks(panel: Axes, columns: Columns, axis: str, key: str, scale: float, colour: str) -> None:
+    """Draw the range of the rows that were left out where a long table was thinned."""
+    if all(key + suffix in columns for suffix in PEAKS):
+        low, high = (scale * columns[key + suffix] * (columns[key] if key == "soh" else 1) for suffix in PEAKS)
+        panel.fill_between(columns[axis], low, high, color=colour, linewidth=0.7, step="post")
+
+
 def _forecast(panel: Axes, cell: Ageing, axis: str, figures: dict[str, Any], end: float, alpha: float) -> None:
     if not figures[f"{axis}_left"]:
         return
@@ -120,12 +130,11 @@ def _forecast(panel: Axes, cell: Ageing, axis: str, figures: dict[str, Any], end
     panel.fill([last, low, high], [soh, end, end], color=MODEL, alpha=alpha, linewidth=0, label="90 % interval")
 
 
-def _finish(panel: Axes, end: float) -> None:
+def _finish(figure: Figure, end: float) -> None:
+    panel = figure.axes[0]
     panel.axhline(end, color=ALARM, linewidth=0.8, label="end of life")
     panel.margins(x=0.01)
-    handles, labels = panel.get_legend_handles_labels()
-    once = dict(zip(labels, handles, strict=True))
-    panel.figure.legend(once.values(), once, loc="upper center", ncols=len(once), frameon=False)
+    legend_above(figure)
 
 
 def _table(used: Summaries, columns: Mapping[str, Callable[[dict[str, Any]], float | None]]) -> list[list[str]]:

@@ -2,56 +2,82 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy.ndimage import median_filter
 
-from p2d_bms.report.figures import ALARM, MODEL, panels, time_unit
+from p2d_bms.replay.thinning import Line, Raised, thinned
+from p2d_bms.replay.trace import CELL_KEYS, Trace
+from p2d_bms.report.figures import ALARM, MEASURED, MODEL, TimeAxis, legend_above
+from p2d_bms.report.flags import shade_flags
 from p2d_bms.report.page import Section
 
 _COLOURS = (ALARM, MODEL, "#2e7d32")
+_WEAKEST = MEASURED
+_OTHERS = "#90a4ae"  # the colour of the remaining cells
+_SCALES = {"SOC / %": 100.0, "Voltage / mV": 1e3, "Temperature / K": 1.0}  # in the order of `CELL_KEYS`
+
+
+def string_sections(trace: Trace) -> Iterator[Section]:
+    lowest, highest = ([trace.line(f"{end}_cell_{key}") for key in CELL_KEYS] for end in ("lowest", "highest"))
+    ranges = [(low, high) for low, high in zip(lowest, highest, strict=True) if low and high]
+    time = TimeAxis.between(0.0, trace.duration_s)
+    cells, weakest = trace.last["cells"], trace.last["weakest_cell"]
+    return pack_sections(time, trace.cells, trace.outliers, cells, trace.flags.raised, ranges, weakest)
 
 
 def pack_sections(
-    tables: Sequence[tuple[float, np.ndarray]], outliers: set[int], cells: dict[str, list[float]]
+    time: TimeAxis,
+    tables: Sequence[tuple[float, np.ndarray]],
+    outliers: set[int],
+    cells: Mapping[str, list[float]],
+    raised: Mapping[str, Raised],
+    ranges: Sequence[tuple[Line, Line]] = (),
+    weakest: int | None = None,
 ) -> Iterator[Section]:
-    """`tables` have the form of `Trace.cells`, and `cells` holds the last estimate's values for each cell."""
+    """`tables` have the form of `Trace.cells`, and `cells` holds the last estimate's values for each cell.
+
+    `ranges` are the lowest and the highest cell's distance from the median, for each of `CELL_KEYS`.
+    """
     seconds = np.array([time_s for time_s, _ in tables])
     values = np.array([table for _, table in tables]).transpose(1, 0, 2)
-    apart = (values - np.median(values, axis=2, keepdims=True)) * np.array([100, 1e3, 1])[:, None, None]
+    apart = (values - np.median(values, axis=2, keepdims=True)) * np.array([*_SCALES.values()])[:, None, None]
     apart = median_filter(apart, (1, 1 + len(seconds) // 200 * 2, 1), mode="nearest")
     tenth = max(len(seconds) // 10, 1)
     first, last = (np.median(apart[0, rows], axis=0) for rows in (slice(tenth), slice(-tenth, None)))
     ranked = sorted(range(len(last)), key=lambda cell: (cell not in outliers, -abs(last[cell])))
 
-    unit_s, xlabel = time_unit(seconds)
-    labels = "SOC / %", "Voltage / mV", "Temperature / K"
-    figure, axes = panels(*labels, xlabel=xlabel, height=1.9, legend=True)
+    figure, axes = time.panels(*_SCALES, height=1.9)
+    for panel, scale, (low, high) in zip(axes, _SCALES.values(), ranges, strict=False):
+        time.band(panel, low, high, scale, color=_OTHERS, alpha=0.25, label="range of all cells")
+    colours = {weakest: _WEAKEST} | dict(zip(ranked, _COLOURS, strict=False))
     for panel, table in zip(axes, apart, strict=True):
-        panel.plot((seconds - seconds[0]) / unit_s, table, color="#b0bec5", linewidth=0.5)
-        for cell, colour in zip(ranked, _COLOURS, strict=False):
-            label = f"cell {cell}" + ": outlier" * (cell in outliers)
-            panel.plot((seconds - seconds[0]) / unit_s, table[:, cell], linewidth=1.2, color=colour, label=label)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=len(_COLOURS), frameon=False)
-    text = "Each cell's distance from the string's median, a little smoothed. Cells are counted from 0."
+        for cell in ranked:
+            label = f"cell {cell}" + (": outlier" if cell in outliers else ": weakest" * (cell == weakest))
+            style = {"linewidth": 1.2, "label": label, "zorder": 3} if cell in colours else {"linewidth": 0.4}
+            time.line(panel, thinned(seconds, table[:, cell]), colours.get(cell, _OTHERS), **style)
+    text = "Each cell's estimates less the string's median, a little smoothed. Cells are counted from 0."
+    text += " The range is not smoothed, and covers every sample." * bool(ranges)
+    text += shade_flags(time, axes, raised, "cell_outlier")
+    legend_above(figure)
     yield Section("Cells", text, figure)
 
     unknown = [0.0] * len(last)  # a daemon of an earlier release sends neither leaks nor excess resistances
     rows = [
         [
             f"{cell}" + " (outlier)" * (cell in outliers),
-            f"{last[cell]:+.1f}",
-            f"{last[cell] - first[cell]:+.1f}",
-            f"{1e3 * cells.get('leak_a', unknown)[cell]:+.1f}",
-            f"{100 * cells.get('excess_resistance', unknown)[cell]:+.0f}",
+            f"{last[cell]:+z.1f}",
+            f"{last[cell] - first[cell]:+z.1f}",
+            f"{1e3 * cells.get('leak_a', unknown)[cell]:+z.1f}",
+            f"{100 * cells.get('excess_resistance', unknown)[cell]:+z.0f}",
             f"{cells['soh'][cell]:.3f} ± {cells['soh_std'][cell]:.3f}",
         ]
         for cell in ranked
     ]
-    heading = ["Cell", "SOC at the end, %", "Change", "Leak, mA", "Resistance, %", "Health"]
+    heading = ["Cell", "SOC at the end, %", "Change, %", "Leak, mA", "Resistance, %", "SOH"]
     text = (
-        "Those that were named as outliers come first, and then the furthest in SOC. All but health is against the "
+        "Those that were named as outliers come first, and then the furthest in SOC. All but SOH is against the "
         "median cell. A leak is the latest rate, and means little unless the cell is named."
     )
     yield Section("Cells by rank", text, table=[heading, *rows])

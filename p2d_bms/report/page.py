@@ -28,14 +28,16 @@ dt { color: #55616d; font-size: .8rem; }
 dd { margin: 0; font-weight: 600; }
 ul { margin: 0; padding-left: 1.2rem; overflow-wrap: anywhere; }
 img { width: 100%; }
+.table { overflow-x: auto; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
-th, td { padding: .15rem .6rem; border-bottom: 1px solid #e3e8ed; text-align: right; }
+th, td { padding: .15rem .6rem; border-bottom: 1px solid #e3e8ed; text-align: right; vertical-align: top; }
+.worded th:last-child, .worded td:last-child { text-align: left; padding-left: 1.2rem; min-width: 20ch; }
 th:first-child, td:first-child { text-align: left; padding-left: 0; }
-td:first-child { overflow-wrap: anywhere; min-width: 5rem; }
+.long-names td:first-child { overflow-wrap: anywhere; min-width: 12rem; }
 td:not(:first-child):not(:last-child) { white-space: nowrap; }
 footer { color: #55616d; font-size: .8rem; margin-top: 2rem; }
 """
-_SPELLED_OUT = {"Flags": "Flags, and how many samples had each"}  # a page has more room than a terminal
+_LONG_WORD = 24  # characters. Names in a table may be broken anywhere if one is longer
 
 
 class Section(NamedTuple):
@@ -65,6 +67,14 @@ def _row(tag: str, cells: Sequence[str]) -> str:
     return "<tr>" + "".join(f"<{tag}>{_cell(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
+def _table(table: Sequence[Sequence[str]]) -> list[str]:
+    """Numbers are aligned right, and so is the last column unless it holds words. A wide table scrolls."""
+    heading, *rows = table
+    style = "table" + " worded" * any(row[-1][:1].isalpha() for row in rows)
+    style += " long-names" * any(len(word) > _LONG_WORD for row in rows for word in row[0].split())
+    return [f'<div class="{style}"><table>', _row("th", heading), *(_row("td", row) for row in rows), "</table></div>"]
+
+
 def write_page(
     path: Path,
     title: str,
@@ -72,7 +82,9 @@ def write_page(
     facts: Sequence[tuple[str, str]],
     sections: Iterable[Section],
     alerts: Sequence[str] = (),
+    notes: Sequence[str] = (),
 ) -> None:
+    """`alerts` stand out above the facts, and `notes` on how to read the facts follow them."""
     parts = [
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -80,11 +92,9 @@ def write_page(
         f"<h1>{escape(title)}</h1><p>{escape(subtitle)}</p>",
         *(f'<p role="alert">{escape(alert)}</p>' for alert in alerts),
         "<dl>",
-        *(
-            f"<div><dt>{escape(_SPELLED_OUT.get(name, name))}</dt><dd>{escape(value)}</dd></div>"
-            for name, value in facts
-        ),
+        *(f"<div><dt>{escape(name)}</dt><dd>{escape(value)}</dd></div>" for name, value in facts),
         "</dl>",
+        *(f"<p>{escape(note)}</p>" for note in notes),
     ]
     for heading, text, figure, table, items in sections:
         parts.append(f"<h2>{escape(heading)}</h2><p>{escape(text)}</p>")
@@ -94,7 +104,7 @@ def write_page(
             source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
             parts.append(f'<img alt="{escape(heading)}" src="{source}">')
         if table:
-            parts += ["<table>", _row("th", table[0]), *(_row("td", row) for row in table[1:]), "</table>"]
+            parts += _table(table)
         if items:
             parts += ["<ul>", *(f"<li><b>{escape(name)}:</b> {escape(x)}</li>" for name, x in items), "</ul>"]
     parts.append("<footer>Made by p2d-bms, which is not a certified safety device.</footer></body></html>\n")

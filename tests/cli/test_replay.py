@@ -77,6 +77,7 @@ def test_many_logs_give_one_table_and_a_bad_one_stops_no_other(tmp_path):
     done = cli("replay", "cold", "missing.csv", "string", "--jobs", 2, *common, status=2)
     heading, cold, missing, string = done.stdout.splitlines()
     assert "SOC RMSE" in heading
+    assert "does not show that SOC is right" in done.stderr
     assert ["2401" in cold, "failed" in missing, "2401" in string] == [True] * 3
     parallel = read_table(tmp_path / "out/cold.estimates.csv")
     assert [log["cells"] for log in cli_json("replay", "cold", "string", *common)["logs"]] == [1, 6]
