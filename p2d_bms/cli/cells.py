@@ -12,6 +12,7 @@ from p2d_bms.cells.cell import Cell
 from p2d_bms.cli import display
 from p2d_bms.errors import InputError
 from p2d_bms.logs.result_files import check_outputs
+from p2d_bms.report.digits import trimmed
 
 
 def run(arguments: Namespace) -> None:
@@ -30,7 +31,7 @@ def run(arguments: Namespace) -> None:
     facts = [
         ("Cell", cell.name),
         ("Title", cell.description),
-        ("Capacity", f"{cell.capacity_ah:.5g} Ah from SOC 0 to 1; nominal {cell.nominal_capacity_ah:g} Ah"),
+        ("Capacity", f"{cell.capacity_ah:.5g} Ah from SOC 0 to 1; nominal {trimmed(cell.nominal_capacity_ah, 4)} Ah"),
         ("Voltage window", f"{cell.voltage_min_v:g} to {cell.voltage_max_v:g} V"),
         ("Anode", f"{cell.anode}; " + (f"{cell.metal} plates below 0 V" if cell.can_plate else "no plating bound")),
         *[(f"Rated {way}", f"{amperes:g} A") for way, amperes in rated.items() if amperes is not None],

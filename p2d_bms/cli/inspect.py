@@ -12,7 +12,7 @@ from p2d_bms.errors import InputError
 from p2d_bms.logs.formats.archives import Unpacked
 from p2d_bms.logs.options import EXTREMES
 from p2d_bms.logs.reader import Log
-from p2d_bms.report.digits import duration, significant
+from p2d_bms.report.digits import duration, significant, trimmed
 
 log = logging.getLogger(__name__)
 
@@ -86,6 +86,6 @@ def _facts(source: Log) -> display.Facts:
     for name, unit, digits in (("current", "A", 4), ("voltage", "V", 4), ("temperature", "°C", 3)):
         low, high = (summary[f"{name}_{end}_{unit[-1].lower()}"] for end in ("min", "max"))
         if low is not None:
-            ends = (significant(x, digits, scale=max(abs(low), abs(high))) for x in (low, high))
+            ends = (trimmed(x, digits, scale=max(abs(low), abs(high))) for x in (low, high))
             facts.append((name.capitalize(), f"{' to '.join(ends)} {unit}"))
     return facts

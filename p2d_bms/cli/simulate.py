@@ -24,7 +24,7 @@ from p2d_bms.logs.estimate_files import EstimateTable
 from p2d_bms.logs.result_files import check_outputs
 from p2d_bms.model.equations import Equations
 from p2d_bms.replay.trace import Trace
-from p2d_bms.report.digits import significant
+from p2d_bms.report.digits import significant, trimmed
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ def run(arguments: Namespace) -> None:
     regular = f"of {arguments.dt:g} s, which the solver took in {result.solver_steps} of its own"
     end_s = significant(summary["end_time_s"], 4)
     facts = [
-        ("Current", f"{significant(result.current_a)} A ({rate:.3g}C)"),
+        ("Current", f"{trimmed(result.current_a, 4)} A ({rate:.3g}C)"),
         ("End", f"{end_s} s, {summary['end_voltage_v']:.3f} V, SOC {summary['end_soc']:z.3f}"),
         ("Charge", f"{significant(summary['net_ah'], 4)} Ah, {significant(summary['net_wh'], 4)} Wh"),
         ("End temperature", f"{summary['end_temperature_c']:z.1f} °C"),

@@ -24,12 +24,17 @@ def significant(value: float, digits: int = 3, scale: float | None = None) -> st
     return f"{value:z.{min(max(digits - 1 - exponent, 0), _MAX_DECIMALS)}f}"
 
 
+def trimmed(value: float, digits: int = 3, scale: float | None = None) -> str:
+    """Round as `significant` does, and drop the zeros that end the decimals."""
+    number = significant(value, digits, scale)
+    return number.rstrip("0").rstrip(".") if "." in number and "e" not in number else number
+
+
 def duration(seconds: float) -> str:
     """Give a length of time in the largest unit of which it holds at least two."""
     units = ((DAY, "days"), (HOUR, "h"), (60, "min"))
     unit_s, name = next((unit for unit in units if seconds >= 2 * unit[0]), (1, "s"))
-    number = significant(seconds / unit_s)
-    return f"{number.rstrip('0').rstrip('.') if '.' in number else number} {name}"
+    return f"{trimmed(seconds / unit_s)} {name}"
 
 
 def share(fraction: float) -> str:

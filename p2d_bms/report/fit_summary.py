@@ -13,6 +13,7 @@ from p2d_bms.fitting.closed_loop import Outcome
 from p2d_bms.fitting.data_sheet import DataSheet
 from p2d_bms.fitting.fit import Fit
 from p2d_bms.logs.result_files import write_whole
+from p2d_bms.report.digits import significant, trimmed
 
 HEADING = ["Log", "SOC", "°C", "Capacity", "Before, mV", "After, mV", "After, K", ""]
 
@@ -65,9 +66,7 @@ def _facts(result: Fit, sheet: DataSheet, start_is_given: bool) -> list[tuple[st
     rmse_v = result.summary["anode_potential_rmse_v"]
     checked = "is unchecked" if rmse_v is None else f"follows the reference electrode within {1e3 * rmse_v:.1f} mV RMS"
     plating = f"Its potential {checked}, and the charge limit adds {share:.0%} of all other polarisation to it"
-    cooling = (
-        f"not fitted, and taken as {cell.heat_transfer:.3g} W/(m² K). Give --heat-transfer, or a temperature, in use"
-    )
+    cooling = f"not fitted, and taken as {trimmed(cell.heat_transfer)} W/(m² K). Give --heat-transfer, or a temperature, in use"
     rated = {"charge": cell.rated_charge_a, "discharge": cell.rated_discharge_a}
     return [
         ("Started from", result.summary["start"]),
@@ -84,13 +83,13 @@ def _facts(result: Fit, sheet: DataSheet, start_is_given: bool) -> list[tuple[st
 
 
 def _capacity(result: Fit) -> str:
-    amount, std_ah, ends = f"{result.cell.capacity_ah:.4g}", result.summary["capacity_std_ah"], result.ends
-    amount += f" ± {std_ah:.2g}" * (std_ah > 0)
+    amount, std_ah, ends = significant(result.cell.capacity_ah, 4), result.summary["capacity_std_ah"], result.ends
+    amount += f" ± {significant(std_ah, 2)}" * (std_ah > 0)
     if ends.counted_ah and ends.counted_hours:
         within = (
             "" if math.isclose(ends.counted_ah, result.cell.capacity_ah, rel_tol=1e-3) else "the cut-offs' part of "
         )
-        return f"{amount} Ah, {within}what a discharge of {ends.counted_hours:.2g} h counted"
+        return f"{amount} Ah, {within}what a discharge of {trimmed(ends.counted_hours, 2)} h counted"
     source = "the data sheet" if ends.is_from_sheet else "the model's OCV"
     return f"{amount} Ah, not counted but taken from {source}"
 

@@ -4,7 +4,7 @@ import pytest
 
 from p2d_bms.cli.replay_wording import CLOSED_LOOP, facts, notes
 from p2d_bms.replay.score import Score
-from p2d_bms.report.digits import duration, share, significant
+from p2d_bms.report.digits import duration, share, significant, trimmed
 from tests.support import cli
 
 SUMMARY = Score(None, 5).summary() | {"start_soc": -1e-9, "end_soc": 0.5, "end_soc_std": 0.01, "end_soh": 1}
@@ -17,6 +17,10 @@ SUMMARY |= {"open_loop": False, "voltage_rmse_v": 0.0313456, "voltage_max_error_
 )
 def test_significant_digits(value, text):
     assert significant(value) == text
+
+
+def test_trimmed_zeros():
+    assert [trimmed(x) for x in (24.0, 100.0, 0.50004, 1.5e30)] == ["24", "100", "0.5", "1.5e+30"]
 
 
 def test_durations_and_shares():
