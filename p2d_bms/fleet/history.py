@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,13 +10,14 @@ import numpy as np
 
 from p2d_bms.live.blocks import Estimates
 from p2d_bms.replay.thinning import BUCKETS, NEVER, Envelope, FlagSpans, Line, Raised
-from p2d_bms.replay.trace import CELL_KEYS
+from p2d_bms.replay.trace import CELL_KEYS, cell_ranges
 
 KEYS = ("time_s", "soc", "soh", "soh_std", "resistance_growth")
 _POINTS = 48  # about this many estimates are kept of each file
 _CELL_POINTS = 6  # about this many of the kept estimates include every cell's values
 _FLAG_BUCKETS = 128  # a flag's spans are joined where they are closer than one part in so many of a file
-_PEAK_BUCKETS = {"soc": 32, "soh": 4, "resistance_growth": 4}  # each keeps its peaks in so many parts of a file
+_SOC_BUCKETS = 32  # SOC keeps its peaks in so many parts of a file
+_PEAK_BUCKETS = 4  # and so does all else that is plotted, in so many
 
 
 class History:
@@ -24,7 +26,7 @@ class History:
         self._points: list[list[float]] = []
         self._cells: list[tuple[float, bytes]] = []
         self._last: dict[str, Any] = {}
-        self._peaks = {key: Envelope(buckets) for key, buckets in _PEAK_BUCKETS.items()}
+        self._peaks = defaultdict(lambda: Envelope(_PEAK_BUCKETS), soc=Envelope(_SOC_BUCKETS))
         self._flags = FlagSpans(_FLAG_BUCKETS)
 
     def add(self, estimates: Estimates) -> None:
@@ -33,8 +35,9 @@ class History:
         if estimates:
             self._seen, self._last = self._seen + len(estimates), estimates.row(-1)
             self._flags.add(estimates["time_s"], estimates)
-            for key, envelope in self._peaks.items():
-                envelope.add(estimates["time_s"], estimates[key])
+            plotted = {key: estimates[key] for key in ("soc", "soh", "resistance_growth")}
+            for key, values in (plotted | (cell_ranges(estimates) if estimates.cells else {})).items():
+                self._peaks[key].add(estimates["time_s"], values)
 
     def _keep(self, answer: dict[str, Any], with_cells: bool) -> None:
         self._points.append([answer[key] for key in KEYS])
@@ -70,15 +73,18 @@ def on_one_clock(steps: Sequence[dict[str, Any]]) -> Iterator[tuple[np.ndarray, 
         yield points, shift_s
 
 
-def line_with_peaks(steps: Sequence[dict[str, Any]], key: str) -> Line:
-    """Return one quantity over all files. A file that an earlier release replayed has its points, but no peaks."""
-    envelope, end_s = Envelope(), -np.inf
+def lines_with_peaks(steps: Sequence[dict[str, Any]]) -> dict[str, Line]:
+    """Return each quantity over all files. A file that an earlier release replayed has its points, but no peaks."""
+    envelopes: dict[str, Envelope] = defaultdict(Envelope)
+    end_s = -np.inf
     for step, (points, shift_s) in zip(steps, on_one_clock(steps), strict=True):
-        peaks = _unpacked(step["history"].get("peaks", {}).get(key, b"")) + np.array([shift_s, 0.0])
-        time_s, values = np.unique(np.concatenate([points[:, [0, KEYS.index(key)]], peaks]), axis=0).T
-        envelope.add(np.maximum(time_s, end_s), values)
-        end_s = time_s[-1]
-    return envelope.line(broken=False)
+        own = {key: _unpacked(x) + np.array([shift_s, 0.0]) for key, x in step["history"].get("peaks", {}).items()}
+        for column, key in enumerate(KEYS[1:], 1):
+            own[key] = np.unique(np.concatenate([points[:, [0, column]], own.get(key, np.empty((0, 2)))]), axis=0)
+        for key, pairs in own.items():
+            envelopes[key].add(np.maximum(pairs[:, 0], end_s), pairs[:, 1])
+        end_s = points[-1, 0]
+    return {key: envelope.line(broken=False) for key, envelope in envelopes.items()}
 
 
 def flags_raised(steps: Sequence[dict[str, Any]], span_s: float) -> dict[str, Raised]:

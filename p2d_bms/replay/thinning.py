@@ -49,6 +49,8 @@ class Envelope:
 
     def add(self, time_s: np.ndarray, values: np.ndarray, follows_gap: np.ndarray | None = None) -> None:
         """Time must not run backwards. A value that is not finite counts as missing."""
+        if not len(values):
+            return
         breaks = self._breaks + np.cumsum(np.zeros(len(values), int) if follows_gap is None else follows_gap)
         self._breaks = breaks[-1]
         is_known = np.isfinite(values)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from p2d_bms.model.inside import Inside
 
 CELL_KEYS = ("soc", "voltage_v", "temperature_c")
+RANGE_KEYS = tuple((f"lowest_cell_{key}", f"highest_cell_{key}") for key in CELL_KEYS)
 _CELL_ROWS = 2500  # each cell's own values are kept of about this many rows
 _PLOTTED = (
     "voltage_v",
@@ -57,12 +58,10 @@ class Trace:
         self.flags.add(time_s, estimates)
         lines = _lines(columns)
         if estimates.cells:
-            tables = np.stack([estimates.cells[key] for key in CELL_KEYS], axis=1)
             rows = np.arange(-self.rows % self._cell_stride, len(estimates), self._cell_stride)
-            self.cells += zip(time_s[rows].tolist(), tables[rows], strict=True)
-            apart = tables - np.median(tables, axis=2, keepdims=True)
-            for k, key in enumerate(CELL_KEYS):
-                lines[f"lowest_cell_{key}"], lines[f"highest_cell_{key}"] = apart[:, k].min(1), apart[:, k].max(1)
+            tables = np.stack([estimates.cells[key][rows] for key in CELL_KEYS], axis=1)
+            self.cells += zip(time_s[rows].tolist(), tables, strict=True)
+            lines |= cell_ranges(estimates)
         follows_gap = estimates.flagged("gap")
         for name, values in lines.items():
             self._envelopes[name].add(time_s, values, follows_gap)
@@ -72,6 +71,16 @@ class Trace:
         """Return one quantity over time, or None if no row had it."""
         line = self._envelopes[name].line()
         return line if len(line[0]) else None
+
+
+def cell_ranges(estimates: Estimates) -> dict[str, np.ndarray]:
+    """Return how far a string's lowest and highest cell lie from its median, under the `RANGE_KEYS`."""
+    ranges: dict[str, np.ndarray] = {}
+    for key, (lowest, highest) in zip(CELL_KEYS, RANGE_KEYS, strict=True):
+        values = estimates.cells[key]
+        median = np.median(values, axis=1)
+        ranges |= {lowest: values.min(axis=1) - median, highest: values.max(axis=1) - median}
+    return ranges
 
 
 def _lines(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -86,7 +86,7 @@ class TimeAxis(NamedTuple):
     def band(self, panel: Axes, low: Line, high: Line, scale: float = 1.0, **style: Any) -> None:
         time_s = np.union1d(low[0], high[0])
         edges = (scale * np.interp(time_s, *line) for line in (low, high))
-        style = {"color": MODEL, "alpha": 0.18, "linewidth": 0, **style}
+        style = {"facecolor": (MODEL, 0.18), "linewidth": 0, **style}
         panel.fill_between(self.place(time_s), *edges, **style)
 
     def shade(self, axes: Iterable[Axes], spans_s: np.ndarray, colour: str, bottom: float = 0, **style: Any) -> None:
@@ -109,11 +109,11 @@ def error_axis(panel: Axes, errors: np.ndarray, at_least: float = 0.0) -> None:
     sizes = np.abs(errors[np.isfinite(errors)])
     if not sizes.any():
         return
-    largest, usual = max(sizes.max(), at_least), max(np.percentile(sizes, 80), at_least, sizes.max() / 1e4)
-    if largest <= _OUTLYING * usual:
+    largest, usual = max(sizes.max(), at_least), max(np.percentile(sizes, 85), at_least, sizes.max() / 1e4)
+    linear = 10.0 ** math.ceil(math.log10(usual))
+    if largest <= max(_OUTLYING * usual, 3 * linear):
         panel.set_ylim(-1.1 * largest, 1.1 * largest)
         return
-    linear = 10.0 ** round(math.log10(usual))
     panel.set_yscale("symlog", linthresh=linear)
     panel.minorticks_off()
     panel.yaxis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "\N{MINUS SIGN}"))

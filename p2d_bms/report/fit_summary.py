@@ -66,7 +66,8 @@ def _facts(result: Fit, sheet: DataSheet, start_is_given: bool) -> list[tuple[st
     rmse_v = result.summary["anode_potential_rmse_v"]
     checked = "is unchecked" if rmse_v is None else f"follows the reference electrode within {1e3 * rmse_v:.1f} mV RMS"
     plating = f"Its potential {checked}, and the charge limit adds {share:.0%} of all other polarisation to it"
-    cooling = f"not fitted, and taken as {trimmed(cell.heat_transfer)} W/(m² K). Give --heat-transfer, or a temperature, in use"
+    assumed = f"{trimmed(cell.heat_transfer)} W/(m² K)"
+    cooling = f"not fitted, and taken as {assumed}. Give --heat-transfer, or a temperature, in use"
     rated = {"charge": cell.rated_charge_a, "discharge": cell.rated_discharge_a}
     return [
         ("Started from", result.summary["start"]),

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from p2d_bms.fleet import ranking
-from p2d_bms.fleet.history import cell_tables, flags_raised, line_with_peaks, on_one_clock
+from p2d_bms.fleet.history import cell_tables, flags_raised, lines_with_peaks, on_one_clock
 from p2d_bms.report import digits
 from p2d_bms.report.figures import TimeAxis, legend_above
 from p2d_bms.report.flags import flags_section, shade_flags
@@ -50,8 +50,8 @@ def write_vehicle_page(
     facts = [
         (name, value or "none") for name, value in zip(ranking.HEADING[1:-2], ranking.shown(row)[1:], strict=False)
     ]
-    logged = digits.duration(row["watched_s"])
-    subtitle = f"{row['logs']} logs, with {row['samples']} samples over {logged}, not counting gaps."
+    logs, logged = f"{row['logs']} log" + "s" * (row["logs"] != 1), digits.duration(row["watched_s"])
+    subtitle = f"{logs}, with {row['samples']} samples over {logged}, not counting gaps."
     write_page(path, row["vehicle"], subtitle, facts, _sections(row, steps, errors))
 
 
@@ -67,7 +67,7 @@ def _sections(
         points.append(own)
         cells += [(time_s + shift_s, table) for time_s, table in cell_tables(step["history"])]
     seconds, _, soh, soh_std, _ = np.concatenate(points).T
-    lines = {key: line_with_peaks(steps, key) for key in _SCALES}
+    lines = lines_with_peaks(steps)
     time = TimeAxis.between(lines["soc"][0][0], seconds[-1])
     if raised := flags_raised(steps, time.span_s):
         yield flags_section(time, raised, row["samples"])
@@ -82,4 +82,5 @@ def _sections(
     legend_above(figure)
     yield Section("Over time", text, figure)
     if cells:
-        yield from pack_sections(time, cells, set(row["outlier_cells"]), steps[-1]["history"]["last"], raised)
+        last = steps[-1]["history"]["last"]
+        yield from pack_sections(time, cells, set(row["outlier_cells"]), last, raised, ({} if older else lines).get)

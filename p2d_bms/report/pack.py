@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 from p2d_bms.replay.thinning import Line, Raised, thinned
-from p2d_bms.replay.trace import CELL_KEYS, Trace
+from p2d_bms.replay.trace import RANGE_KEYS, Trace
 from p2d_bms.report.figures import ALARM, MEASURED, MODEL, TimeAxis, legend_above
 from p2d_bms.report.flags import shade_flags
 from p2d_bms.report.page import Section
 
 _COLOURS = (ALARM, MODEL, "#2e7d32")
-_WEAKEST = MEASURED
+_WEAKEST, _HOTTEST = MEASURED, "#6a1b9a"
+_HOT_K = 0.5  # the hottest cell is named if it lies this far above the median, on average
 _OTHERS = "#90a4ae"  # the colour of the remaining cells
+_RANGE: dict[str, Any] = {"facecolor": (MODEL, 0.07), "edgecolor": _OTHERS}
 _SCALES = {"SOC / %": 100.0, "Voltage / mV": 1e3, "Temperature / K": 1.0}  # in the order of `CELL_KEYS`
 
 
 def string_sections(trace: Trace) -> Iterator[Section]:
-    lowest, highest = ([trace.line(f"{end}_cell_{key}") for key in CELL_KEYS] for end in ("lowest", "highest"))
-    ranges = [(low, high) for low, high in zip(lowest, highest, strict=True) if low and high]
     time = TimeAxis.between(0.0, trace.duration_s)
     cells, weakest = trace.last["cells"], trace.last["weakest_cell"]
-    return pack_sections(time, trace.cells, trace.outliers, cells, trace.flags.raised, ranges, weakest)
+    return pack_sections(time, trace.cells, trace.outliers, cells, trace.flags.raised, trace.line, weakest)
 
 
 def pack_sections(
@@ -33,12 +34,12 @@ def pack_sections(
     outliers: set[int],
     cells: Mapping[str, list[float]],
     raised: Mapping[str, Raised],
-    ranges: Sequence[tuple[Line, Line]] = (),
+    line_of: Callable[[str], Line | None],
     weakest: int | None = None,
 ) -> Iterator[Section]:
     """`tables` have the form of `Trace.cells`, and `cells` holds the last estimate's values for each cell.
 
-    `ranges` are the lowest and the highest cell's distance from the median, for each of `CELL_KEYS`.
+    `line_of` gives the lines of the `RANGE_KEYS`, where they are known.
     """
     seconds = np.array([time_s for time_s, _ in tables])
     values = np.array([table for _, table in tables]).transpose(1, 0, 2)
@@ -49,16 +50,20 @@ def pack_sections(
     ranked = sorted(range(len(last)), key=lambda cell: (cell not in outliers, -abs(last[cell])))
 
     figure, axes = time.panels(*_SCALES, height=1.9)
+    ranges = [(low, high) for keys in RANGE_KEYS if (low := line_of(keys[0])) and (high := line_of(keys[1]))]
     for panel, scale, (low, high) in zip(axes, _SCALES.values(), ranges, strict=False):
-        time.band(panel, low, high, scale, color=_OTHERS, alpha=0.25, label="range of all cells")
-    colours = {weakest: _WEAKEST} | dict(zip(ranked, _COLOURS, strict=False))
+        time.band(panel, low, high, scale, label="range of all cells", linewidth=0.5, **_RANGE)
+    excess_k = apart[2].mean(axis=0)
+    hottest = int(excess_k.argmax()) if excess_k.max() > _HOT_K else None
+    roles = {hottest: ": hottest", weakest: ": weakest"} | dict.fromkeys(outliers, ": outlier")
+    colours = {hottest: _HOTTEST, weakest: _WEAKEST} | dict(zip(ranked, _COLOURS, strict=False))
     for panel, table in zip(axes, apart, strict=True):
         for cell in ranked:
-            label = f"cell {cell}" + (": outlier" if cell in outliers else ": weakest" * (cell == weakest))
+            label = f"cell {cell}" + roles.get(cell, "")
             style = {"linewidth": 1.2, "label": label, "zorder": 3} if cell in colours else {"linewidth": 0.4}
             time.line(panel, thinned(seconds, table[:, cell]), colours.get(cell, _OTHERS), **style)
     text = "Each cell's estimates less the string's median, a little smoothed. Cells are counted from 0."
-    text += " The range is not smoothed, and covers every sample." * bool(ranges)
+    text += " The range is not smoothed, and keeps every peak." * bool(ranges)
     text += shade_flags(time, axes, raised, "cell_outlier")
     legend_above(figure)
     yield Section("Cells", text, figure)

@@ -54,6 +54,7 @@ def sections():
     )
     block.cells = {key: np.ones((ROWS, 3)) for key in ("soc", "voltage_v", "temperature_c", "soh", "soh_std")}
     block.cells["voltage_v"][SPIKE, 1] -= 0.3
+    block.cells["temperature_c"][:, 2] += 3
     trace = traced(block, spiked(3.7, 2.901))
     assert trace.is_thinned
     return {x.heading: x for x in (*RunFigures(trace, closed_loop=True).sections(), *string_sections(trace))}
@@ -80,7 +81,8 @@ def test_one_samples_peaks_are_drawn_and_in_view(sections):
     assert drawn(sections["Temperature"].figure.axes[0])[1] == 70
     assert drawn(sections["Anode potential"].figure.axes[0])[0] == -0.05
     assert min(x.y0 for x in areas(sections["Cells"].figure.axes[1])["range of all cells"]) == pytest.approx(-300)
-    assert "cell 1: weakest" in [x.get_text() for x in sections["Cells"].figure.legends[0].get_texts()]
+    named = {x.get_text() for x in sections["Cells"].figure.legends[0].get_texts()}
+    assert {"cell 1: weakest", "cell 2: hottest"} <= named
 
 
 def test_flags_are_shaded_where_they_bear(sections):

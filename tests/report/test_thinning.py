@@ -6,12 +6,13 @@ import msgpack
 import numpy as np
 import pytest
 
-from p2d_bms.fleet.history import History, flags_raised, line_with_peaks
+from p2d_bms.fleet.history import History, flags_raised, lines_with_peaks
 from p2d_bms.life import table
 from p2d_bms.life.options import Extremes
 from p2d_bms.life.reading import read_ageing
 from p2d_bms.live.blocks import Estimates, objects
 from p2d_bms.replay.thinning import BUCKETS, Envelope, FlagSpans, thinned
+from p2d_bms.replay.trace import CELL_KEYS
 
 
 def estimates(time_s, flags=None, **columns):
@@ -80,11 +81,14 @@ def test_a_vehicles_history_keeps_peaks_and_flags_and_reads_an_earlier_releases(
         soc[[1001, 3003]] = 0.9 + day / 100, 0.1
         flags = {"plating_risk": [1001], "gap": [0] * bool(day)}
         history = History(len(soc))
-        history.add(estimates(86400 * day + np.arange(5000), flags, soc=soc, soh=1, soh_std=0, resistance_growth=0))
+        block = estimates(86400 * day + np.arange(5000), flags, soc=soc, soh=1, soh_std=0, resistance_growth=0)
+        block.cells = {key: np.column_stack([soc, np.full((5000, 2), 0.5)]) for key in CELL_KEYS}
+        history.add(block)
         steps.append({"history": msgpack.unpackb(msgpack.packb(history.stored()))})
     del steps[0]["history"]["peaks"], steps[0]["history"]["flags"]
-    time_s, soc = line_with_peaks(steps, "soc")
+    time_s, soc = (lines := lines_with_peaks(steps))["soc"]
     assert [*zip(time_s[soc > 0.5], soc[soc > 0.5], strict=True)] == [(87401, 0.91), (173801, 0.92)]
+    assert lines["lowest_cell_voltage_v"][1].min() == pytest.approx(-0.4)
     raised = flags_raised(steps, time_s[-1])
     assert raised["plating_risk"].spans.tolist() == [[87400, 87401], [173800, 173801]]
     assert raised["gap"].spans.tolist() == [[4999, 86400], [91399, 172800]]
