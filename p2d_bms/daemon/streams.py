@@ -49,6 +49,15 @@ class Stream:
         return len(self.latest["cells"]["soc"]) if "cells" in self.latest else 1
 
 
+def _measured_temperature(sample: Sample) -> float | None:
+    """Return the mean of the cells' own sensors, or else the one sensor, or else the middle of the extremes."""
+    extremes = sample.cell_temperature_min_c, sample.cell_temperature_max_c
+    for readings in (sample.cell_temperatures_c or (), (sample.temperature_c,), extremes):
+        if usable := [x for x in readings if x is not None and math.isfinite(x)]:
+            return sum(x / len(usable) for x in usable)
+    return None
+
+
 class Streams:
     def __init__(
         self, make_estimator: Callable[[str], Estimator], about: dict[str, Any], keeper: Keeper, publish: Publish
@@ -131,8 +140,8 @@ class Streams:
         latest = estimate.as_message(stream_id, seq)
         if (volts := estimator.measured_voltage(sample)) is not None:
             latest["measured_voltage_v"] = volts
-        if sample.temperature_c is not None and math.isfinite(sample.temperature_c):
-            latest["measured_temperature_c"] = sample.temperature_c
+        if (celsius := _measured_temperature(sample)) is not None:
+            latest["measured_temperature_c"] = celsius
         if stream is None:
             self._streams[stream_id] = Stream(estimator, latest, began, sample=sample)
         else:

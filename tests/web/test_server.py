@@ -77,6 +77,11 @@ def test_the_measured_voltage_is_the_one_that_was_predicted(watched, sample, vol
     assert volts is None or estimate["voltage_v"] == pytest.approx(volts, rel=0.15)
 
 
+def test_the_measured_temperature_is_the_mean_of_the_sensors(watched):
+    readings = {"temperature_c": 40.0, "cell_voltages_v": [3.7] * 3, "cell_temperatures_c": [20.0, None, 30.0]}
+    assert watched[0].step(id="sensors", time_s=0, current_a=0, **readings)["measured_temperature_c"] == 25.0
+
+
 def test_without_a_daemon_or_its_control_socket_it_says_so(watched, tmp_path):
     with serving("--estimates", watched[0].endpoints["estimates"], "--control", f"ipc://{tmp_path}/c") as url:
         assert "--control" in state(url, lambda view: view.get("inside_problem"), id="quiet")["inside_problem"]

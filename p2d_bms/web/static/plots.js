@@ -53,7 +53,8 @@ class Plot {
 function marks(y) {
   // The history has two points for each of its buckets.
   const isAlone = (k) => y.length > 2 && isNumber(y[k]) && !(isNumber(y[k - 2]) || isNumber(y[k + 2]));
-  return y.some((_, k) => isAlone(k)) ? { mode: "lines+markers", marker: { size: 3 } } : { mode: "lines" };
+  const size = y.map((_, k) => (isAlone(k) ? 4 : 0));
+  return size.some(Boolean) ? { mode: "lines+markers", marker: { size, line: { width: 0 } } } : { mode: "lines" };
 }
 
 // One closed outline for each stretch between breaks in the line.
