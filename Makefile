@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 unexport PYTHONDONTWRITEBYTECODE
 
 # These need no fit and few kernels, so that `make check` takes under three minutes.
-QUICK_TESTS := tests/test_layers.py tests/test_schema.py tests/solver tests/cells/test_curves.py \
+QUICK_TESTS := tests/test_docs.py tests/test_layers.py tests/test_schema.py tests/solver tests/cells/test_curves.py \
 	tests/logs/test_reader.py tests/daemon/test_daemon.py \
 	$(patsubst %,tests/estimation/test_%.py,tuning filter stream strings sensor_faults field)
 
