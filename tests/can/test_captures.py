@@ -153,7 +153,7 @@ def test_without_a_map_one_is_printed_that_works(tmp_path, drive):
     ],
 )
 def test_real_captures_give_the_charge_of_cantools_alone(tmp_path, capture, dbc, cells):
-    path, dbc = shared(f"data/can/{capture}"), shared(f"inputs/can/{dbc}")
+    path, dbc = shared(f"data/can/{capture}"), ROOT / "tests/inputs/can" / dbc
     pack = cantools.database.load_file(dbc).get_message_by_name("Pack")
     if path.suffix == ".log":
         frames = [(x.timestamp, x.arbitration_id, x.data) for x in can.LogReader(path)]
