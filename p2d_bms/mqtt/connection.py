@@ -1,7 +1,8 @@
 """The connection to the broker, which is made again whenever it fails.
 
 Each attempt has a new paho client, so nothing that was meant for an earlier connection is sent late. MQTT 5 is tried
-first, since it lets the broker send any number of messages that are not acknowledged yet, and then MQTT 3.1.1.
+first, since it lets the broker send any number of messages that are not acknowledged yet. A broker that lacks
+it may say so, hang up, or misread the packet and wait for more. MQTT 3.1.1 is then tried, and kept to if it works.
 """
 
 from __future__ import annotations
@@ -28,7 +29,8 @@ log = logging.getLogger(__name__)
 
 _KEEPALIVE_S = 10  # the broker publishes the last will after one and a half times this without a packet
 _RETRY_S = 1.0  # the wait before the next attempt to connect
-_ANSWER_S = 10.0  # the longest wait for the broker to accept a connection
+# The longest wait for the broker to accept a connection. It is under _KEEPALIVE_S, after which paho itself hangs up.
+_ANSWER_S = {paho.MQTTv5: 1.0, paho.MQTTv311: 8.0}
 _SESSION_S = 7 * 86400  # how long the broker is asked to queue messages for a bridge that is away
 _UNACKNOWLEDGED = 65535  # the most that MQTT 5 allows
 _MAX_PACKET_BYTES = 2**24  # the broker is asked to drop larger messages, which bounds the bridge's memory
@@ -46,11 +48,12 @@ class Connection:
         """With `keeps_session`, the broker queues messages while the bridge is away, until they are acknowledged."""
         self._access, self._client_id, self._topics = access, client_id, topics
         self._will, self._keeps_session = will, keeps_session
-        self._protocol = paho.MQTTv5
+        self._protocol = self._first_protocol = paho.MQTTv5
         self._client: paho.Client | None = None
         self._opener: threading.Thread | None = None  # looking up a name and connecting can block for many seconds
         self._failure: str | None = None  # why the present attempt has failed
         self._is_refused = False  # whether that is a failure that trying again will not cure
+        self._has_reached = False  # whether the present attempt has come as far as MQTT itself
         self._told: str | None = None
         self._retry_at, self._opened_at, self._read_at, self._queued_until = 0.0, 0.0, 0.0, -math.inf
         self._messages: list[Message] = []
@@ -67,7 +70,7 @@ class Connection:
                 time.sleep(until - now)
             elif self._failure or not self._exchange(self._client, until - now):
                 self._drop()
-            elif not self.is_up and now - self._opened_at > _ANSWER_S:
+            elif not self.is_up and now - self._opened_at > _ANSWER_S[self._protocol]:
                 self._failure = "it does not answer. Is that an MQTT broker's port?"
             self._notice_stall()
         messages, self._messages = self._messages, []
@@ -131,13 +134,14 @@ class Connection:
             asked.SessionExpiryInterval = _SESSION_S * self._keeps_session
             asked.ReceiveMaximum, asked.MaximumPacketSize = _UNACKNOWLEDGED, _MAX_PACKET_BYTES
             options = {"clean_start": not self._keeps_session, "properties": asked}
-        self._client, self._failure, self._is_refused = client, None, False
+        self._client, self._failure, self._is_refused, self._has_reached = client, None, False, False
         self._opener = threading.Thread(target=self._connect, args=(client, options), daemon=True)
         self._opener.start()
 
     def _connect(self, client: paho.Client, options: dict[str, Any]) -> None:
         try:
             client.connect(self._access.host, self._access.port, _KEEPALIVE_S, **options)
+            self._has_reached = True
         except ssl.SSLCertVerificationError as error:
             self._refused(
                 f"its certificate is not trusted ({error.verify_message.rstrip('.')}). Give the certificate of the "
@@ -161,17 +165,14 @@ class Connection:
             hint = f". If this keeps happening, another client has the id {self._client_id}; give --client-id"
             is_short_lived = elapsed_s() - self._opened_at < _SHORT_LIVED_S
             log.warning("the connection to the broker is lost%s", hint * is_short_lived)
-            self._protocol, self._told = paho.MQTTv5, None
+            self._first_protocol, self._told = self._protocol, None
             return
-        # A broker that lacks MQTT 5 says so, or only hangs up.
-        if self._failure is None and self._protocol == paho.MQTTv5:
+        if self._has_reached and not self._is_refused and self._protocol == paho.MQTTv5:
             self._protocol, self._retry_at = paho.MQTTv311, 0.0
             return
         wanted = "a client certificate; see --cert-file" if self._access.tls else "TLS; see --tls and --ca-file"
-        cause, self._protocol = (
-            self._failure or f"it hangs up. It may require {wanted}. Or that is no MQTT broker's port",
-            paho.MQTTv5,
-        )
+        cause = self._failure or f"it hangs up. It may require {wanted}. Or that is no MQTT broker's port"
+        self._protocol = self._first_protocol
         if self._is_refused and not self.count:
             raise InputError(f"cannot connect to the broker at {self._access}: {cause}")
         if cause != self._told:
@@ -192,11 +193,12 @@ class Connection:
                 + f". Check --username, and the password in --password-file or {PASSWORD_VARIABLE}"
             )
         elif not reason.is_failure:
-            log.info("connected to the broker at %s", self._access)
+            version = "5" if self._protocol == paho.MQTTv5 else "3.1.1"
+            log.info("connected to the broker at %s, by MQTT %s", self._access, version)
             self.is_up, self.count, client.on_log = True, self.count + 1, None
             self._queued_until = math.inf if flags.session_present else -math.inf
             client.subscribe([(topic, int(self._keeps_session)) for topic in self._topics])
-        elif str(reason) != "Unsupported protocol version":
+        else:
             self._failure = f"it answers '{reason}'"
 
     def _on_subscribe(self, _client: paho.Client, _data: None, _number: int, reasons: list[Any], _: Any) -> None:
@@ -213,5 +215,7 @@ class Connection:
         self._notice_stall()
         at, receipt = elapsed_s(), (self.count, message.mid) if message.qos else None
         is_queued = at < self._queued_until or bool(message.dup)
-        payload = bytes(message.payload)
-        self._messages.append(Message(message.topic, payload, at, bool(message.retain), is_queued, receipt))
+        is_from_session = bool(receipt) and self._queued_until == math.inf
+        self._messages.append(
+            Message(message.topic, bytes(message.payload), at, message.retain, is_queued, is_from_session, receipt)
+        )

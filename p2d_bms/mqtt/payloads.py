@@ -36,6 +36,7 @@ class Message(NamedTuple):
     at: float  # when it was read, by `elapsed_s`
     is_retained: bool = False
     is_queued: bool = False  # it may have waited for an unknown time, at the broker or in the socket
+    is_from_session: bool = False  # it came before the subscription was renewed, as the broker's queue does
     receipt: Receipt | None = None  # only if it must be acknowledged
 
 
@@ -47,6 +48,7 @@ class Readings(NamedTuple):
     values: dict[Source, float]  # NaN where the device says that it has no value
     stamp_s: float | None = None
     is_online: bool | None = None  # from the device's birth message or last will
+    is_retained: bool = False  # they are new only if their stamp follows the last sample's
 
 
 class Decoder:
@@ -61,12 +63,13 @@ class Decoder:
         self._told: set[tuple[str, str]] = set()  # each topic, with each kind of fault that has been explained for it
 
     def read(self, message: Message) -> Readings:
-        nothing, topic = Readings(message.at, message.is_queued, {}), message.topic
+        nothing, topic = Readings(message.at, message.is_queued, {}, is_retained=message.is_retained), message.topic
         (self._topics_retained if message.is_retained else self._topics_heard).add(topic)
         if topic == self._map.status_topic and not message.is_retained:
             word = message.payload[:20].decode(errors="replace").strip().lower()
             nothing = nothing._replace(is_online=_STATUS_WORDS.get(word))
-        if topic not in self._sources or message.is_retained:
+        # Some brokers, such as amqtt, set the retain flag on all that they have queued.
+        if topic not in self._sources or (message.is_retained and not message.is_from_session):
             return nothing
         if (document := self._parse(message)) is _MISSING:
             return nothing

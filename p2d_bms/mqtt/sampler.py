@@ -114,6 +114,8 @@ class Sampler:
     def take(self, readings: Readings) -> list[Made]:
         """Take one message's readings, and return the samples that are then complete."""
         made, stamp_s = self._reorder_if_due(readings.at), readings.stamp_s
+        if readings.is_retained and not (self._clock and stamp_s is not None and stamp_s > self._clock.last_s):
+            return made
         if self._reordering:
             self._reordering.add(readings)
         elif (

@@ -11,13 +11,15 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import ExitStack
 
 import pytest
 from jinja2 import StrictUndefined, Template
 
 from p2d_bms import flags
 from p2d_bms.cli import main
-from p2d_bms.mqtt.access import PASSWORD_VARIABLE
+from p2d_bms.mqtt.access import PASSWORD_VARIABLE, Access
+from p2d_bms.mqtt.connection import Connection
 from p2d_bms.mqtt.discovery import configurations
 from tests.mqtt.rig import Rig, free_port, needs_broker
 from tests.support import Daemon, needs
@@ -163,12 +165,38 @@ def test_a_web_servers_port_is_named_as_the_mistake(tmp_path):
     with Daemon.folder() as folder, Rig(tmp_path) as rig, socket.create_server(("127.0.0.1", 0)) as listener:
         listener.settimeout(60)
         bridge = rig.start_bridge("cell", MAP, *nowhere(folder), port=listener.getsockname()[1])
-        for _ in range(2):  # MQTT 5, and then MQTT 3.1.1 or 5 again
+        for _ in range(2):  # MQTT 5, and then MQTT 3.1.1
             with listener.accept()[0] as near:
                 near.recv(4096)
                 near.sendall(b"HTTP/1.1 400 Bad Request\r\n" + b"Server: a web server\r\n" * 9)
         rig.until(lambda: "MQTT broker's port" in rig.log("cell"))
         assert bridge.poll() is None
+
+
+@pytest.mark.parametrize(
+    "answer", [b"\x20\x02\x00\x01", b"\x20\x02\x00\x02", b""], ids=["refuses", "misreads", "waits"]
+)
+def test_a_broker_without_mqtt_5_gets_mqtt_3_and_is_not_asked_again(answer, monkeypatch):
+    def accepted():
+        while not select.select([listener], [], [], 0)[0]:
+            connection.receive(0.01)
+        return stack.enter_context(listener.accept()[0])
+
+    monkeypatch.setattr("p2d_bms.mqtt.connection._RETRY_S", 0)
+    with ExitStack() as stack, socket.create_server(("127.0.0.1", 0)) as listener:
+        connection = Connection(Access(*listener.getsockname(), None, None, None), "id", ["bms"], ("a", "b"), True)
+        near = accepted()
+        assert b"MQTT\x05" in near.recv(4096)
+        near.sendall(answer)
+        # A session is present, and the queue comes before the subscription is answered.
+        near = accepted()
+        assert b"MQTT\x04" in near.recv(4096)
+        near.sendall(b"\x20\x02\x01\x00" + b"\x33\x08\x00\x03bms\x00\x015")
+        (message,) = next(filter(None, (connection.receive(0.01) for _ in range(2000))))
+        assert (message.payload, message.is_retained, message.is_from_session) == (b"5", True, True)
+        near.close()
+        assert b"MQTT\x04" in accepted().recv(4096)
+        connection.close()
 
 
 def without_mqtt_5(listener, port):

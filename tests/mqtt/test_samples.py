@@ -311,6 +311,15 @@ def test_a_backlog_is_counted_once_and_in_order_and_is_not_live(bench):
     assert rig.made[-1].read_at == 3
 
 
+@pytest.mark.parametrize(("last_s", "expected"), [(NOW_S - 4, [-3, -2]), (math.nan, [])])
+def test_a_queue_that_the_broker_marks_as_retained_counts_after_the_last_sample(bench, last_s, expected):
+    rig = bench(STAMPED)
+    rig.sampler.resume_after(last_s)
+    for k in -4, -3, -2, -900, -1:
+        rig.send(0, "bms", {"t": NOW_S + k, "i": k}, is_retained=True, is_queued=True, is_from_session=k != -1)
+    assert [x.current_a for x in rig.samples()] == expected
+
+
 def test_old_messages_that_are_sent_again_slowly_are_no_new_clock(bench):
     rig = bench(STAMPED)
     rig.sampler.resume_after(NOW_S)
