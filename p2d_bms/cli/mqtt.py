@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> None:
     # A queued message can only be timed by a stamp of its own. Without those, the broker is asked to queue nothing.
     connection = Connection(
         broker,
-        arguments.client_id or node_id(out_topic),
+        access.checked_text("--client-id", arguments.client_id or "") or node_id(out_topic),
         topic_map.topics() + outgoing.topics,
         outgoing.will,
         keeps_session=topic_map.time_key is not None,
@@ -52,6 +52,7 @@ def _topic(option: str, text: str) -> str:
 def _access(arguments: Namespace) -> access.Access:
     files = arguments.ca_file, arguments.cert_file, arguments.key_file
     host, port, uses_tls = access.address(arguments.broker, bool(arguments.tls or any(files)))
+    access.checked_text("--username", arguments.username or "")
     password = access.password(arguments.username, arguments.password_file)
     if password and not uses_tls and host not in ("localhost", "127.0.0.1", "::1"):
         log.warning("the password goes to the broker unencrypted; --tls would protect it")

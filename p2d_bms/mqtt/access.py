@@ -16,6 +16,7 @@ PASSWORD_VARIABLE = "P2D_BMS_MQTT_PASSWORD"
 CREDENTIAL = "mqtt-password"  # its name in a unit's LoadCredential=
 _ADDRESS = re.compile(r"(?:(mqtts?)://)?(?:\[([0-9a-fA-F:.]+(?:%\w+)?)]|([\w.-]+))(?::([0-9]{1,5}))?/?")
 _PORT, _TLS_PORT = 1883, 8883
+_MAX_TEXT_BYTES = 16_000  # MQTT allows 65,535, which must also hold the topics that are made from several texts
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,13 @@ def _is_host(name: str) -> bool:
         return False
 
 
+def checked_text(name: str, text: str) -> str:
+    """Refuse what a packet cannot hold. An error never repeats the text, which may be a password."""
+    if re.search("[\0\ud800-\udfff]", text) or len(text.encode()) > _MAX_TEXT_BYTES:
+        raise InputError(f"{name} must be UTF-8 text of at most {_MAX_TEXT_BYTES} bytes")
+    return text
+
+
 def password(username: str | None, path: Path | None) -> str | None:
     """Return the password from the given file, or else from systemd's credential, or else from the environment."""
     folder = os.environ.get("CREDENTIALS_DIRECTORY")
@@ -61,7 +69,7 @@ def password(username: str | None, path: Path | None) -> str | None:
         raise InputError(f"{path} must hold the password alone, on one line")
     if found and not username:
         raise InputError(f"there is a password in {path or PASSWORD_VARIABLE}, so give --username too")
-    return found or None
+    return checked_text(f"the password in {path or PASSWORD_VARIABLE}", found) if found else None
 
 
 def tls_context(ca_file: Path | None, cert_file: Path | None, key_file: Path | None) -> ssl.SSLContext:

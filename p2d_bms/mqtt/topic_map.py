@@ -10,6 +10,7 @@ from p2d_bms.errors import InputError, number
 from p2d_bms.live.records import MAX_CELLS, charge_positive, count_of_cells
 from p2d_bms.logs.map_keys import COUNTS, EXTREMES, ROLES, SINGLE, checked_keys, in_use, stated_unit
 from p2d_bms.logs.options import UNITS, ZEROS
+from p2d_bms.mqtt.access import checked_text
 from p2d_bms.toml import read_toml, unknown_key
 
 _OWN_KEYS = (
@@ -26,7 +27,6 @@ _OWN_KEYS = (
 _SOURCE_KEYS = "topic", "key", "unit", "scale", "offset"
 _RANGE = re.compile(r"\{(\d{1,4})\.\.(\d{1,4})\}")
 _MAX_SKEW_S = 2.0  # the default of max_skew_s
-_MAX_TOPIC_BYTES = 65535  # MQTT's own limit
 
 
 class Source(NamedTuple):
@@ -71,9 +71,9 @@ def checked_topic(name: str, topic: str) -> str:
             f"{name}: '{topic}' has a wildcard, which could mix up two batteries. Name the topic in full; "
             "a range such as {1..16} names several"
         )
-    if not topic or not topic.isprintable() or topic != topic.strip() or len(topic.encode()) > _MAX_TOPIC_BYTES:
+    if not topic or not topic.isprintable() or topic != topic.strip():
         raise InputError(f"{name}: {topic[:80]!r} is no topic; it must be printable, with no space at either end")
-    return topic
+    return checked_text(name, topic)
 
 
 def _topic_map(table: dict[str, Any]) -> TopicMap:

@@ -154,6 +154,18 @@ def test_a_password_on_the_command_line_is_refused_and_not_repeated(capsys, opti
     assert "--password-file" in message or "HOST:PORT" in message
 
 
+@pytest.mark.parametrize("text", ["s3cret\udce9", "s3cret" * 11_000], ids=["latin-1", "long"])
+@pytest.mark.parametrize("name", ["--username", "--client-id", PASSWORD_VARIABLE])
+def test_text_that_no_packet_can_hold_is_refused(tmp_path, monkeypatch, capsys, name, text):
+    (tmp_path / "map.toml").write_text(MAP)
+    monkeypatch.setenv(PASSWORD_VARIABLE, text * (name == PASSWORD_VARIABLE))
+    options = ["--username=bms", *nowhere(tmp_path), *[f"{name}={text}"] * name.startswith("--")]
+    assert main(["mqtt", f"--broker=127.0.0.1:{free_port()}", f"--map={tmp_path}/map.toml", *options]) == 2
+    message = capsys.readouterr().err
+    assert f"{name} must be UTF-8 text" in message
+    assert "s3cret" not in message
+
+
 def test_without_paho_the_cure_is_named(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "paho.mqtt.enums", None)
     (tmp_path / "map.toml").write_text(MAP)
