@@ -5,13 +5,11 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from p2d_bms.cells import load_cell
 from p2d_bms.cells.cell import Anode, Cell
 from p2d_bms.errors import InputError
-from p2d_bms.fitting import fit as fitting
-from p2d_bms.fitting import reading
 from p2d_bms.fitting.data_sheet import DataSheet
 from p2d_bms.live.surroundings import kelvin
 from p2d_bms.logs.formats.in_memory import is_table
@@ -19,7 +17,9 @@ from p2d_bms.logs.result_files import check_outputs
 from p2d_bms.notebook.keywords import as_path, log_options, named_as_keywords
 from p2d_bms.notebook.reading import open_log
 from p2d_bms.progress import progress_bar
-from p2d_bms.report.fit_summary import FitSummary
+
+if TYPE_CHECKING:
+    from p2d_bms.report.fit_summary import FitSummary
 
 log = logging.getLogger(__name__)
 
@@ -78,6 +78,11 @@ def fit(
     come from one cell's data sheet, in V, Ah and A. `report` names an HTML file to write, even if the fit fails.
     Further options are those of `read_log`, and apply to every log.
     """
+    # These import JAX, which importing the public API must not.
+    from p2d_bms.fitting import fit as fitting
+    from p2d_bms.fitting import reading
+    from p2d_bms.report.fit_summary import FitSummary
+
     reading_options = log_options("fit", options, fit.__kwdefaults__ or ())
     given = _as_list(logs)
     inputs = [os.path.expanduser(x) for x in (*given, cell) if isinstance(x, str | os.PathLike)]
