@@ -1,8 +1,8 @@
 """The connection to the broker, which is made again whenever it fails.
 
 Each attempt has a new paho client, so nothing that was meant for an earlier connection is sent late. MQTT 5 is tried
-first, since it lets the broker send any number of messages that are not acknowledged yet. A broker that lacks
-it may say so, hang up, or misread the packet and wait for more. MQTT 3.1.1 is then tried, and kept to if it works.
+first, since it lets the bridge say how many messages it can hold unacknowledged. A broker that lacks it may say so,
+hang up, or misread the packet and wait for more. MQTT 3.1.1 is then tried, and kept to if it works.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from p2d_bms.bridging.clock import elapsed_s
+from p2d_bms.bridging.link import KEPT_SAMPLES
 from p2d_bms.errors import InputError
 from p2d_bms.mqtt.access import PASSWORD_VARIABLE, Access
 from p2d_bms.mqtt.payloads import Message, Receipt
@@ -32,7 +33,9 @@ _RETRY_S = 1.0  # the wait before the next attempt to connect
 # The longest wait for the broker to accept a connection. It is under _KEEPALIVE_S, after which paho itself hangs up.
 _ANSWER_S = {paho.MQTTv5: 1.0, paho.MQTTv311: 8.0}
 _SESSION_S = 7 * 86400  # how long the broker is asked to queue messages for a bridge that is away
-_UNACKNOWLEDGED = 65535  # the most that MQTT 5 allows
+# The broker holds back what follows so many unacknowledged messages, so a long backlog cannot overflow the link. The
+# rest of the link's room is for answered samples, which a daemon that crashes may need again.
+_UNACKNOWLEDGED = KEPT_SAMPLES - 2000
 _MAX_PACKET_BYTES = 2**24  # the broker is asked to drop larger messages, which bounds the bridge's memory
 _BACKLOG_S = 0.5  # messages count as queued for this long after the subscription, or after a stall
 _STALL_S = 3.0  # a pause between two reads of the socket that is longer than this is a stall

@@ -15,8 +15,11 @@ from contextlib import ExitStack
 
 import pytest
 from jinja2 import StrictUndefined, Template
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
 from p2d_bms import flags
+from p2d_bms.bridging.link import KEPT_SAMPLES
 from p2d_bms.cli import main
 from p2d_bms.mqtt.access import PASSWORD_VARIABLE, Access
 from p2d_bms.mqtt.connection import Connection
@@ -209,6 +212,16 @@ def test_a_broker_without_mqtt_5_gets_mqtt_3_and_is_not_asked_again(answer, monk
         near.close()
         assert b"MQTT\x04" in accepted().recv(4096)
         connection.close()
+
+
+def test_the_broker_is_told_to_send_no_more_than_the_link_can_keep():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.settimeout(60)
+        Connection(Access(*listener.getsockname(), None, None, None), "id", ["bms"], ("a", "b"), True).receive(0)
+        with listener.accept()[0] as near:
+            packet = near.recv(4096).partition(b"MQTT\x05")[2]
+    asked, _ = Properties(PacketTypes.CONNECT).unpack(packet[3:])  # after the flags and the keep-alive time
+    assert 1000 < asked.ReceiveMaximum < KEPT_SAMPLES
 
 
 def without_mqtt_5(listener, port):
