@@ -32,26 +32,29 @@ def run(arguments: Namespace) -> None:
     sheet = DataSheet(**{name: getattr(arguments, name) for name in vars(DataSheet())})
     start = None if arguments.cell is None else load_cell(arguments.cell)
     result = fit(start, [_read(*pair, start) for pair in _options_by_log(arguments)], arguments.ambient, sheet)
-    told = FitSummary(result, sheet, start is not None)
+    summary = FitSummary(result, sheet, start is not None)
     if not result.failure:
-        told.write_cell(arguments.out)
+        summary.write_cell(arguments.out)
     if arguments.report:
-        told.write_report(arguments.report, arguments.out.name, [Path(name).name for name in arguments.logs])
+        summary.write_report(arguments.report, arguments.out.name, [Path(name).name for name in arguments.logs])
     if result.failure:
         look = f"{arguments.report} shows" if arguments.report else "--report would show"
         raise InputError(f"the fit failed, and {arguments.out} is not written: {result.failure}. {look} the residuals")
     if not arguments.json:
-        display.print_table(HEADING, told.rows)
+        display.print_table(HEADING, summary.rows)
         print()
     counts = [
         sum(finding.verdict == verdict for finding in result.findings)
         for verdict in ("determined", "not determined", "not fitted")
     ]
-    facts = [*told.facts, ("Parameters", "{} determined, {} not, {} not fitted; --report lists them".format(*counts))]
-    written = f"{arguments.out}" + f", with {len(told.cautions)} warning(s)" * bool(told.cautions)
+    facts = [
+        *summary.facts,
+        ("Parameters", "{} determined, {} not, {} not fitted; --report lists them".format(*counts)),
+    ]
+    written = f"{arguments.out}" + f", with {len(summary.cautions)} warning(s)" * bool(summary.cautions)
     display.print_result(arguments.json, result.summary, [*facts, ("Written", written)])
     sys.stdout.flush()  # so that the warnings come last, where they can't be missed
-    for caution in told.cautions:
+    for caution in summary.cautions:
         log.warning("%s", caution)
 
 

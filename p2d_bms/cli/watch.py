@@ -29,13 +29,13 @@ class _Feed:
     """The daemon's messages until enough estimates have come, and whether the daemon is there."""
 
     def __init__(self, client: Client, count: int | None) -> None:
-        self._client, self._heard_at = client, time.monotonic()
+        self.client, self._heard_at = client, time.monotonic()
         self.estimates_left = math.inf if count is None else count
         self.connected: bool | None = None
 
     def receive(self) -> tuple[str, dict[str, Any]]:
         """Return the next message's kind and content, or an empty kind if none comes soon."""
-        received = self._client.receive(_REFRESH_S / 2)
+        received = self.client.receive(_REFRESH_S / 2)
         if received:
             self._heard_at, self.connected = time.monotonic(), True
             self.estimates_left -= received[0] == "estimate"
@@ -130,5 +130,6 @@ def _show(feed: _Feed, endpoint: str, only_id: str | None) -> None:
         handler = signal.signal(signal.SIGTSTP, signal.SIG_DFL)
         signal.raise_signal(signal.SIGTSTP)
         signal.signal(signal.SIGTSTP, handler)
+        feed.client.discard_waiting()
         follow()
     console.print(view(None))

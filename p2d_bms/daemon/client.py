@@ -17,6 +17,8 @@ from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample
 
 IN_FLIGHT = 200  # the most unanswered samples; well below every queue's limit, so that no estimate is dropped
+_DISCARD_S = 1.0  # the longest time spent on dropping old messages, since new ones may never pause
+_IN_TRANSIT_MS = 50  # the time allowed for ZeroMQ's own thread to hand over what the operating system has received
 _HEARTBEAT_PERIOD_MS = 1000  # the interval between heartbeats
 _HEARTBEAT_TIMEOUT_MS = 3000  # the longest wait for the answer to a heartbeat
 _HANDSHAKE_TIMEOUT_MS = 3000  # the longest wait for a new connection's handshake
@@ -93,6 +95,12 @@ class Client:
             return None
         topic, body = self._subscriber.recv_multipart()
         return topic.partition(b"/")[0].decode(), msgpack.unpackb(body)
+
+    def discard_waiting(self) -> None:
+        """Drop the messages that have piled up while this process was suspended, which would pass for new ones."""
+        deadline = time.monotonic() + _DISCARD_S
+        while time.monotonic() < deadline and self._subscriber.poll(_IN_TRANSIT_MS):
+            self._subscriber.recv_multipart()
 
     def await_status(self) -> dict[str, Any]:
         deadline = time.monotonic() + self._timeout_s

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import time
+import uuid
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -65,6 +66,7 @@ class Streams:
         self._make_estimator, self._about, self._keeper, self._publish = make_estimator, about, keeper, publish
         self._streams: dict[str, Stream] = {}
         self._started_at = time.monotonic()
+        self._instance = uuid.uuid4().hex  # lets a client tell whether two endpoints lead to the same daemon
         self._accepted = 0
         self._refused: Counter[str] = Counter()
         self._step_times: deque[float] = deque(maxlen=_TIMED_STEPS)
@@ -197,7 +199,8 @@ class Streams:
         elif type(cell) is not int or not 0 <= cell < stream.cells:
             raise InputError(f"cell must be a whole number from 0 to {stream.cells - 1} for id '{stream_id}'")
         sample = stream.sample and protocol.write_sample(stream.sample)
-        return {"cell": cell, "inside": stream.estimator.inside(cell), "estimate": latest, "sample": sample}
+        inside = stream.estimator.inside(cell)
+        return {"cell": cell, "inside": inside, "estimate": latest, "sample": sample, "instance": self._instance}
 
     def reset(self, stream_id: str) -> None:
         if stream_id in self._streams:
@@ -212,6 +215,7 @@ class Streams:
         return {
             "version": VERSION,
             **self._about,
+            "instance": self._instance,
             "uptime_s": now - self._started_at,
             "accepted": self._accepted,
             "in_lanes": self._lanes.samples,

@@ -27,31 +27,31 @@ log = logging.getLogger(__name__)
 class FitResult:
     """What `fit` returns. Printing it gives the summary that `p2d-bms fit` prints."""
 
-    def __init__(self, told: FitSummary, inputs: list[str]) -> None:
-        self._told, self._inputs = told, inputs
+    def __init__(self, summary: FitSummary, inputs: list[str]) -> None:
+        self._summary, self._inputs = summary, inputs
 
     @property
     def cell(self) -> Cell:
         """The fitted cell, as `load_cell` would read it from the saved file."""
-        return self._told.fit.cell
+        return self._summary.fit.cell
 
     @property
     def summary(self) -> dict[str, Any]:
         """What `p2d-bms fit --json` prints. `pandas.DataFrame(result.summary["logs"])` has a row for each log."""
-        return self._told.fit.summary
+        return self._summary.fit.summary
 
     @property
     def warnings(self) -> list[str]:
         """What is doubtful in the logs, and what they could not determine."""
-        return self._told.cautions
+        return self._summary.cautions
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the cell as a BPX file, for `load_cell` and for the command line's `--cell`."""
         check_outputs([file := as_path("path", path)], self._inputs)
-        self._told.write_cell(file)
+        self._summary.write_cell(file)
 
     def __repr__(self) -> str:
-        facts = self._told.facts + [("Warning", warning) for warning in self.warnings]
+        facts = self._summary.facts + [("Warning", warning) for warning in self.warnings]
         width = max(len(name) for name, _ in facts)
         return "\n".join(f"{name:<{width}}  {text}" for name, text in facts)
 
@@ -95,15 +95,15 @@ def fit(
         start = cell if cell is None or isinstance(cell, Cell) else load_cell(_name_or_path(cell))
         sources = [reading.read(open_log(x, reading_options, f"table {k}"), start) for k, x in enumerate(given, 1)]
         with progress_bar(progress, "Fitting", fitting.STAGES, "stages") as advance:
-            told = FitSummary(fitting.fit(start, sources, ambient, sheet, advance), sheet, start is not None)
+            summary = FitSummary(fitting.fit(start, sources, ambient, sheet, advance), sheet, start is not None)
         if report_path:
-            told.write_report(report_path, "The fitted cell", [source.series.name for source in sources])
-        if told.fit.failure:
+            summary.write_report(report_path, "The fitted cell", [source.series.name for source in sources])
+        if summary.fit.failure:
             look = f"{report_path} shows" if report_path else "report='fit.html' would show"
-            raise InputError(f"the fit failed: {told.fit.failure}. {look} the residuals")
-        for caution in told.cautions:
+            raise InputError(f"the fit failed: {summary.fit.failure}. {look} the residuals")
+        for caution in summary.cautions:
             log.warning("%s", caution)
-    return FitResult(told, inputs)
+    return FitResult(summary, inputs)
 
 
 def _as_list(logs: Any) -> list[Any]:

@@ -34,10 +34,6 @@ class Shape(NamedTuple):
     lists_cells: bool = False  # samples have a list with a value for each
     series: int = 1  # the cells that a sample's voltage is the sum of
 
-    @property
-    def has_bounds(self) -> bool:
-        return self.cells > 1 and not self.lists_cells
-
 
 class Snapshot(NamedTuple):
     """A copy of the state, which another thread can keep."""

@@ -58,7 +58,11 @@ class Follower:
     def _listen(self) -> None:
         with self._listener:
             while not self._stopping.is_set():
-                if received := self._listener.receive(0.1):
+                began = time.monotonic()
+                received = self._listener.receive(0.1)
+                if time.monotonic() - began > GONE_S:  # this process has been suspended
+                    self._listener.discard_waiting()
+                elif received:
                     with self._lock:
                         self._take(*received)
 
@@ -90,6 +94,8 @@ class Follower:
                     inside.asked_at = now
                 reply, problem = self._answer(stream_id, cell)
                 with self._lock:
+                    if reply and reply["instance"] != self._board.status.get("instance", reply["instance"]):
+                        reply, problem = None, "--control and --estimates lead to different daemons."
                     inside.reply, inside.problem = reply, problem
                     row = self._board.rows.get(stream_id)
                     if reply and row and row.estimate["time_s"] == reply["estimate"]["time_s"]:

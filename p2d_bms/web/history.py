@@ -62,7 +62,7 @@ class History:
         interval_s = 0.0 if self._stamp_s is None else estimate["time_s"] - self._stamp_s
         is_new_clock = interval_s < 0 or "clock_restart" in estimate["flags"]
         self._elapsed_s, self._stamp_s = self._elapsed_s + (0.0 if is_new_clock else interval_s), estimate["time_s"]
-        error_v = estimate.get("measured_voltage_v", math.nan) - estimate["voltage_v"]
+        error_v = estimate["voltage_v"] - estimate.get("measured_voltage_v", math.nan)
         with np.errstate(over="ignore"):  # a broken sensor's reading may not fit
             values = np.array([*map(estimate.get, _AS_PUBLISHED), error_v], np.float32)
         for span in self._spans.values():

@@ -111,6 +111,8 @@ def test_a_table_with_the_wrong_sign_is_not_fitted():
         (lambda: read_log({"time_s": [1, 2], "current_a": [1, 1], "id": ["a", "b"]}), InputError, "2 ids"),
         (lambda: read_log({"time_s": [1, 2], "cell_voltages_v": [[3], [3, 4]]}), InputError, "all of one length"),
         (lambda: read_log(pd.DataFrame()), InputError, "must have rows"),
+        (lambda: fit({"a": pd.DataFrame(), "b": pd.DataFrame()}), InputError, "give several logs as a list"),
+        (lambda: read_log({"time_s": [1, 2], "current_a": [[1], [1, 2]]}), InputError, "current"),
         (lambda: fit([]), InputError, "at least one log"),
         (lambda: fit("dst", min_voltage=4, max_voltage=3), InputError, "^`min_voltage` must be below `max_voltage`"),
         (lambda: fit("dst", capacity_ah=5), TypeError, "Did you mean 'capacity'"),

@@ -89,6 +89,15 @@ def test_without_a_daemon_or_its_control_socket_it_says_so(watched, tmp_path):
         assert state(url)["daemon"]["state"] == "waiting"
 
 
+def test_the_inside_of_another_daemons_cell_is_not_shown(watched):
+    with Daemon() as other:
+        other.step(id="quiet", time_s=0, current_a=0, voltage_v=4.1)
+        with serving("--estimates", watched[0].endpoints["estimates"], "--control", other.endpoints["control"]) as url:
+            view = state(url, lambda view: view.get("inside_problem"), id="quiet")
+    assert "different daemons" in view["inside_problem"]
+    assert (view["inside"], view["estimate"]["voltage_v"]) == (None, pytest.approx(3.7, abs=0.05))
+
+
 def test_a_bad_address_is_named(watched):
     daemon, url = watched
     for options, message in [

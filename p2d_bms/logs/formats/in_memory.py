@@ -39,7 +39,9 @@ def in_memory(table: Any, name: str) -> InMemory:
         if key in _OF_EACH_CELL:
             each = _of_each_cell(table[key], f"{key} of {name}")
             columns |= {_OF_EACH_CELL[key].format(k): column for k, column in enumerate(each.T, 1)}
-        elif np.ndim(table[key]) == 1:
+        elif is_table(table[key]):
+            raise InputError(f"'{key}' of {name} is itself a table, not a column; give several logs as a list")
+        elif isinstance(table[key], list | tuple) or np.ndim(table[key]) == 1:
             columns[str(key)] = _column(table[key])
     if len(lengths := {len(column) for column in columns.values()}) != 1 or lengths == {0}:
         found = ", ".join(f"{len(column)} of {key}" for key, column in list(columns.items())[:12])
@@ -67,7 +69,8 @@ def _column(values: Any) -> np.ndarray:
         values = values.tolist()
     if getattr(getattr(values, "dtype", None), "tz", None):  # pandas' time stamps with a zone, which are given in UTC
         return np.asarray(values, "datetime64[ns]")
-    column = np.asarray(values)
+    has_lists = isinstance(values, list | tuple) and any(isinstance(x, list | tuple | np.ndarray) for x in values)
+    column = np.fromiter(values, object) if has_lists else np.asarray(values)
     if column.dtype.kind in "iu":
         return column.astype(float)
     if column.dtype.kind != "O":

@@ -86,7 +86,7 @@ const soc = new Plot("history", "State of charge, %");
 const voltage = new Plot("history", "Voltage, V");
 const current = new Plot("history", "Current, A");
 const anode = new Plot("history", "Anode potential, mV");
-const error = new Plot("history", "Measured less predicted voltage, mV");
+const error = new Plot("history", "Predicted less measured voltage, mV");
 const temperature = new Plot("history", "Temperature, °C");
 
 export function showHistory(history, spanS) {
