@@ -55,7 +55,6 @@ def follow(celsius: float) -> np.ndarray:
 
 def best_cc_cv(celsius: float) -> np.ndarray:
     """Bisect for the highest CC-CV current to 4.2 V that keeps the anode potential above its bound."""
-    sizes = {"x_n": MESH.negative, "x_s": MESH.separator, "x_p": MESH.positive, "r_n": MESH.shells, "r_p": MESH.shells}
     step = peer.pybamm.step
     charged = step.CustomTermination("charged", lambda x: 1.002 * NEEDED_AS / 3600 + x["Discharge capacity [A.h]"])
     # Well past the bound there is nothing more to learn, and PyBaMM may fail.
@@ -69,7 +68,10 @@ def best_cc_cv(celsius: float) -> np.ndarray:
         ]
         model, parameters = peer.dfn("lumped"), peer.lg_m50(CELL, START, celsius)
         solution = peer.pybamm.Simulation(
-            model, experiment=peer.pybamm.Experiment([tuple(steps)]), parameter_values=parameters, var_pts=sizes
+            model,
+            experiment=peer.pybamm.Experiment([tuple(steps)]),
+            parameter_values=parameters,
+            var_pts=peer.points(model, MESH),
         ).solve()
         rows = np.column_stack([solution.t, -solution["Current [A]"].entries, solution[peer.ANODE].entries])
         if rows[:, 2].min() > LEAST_ANODE_V:

@@ -32,6 +32,18 @@ def dfn(thermal: str) -> pybamm.BaseModel:
     return pybamm.lithium_ion.DFN({"thermal": thermal, "heat of mixing": "false"})
 
 
+def points(model: pybamm.BaseModel, mesh: Mesh) -> dict[str, int]:
+    """Return the mesh as PyBaMM's `var_pts`.
+
+    PyBaMM 26.12 has polynomials in the particles in place of finite volumes. They keep their default number of points,
+    since as many as the mesh has shells would slow PyBaMM down for nothing.
+    """
+    sizes = model.default_var_pts | {"x_n": mesh.negative, "x_s": mesh.separator, "x_p": mesh.positive}
+    if isinstance(model.default_spatial_methods["negative particle"], pybamm.FiniteVolume):
+        sizes |= {"r_n": mesh.shells, "r_p": mesh.shells}
+    return sizes
+
+
 def _start(cell: Cell, soc: float, kelvin: float) -> dict[str, Any]:
     values: dict[str, Any] = {"Ambient temperature [K]": kelvin, "Initial temperature [K]": kelvin}
     for side, electrode in zip(("negative", "positive"), cell.electrodes, strict=True):
@@ -126,16 +138,11 @@ class Peer:
     ) -> None:
         parameters = parameters.copy()
         parameters[CURRENT], self._outputs = "[input]", outputs
+        model = dfn(thermal)
         self.simulation = pybamm.Simulation(
-            dfn(thermal),
+            model,
             parameter_values=parameters,
-            var_pts={
-                "x_n": mesh.negative,
-                "x_s": mesh.separator,
-                "x_p": mesh.positive,
-                "r_n": mesh.shells,
-                "r_p": mesh.shells,
-            },
+            var_pts=points(model, mesh),
             solver=pybamm.IDAKLUSolver(output_variables=list(outputs), options={"compile": compiled}),
         )
         self.time_s = 0.0
