@@ -7,7 +7,6 @@ simulated cell plays a real one, of which `fit` sees only the terminals. A charg
 
 from __future__ import annotations
 
-import subprocess
 import sys
 from pathlib import Path
 
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import measured
-from benchmarks.common import data_and_work, hardware, print_table, rms
+from benchmarks.common import data_and_work, hardware, print_table, rms, run_fit
 from benchmarks.scoreboard import fitted
 from p2d_bms import Estimator, InputError, load_cell
 from p2d_bms.cells.cell import Cell
@@ -24,8 +23,7 @@ from tests.fitting import simulated
 
 def three_electrodes(log: Path, out: Path, *options: str) -> list[float]:
     if not out.exists():
-        command = [sys.executable, "-m", "p2d_bms", "fit", log, "--out", out, *options]
-        subprocess.run(command, check=True, stdout=sys.stderr)
+        run_fit(log, "--out", out, *options)
     table, estimator = pd.read_parquet(log), Estimator(load_cell(out), horizon_s=0)
     estimates = [estimator.step(*row) for row in table[["time_s", "current_a", "voltage_v"]].to_numpy().tolist()]
     ours, std = np.array([(e.anode_potential_v, e.anode_potential_std_v) for e in estimates]).T
@@ -43,7 +41,6 @@ def _logs(cell: Cell) -> list[measured.Log]:
 
 def main() -> None:
     arguments = data_and_work(__doc__).parse_args()
-    arguments.work.mkdir(parents=True, exist_ok=True)
     print(hardware() + "\n")
     log, rows = arguments.data / "three_electrode/pulses.parquet", []
     for name, options in (("terminals", ("--anode-column", "none")), ("reference", ())):

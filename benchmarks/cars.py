@@ -8,10 +8,8 @@ The baseline is a linear regression that is given the car's own SOC, and that tr
 from __future__ import annotations
 
 import json
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -19,15 +17,14 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from benchmarks.common import hardware, print_table, rms
+from benchmarks.common import DISTRUST, hardware, print_table, rms, timed
 from p2d_bms.fitting.ocv_curve import hats
-from p2d_bms.flags import UNTRUSTED, names
 
 
-def timed(*arguments: object) -> tuple[dict[str, Any], float]:
-    command = [sys.executable, "-m", "p2d_bms", *map(str, arguments), "--current-sign=discharge-positive", "--json"]
-    began, done = time.monotonic(), subprocess.run(command, capture_output=True, text=True, check=True)
-    return json.loads(done.stdout), time.monotonic() - began
+def on_a_car(*arguments: object) -> tuple[dict[str, Any], float]:
+    """Return the summary and the seconds of a command that reads a car's log."""
+    done = timed(*arguments, "--current-sign=discharge-positive", "--json")
+    return json.loads(done.output), done.seconds
 
 
 def regression_errors(log: pd.DataFrame, typical_v: np.ndarray, first: np.ndarray) -> np.ndarray:
@@ -52,8 +49,8 @@ def score(path: Path, work: Path) -> list[object]:
     log, stem = pd.read_csv(path), work / path.stem
     first = np.arange(len(log)) < len(log) // 2
     log[first].to_csv(f"{stem}.first.csv", index=False)
-    fitted, fit_s = timed("fit", f"{stem}.first.csv", "--out", f"{stem}.json")
-    summary, replay_s = timed("replay", path, "--cell", f"{stem}.json", "--out", f"{stem}.estimates.csv")
+    fitted, fit_s = on_a_car("fit", f"{stem}.first.csv", "--out", f"{stem}.json")
+    summary, replay_s = on_a_car("replay", path, "--cell", f"{stem}.json", "--out", f"{stem}.estimates.csv")
     ours = pd.read_csv(f"{stem}.estimates.csv", low_memory=False)
     cells = log.filter(regex=r"^V_\d+$")
     typical_v = cells.where((cells > 1) & (cells < 5)).median(axis=1).to_numpy()
@@ -67,7 +64,7 @@ def score(path: Path, work: Path) -> list[object]:
         f"{fit_s:.0f}, {replay_s:.0f}",
         fitted["capacity_ah"],
         *(f"{1e3 * rms(x[without_gaps]):.1f} ({1e3 * rms(x[~first]):.1f})" for x in (errors, baseline)),
-        100 * flags.str.contains("|".join(names(UNTRUSTED))).mean(),
+        100 * flags.str.contains("|".join(DISTRUST)).mean(),
         f"{np.mean(soc - theirs):+.1f}, {rms(soc - theirs):.1f}, {rms(soc - np.polyval(line, theirs)):.1f}",
         ", ".join(f"{cells.columns[cell]} on day {at_s / 86400:.0f}" for cell, at_s in named) or "none",
     ]

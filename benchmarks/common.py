@@ -6,6 +6,7 @@ import argparse
 import os
 import platform
 import re
+import resource
 import socket
 import subprocess
 import sys
@@ -18,6 +19,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import zmq
+
+from p2d_bms.flags import UNTRUSTED, names
+
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "d0b93ee"  # the earlier release that times are compared with
+DISTRUST = set(names(UNTRUSTED))
 
 
 def rms(values: np.ndarray) -> float:
@@ -43,11 +50,38 @@ def checkout(commit: str, work: Path) -> Path:
     """Unpack an earlier commit within `work`, unless `commit` already names a folder."""
     if Path(commit).is_dir():
         return Path(commit).resolve()
-    root = Path(__file__).parents[1]
-    archive = subprocess.run(["git", "-C", root, "archive", commit], stdout=subprocess.PIPE, check=True).stdout
+    archive = subprocess.run(["git", "-C", ROOT, "archive", commit], stdout=subprocess.PIPE, check=True).stdout
     (folder := work / "earlier").mkdir()
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     return folder
+
+
+class Timed(NamedTuple):
+    seconds: float
+    cpu_seconds: float  # with those of the processes that it starts, such as the compiler
+    output: str
+
+
+def timed(*arguments: object, source: Path = ROOT, env: dict[str, str] | None = None) -> Timed:
+    """Run a command of p2d-bms from the checkout `source`, and end the benchmark if it fails."""
+    command = [sys.executable, "-P", "-m", "p2d_bms", *map(str, arguments)]
+    environment = os.environ | {"PYTHONPATH": str(source)} | (env or {})
+    before, began = resource.getrusage(resource.RUSAGE_CHILDREN), time.monotonic()
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    seconds, after = time.monotonic() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
+    if done.returncode:
+        raise SystemExit(f"`p2d-bms {arguments[0]}` failed in {source}:\n{done.stderr}")
+    return Timed(seconds, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, done.stdout)
+
+
+def run_fit(*arguments: object) -> None:
+    """Run `p2d-bms fit`, whose summary goes to standard error so that it stays out of the tables."""
+    subprocess.run([sys.executable, "-m", "p2d_bms", "fit", *map(str, arguments)], check=True, stdout=sys.stderr)
+
+
+def _folder(name: str) -> Path:
+    Path(name).mkdir(parents=True, exist_ok=True)
+    return Path(name)
 
 
 def data_and_work(description: str | None) -> argparse.ArgumentParser:
@@ -56,7 +90,7 @@ def data_and_work(description: str | None) -> argparse.ArgumentParser:
     parser.add_argument(
         "data", type=Path, metavar="DATA", help="the makers' files, as benchmarks/measured.py names them"
     )
-    parser.add_argument("work", type=Path, metavar="WORK", help="a folder for the fits, which are used again")
+    parser.add_argument("work", type=_folder, metavar="WORK", help="a folder for the fits, which are used again")
     return parser
 
 

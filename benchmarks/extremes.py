@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.cars import timed
+from benchmarks.cars import on_a_car
 from benchmarks.common import hardware, print_table, rms
 from p2d_bms import Estimator, load_cell
 from tests.estimation.packs import Pack, cut_down
@@ -50,11 +50,11 @@ def car(path: Path, work: Path) -> list[object]:
     cut = log.drop(columns=log.filter(regex=r"^[VT]_\d+$").columns)
     cut.to_csv(work / "cut.csv", index=False)
     cut[: len(cut) // 2].to_csv(work / "first.csv", index=False)
-    timed("fit", work / "first.csv", "--series=96", "--out", cell)
-    timed(
+    on_a_car("fit", work / "first.csv", "--series=96", "--out", cell)
+    on_a_car(
         "replay", work / "cut.csv", "--series=96", "--cell", cell, "--limit-period=30", "--out", work / "ours.parquet"
     )
-    timed("replay", path, "--cell", cell, "--limit-period=30", "--out", work / "every.parquet")
+    on_a_car("replay", path, "--cell", cell, "--limit-period=30", "--out", work / "every.parquet")
     return compared("Car 1", *(pd.read_parquet(work / f"{name}.parquet") for name in ("ours", "every")))
 
 

@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import data_and_work, print_table
+from benchmarks.lives import SAMPLE, SCORED_SOH, after_gaps, read_life
 from benchmarks.tunings import Case, Lanes, Outcome
 from p2d_bms import Stepper, load_cell
 from p2d_bms.cells.blends import aged
@@ -121,13 +122,11 @@ def simulated(new: Cell, seed: int) -> Case:
 
 
 def stretches(life: pd.DataFrame, ambient_c: float, seeds: range) -> Iterator[Case]:
-    life = life.assign(soh=life.capacity_ah / life.capacity_ah.iloc[0]).reset_index(drop=True)
-    cycles = life.cycle[(life.soh > 0.7) & (life.cycle >= 0)].unique()
+    cycles = life.cycle[(life.soh > SCORED_SOH) & (life.cycle >= 0)].unique()
     for random in map(np.random.default_rng, seeds):
         chosen, low = cycles[random.integers(len(cycles) - _CYCLES) :][:_CYCLES], random.uniform(-0.1, 0.5)
         rows = life[life.cycle.isin(chosen) & life.soc.between(low, low + random.uniform(0.35, 1.0))]
-        after_gap = np.diff(rows.index, prepend=rows.index[0]) > 1
-        samples = sensed(rows[["time_s", "current_a", "voltage_v"]].to_numpy(), after_gap, random)
+        samples = sensed(rows[SAMPLE].to_numpy(), after_gaps(rows), random)
         yield Case(samples, rows.soc.to_numpy(), {"ambient_c": ambient_c}, true_soh=rows.soh.to_numpy())
 
 
@@ -151,7 +150,7 @@ def of_simulated(name: str, seeds: range) -> np.ndarray:
 
 def of_measured(cell: Path, life: Path, ambient_c: float, seeds: range) -> np.ndarray:
     lanes = Lanes(load_cell(cell))
-    return scores([lanes.run(case, TUNINGS) for case in stretches(pd.read_parquet(life), ambient_c, seeds)])
+    return scores([lanes.run(case, TUNINGS) for case in stretches(read_life(life), ambient_c, seeds)])
 
 
 def main() -> None:

@@ -8,17 +8,14 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import hardware, print_table
+from benchmarks.common import RELEASE, ROOT, checkout, hardware, print_table, timed
 
-_ROOT = Path(__file__).resolve().parents[1]
-_RELEASE = "d0b93ee"
 _TURNS = 3
 _READERS = {
     "p2d-bms": (
@@ -73,21 +70,12 @@ def _kinds(rows: int, folder: Path) -> Iterator[tuple[str, Path]]:
         yield name, path
 
 
-def _python(checkout: Path, *arguments: object) -> bytes:
-    command, env = [sys.executable, *map(str, arguments)], os.environ | {"PYTHONPATH": str(checkout)}
-    return subprocess.run(command, capture_output=True, check=True, cwd=checkout, env=env).stdout
-
-
-def _run(reader: str, path: Path, checkout: Path = _ROOT) -> tuple[float, float]:
+def _run(reader: str, path: Path, source: Path = ROOT) -> tuple[float, float]:
     """Seconds without the imports, and the peak MB of the whole process."""
-    seconds, kib = _python(checkout, "-c", _PROGRAM.format(*_READERS[reader]), path).split()
+    command = [sys.executable, "-P", "-c", _PROGRAM.format(*_READERS[reader]), str(path)]
+    done = subprocess.run(command, capture_output=True, check=True, env=os.environ | {"PYTHONPATH": str(source)})
+    seconds, kib = done.stdout.split()
     return float(seconds), int(kib) * 1024 / 1e6
-
-
-def _inspect_s(path: Path, checkout: Path) -> float:
-    began = time.perf_counter()
-    _python(checkout, "-m", "p2d_bms", "inspect", "--json", path)
-    return time.perf_counter() - began
 
 
 def _beside_pandas(rows: int, folder: Path) -> None:
@@ -111,24 +99,22 @@ def _beside_the_release(rows: int, folder: Path, release: Path) -> None:
         for name, path in _kinds(rows, folder)
     }
     long = folder / f"{10 * rows}.csv"
-    own_s = np.median([_inspect_s(long, _ROOT) for _ in range(_TURNS)])
-    times["All of `inspect`, ten times the rows"] = own_s, _inspect_s(long, release)
+    own_s = np.median([timed("inspect", "--json", long).seconds for _ in range(_TURNS)])
+    times["All of `inspect`, ten times the rows"] = own_s, timed("inspect", "--json", long, source=release).seconds
     table = [[name, own_s, old_s, old_s / own_s] for name, (own_s, old_s) in times.items()]
-    print_table(["CSV file", "Seconds", f"`{_RELEASE}`", "Times as fast"], table)
+    print_table(["CSV file", "Seconds", f"`{RELEASE}`", "Times as fast"], table)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=300_000, help="of the smaller log")
-    parser.add_argument("--release", type=Path, metavar="FOLDER", help=f"a checkout of {_RELEASE}; else git makes one")
+    parser.add_argument("--release", type=Path, metavar="FOLDER", help=f"a checkout of {RELEASE}; else git makes one")
     arguments = parser.parse_args()
     print(hardware(), f"{arguments.rows} and {10 * arguments.rows} rows.\n")
     with tempfile.TemporaryDirectory() as folder:
-        if not arguments.release:
-            archive = subprocess.run(["git", "archive", _RELEASE], stdout=subprocess.PIPE, check=True, cwd=_ROOT)
-            subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        release = checkout(str(arguments.release or RELEASE), Path(folder))
         _beside_pandas(arguments.rows, Path(folder))
-        _beside_the_release(arguments.rows, Path(folder), Path(arguments.release or folder).resolve())
+        _beside_the_release(arguments.rows, Path(folder), release)
 
 
 if __name__ == "__main__":

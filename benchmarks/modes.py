@@ -143,7 +143,6 @@ def measured(folder: Path, work: Path) -> None:
 
 def main() -> None:
     arguments = data_and_work(__doc__).parse_args()
-    arguments.work.mkdir(parents=True, exist_ok=True)
     measured(arguments.data / "ageing", arguments.work)
     simulated()
 

@@ -10,17 +10,11 @@ from __future__ import annotations
 
 import argparse
 import json
-import os
-import resource
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
-from benchmarks.common import checkout, hardware, print_table
+from benchmarks.common import RELEASE, ROOT, checkout, hardware, print_table, timed
 
-ROOT = Path(__file__).parents[1]
 CASES = {
     "Limits off": ["--horizon=0"],
     "Limits off, with `--out`": ["--horizon=0", "--out={work}/estimates.csv"],
@@ -28,33 +22,23 @@ CASES = {
 }
 
 
-def timed(source: Path, arguments: list[str]) -> tuple[int, float, float]:
-    """Return the rows, the elapsed seconds and the seconds of CPU."""
-    command = [sys.executable, "-P", "-m", "p2d_bms", "replay", *arguments, "--json"]
-    before, began = resource.getrusage(resource.RUSAGE_CHILDREN), time.monotonic()
-    done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(source)}, capture_output=True, text=True)
-    if done.returncode:
-        raise SystemExit(done.stderr)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return json.loads(done.stdout)["samples"], time.monotonic() - began, sum(after[:2]) - sum(before[:2])
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False
     )
-    parser.add_argument("--beside", default="d0b93ee", help="a commit, or a folder that holds one (default: d0b93ee)")
+    parser.add_argument("--beside", default=RELEASE, help="a commit, or a folder that holds one (default: %(default)s)")
     parser.add_argument("--without-limits", action="store_true", help="leave out the slowest case")
     own, arguments = parser.parse_known_args()
     print(hardware())
     with tempfile.TemporaryDirectory() as work:
         sources, rows = (checkout(own.beside, Path(work)), ROOT), []
         for source in sources:
-            timed(source, [*arguments, "--start=0", "--end=100"])
+            timed("replay", *arguments, "--start=0", "--end=100", source=source)
         for name, options in list(CASES.items())[: len(CASES) - own.without_limits]:
             given = [*arguments, *(option.format(work=work) for option in options)]
-            (_, old_s, old_cpu_s), (count, new_s, new_cpu_s) = (timed(source, given) for source in sources)
-            rows.append([name, count, old_s, new_s, old_s / new_s, old_cpu_s / new_cpu_s])
+            old, new = (timed("replay", *given, "--json", source=source) for source in sources)
+            ratios = old.seconds / new.seconds, old.cpu_seconds / new.cpu_seconds
+            rows.append([name, json.loads(new.output)["samples"], old.seconds, new.seconds, *ratios])
     print_table(["Replay", "Rows", f"{own.beside}, s", "Now, s", "Times as fast", "By CPU time"], rows)
 
 
