@@ -10,18 +10,35 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from p2d_bms.cells import load_cell
+    from p2d_bms.cells.cell import Cell
     from p2d_bms.errors import InputError, SampleRefused
     from p2d_bms.live.estimator import Estimator
+    from p2d_bms.live.records import Estimate
     from p2d_bms.live.stepper import Stepper
     from p2d_bms.model.mesh import Mesh
-    from p2d_bms.notebook.fitting import fit
+    from p2d_bms.notebook.fitting import FitResult, fit
     from p2d_bms.notebook.reading import read_log
 
-__all__ = ["Estimator", "InputError", "Mesh", "SampleRefused", "Stepper", "fit", "load_cell", "read_log"]
+__all__ = [
+    "Cell",
+    "Estimate",
+    "Estimator",
+    "FitResult",
+    "InputError",
+    "Mesh",
+    "SampleRefused",
+    "Stepper",
+    "fit",
+    "load_cell",
+    "read_log",
+]
 
 # Loaded on first use, so that the clients of a daemon start without JAX.
 _HOMES = {
+    "Cell": "cells.cell",
+    "Estimate": "live.records",
     "Estimator": "live.estimator",
+    "FitResult": "notebook.fitting",
     "InputError": "errors",
     "Mesh": "model.mesh",
     "SampleRefused": "errors",

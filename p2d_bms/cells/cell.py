@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from p2d_bms.arrays import Array, asinh
 from p2d_bms.cells.curves import Curve
@@ -192,6 +192,12 @@ class Cell:
     document: str | None = field(default=None, compare=False, repr=False)  # its BPX, as JSON
     # The fractions of its lithium, of its negative and of its positive electrode that the file gives as lost.
     losses: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """A notebook shows this. The ordinary `repr` holds every parameter, since it names the cell's kernels."""
+        printer.text(
+            f"<Cell {self.name}: {self.capacity_ah:.4g} Ah, {self.voltage_min_v:g} to {self.voltage_max_v:g} V>"
+        )
 
     @property
     def electrodes(self) -> tuple[Electrode, Electrode]:

@@ -74,6 +74,7 @@ def run(arguments: Namespace) -> None:
                 if arguments.speed is None:
                     arguments.speed = options.DEMO_SHOWN_SPEED if is_shown else options.DEMO_SPEED
                 if is_shown:
+                    log.info("The page also gets a simulated string of six cells, as the id '%s'.", _STRING)
                     threading.Thread(
                         target=_play_string, args=(endpoints, options.speed(arguments)), daemon=True
                     ).start()

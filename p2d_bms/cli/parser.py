@@ -97,6 +97,7 @@ def build() -> argparse.ArgumentParser:
     _serve(command("serve", "run the daemon"))
     _watch(command("watch", "follow a daemon's estimates on a live page, on a terminal, or as JSON Lines in a pipe"))
     _status(command("status", "ask a running daemon how it is"))
+    _reset(command("reset ID", "drop a running daemon's state for one id, with all that it has learned"))
     _keys(command("keys NAME", "make a pair of CURVE keys, for a daemon or a client"))
     _can(command("can --dbc FILE", "bridge a CAN bus and a daemon: frames in as samples, and estimates out as frames"))
     _mqtt(command("mqtt --broker HOST:PORT --map FILE.toml", "bridge a daemon and MQTT, for Home Assistant too"))
@@ -254,6 +255,12 @@ def _watch(parser: argparse.ArgumentParser) -> None:
 
 
 def _status(parser: argparse.ArgumentParser) -> None:
+    shared.results(parser)
+    shared.client(parser, timeout_s=3)
+
+
+def _reset(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("id", metavar="ID", help=f"as `status` lists it; samples without an id have '{DEFAULT_ID}'")
     shared.results(parser)
     shared.client(parser, timeout_s=3)
 

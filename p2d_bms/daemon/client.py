@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -11,10 +12,13 @@ import msgpack
 import zmq
 
 from p2d_bms.daemon import protocol
+from p2d_bms.daemon.board import GONE_S
 from p2d_bms.daemon.protocol import Endpoints
 from p2d_bms.daemon.security import ClientKeys
 from p2d_bms.errors import InputError
 from p2d_bms.live.records import Sample
+
+log = logging.getLogger(__name__)
 
 IN_FLIGHT = 200  # the most unanswered samples; well below every queue's limit, so that no estimate is dropped
 _DISCARD_S = 1.0  # the longest time spent on dropping old messages, since new ones may never pause
@@ -33,6 +37,7 @@ class Client:
         self._endpoints, self._keys = endpoints, keys
         self._timeout_s = timeout_s
         self._context = zmq.Context()
+        self._instance: str | None = None  # of the daemon that is being fed
 
     def __enter__(self) -> Self:
         return self
@@ -102,12 +107,21 @@ class Client:
         while time.monotonic() < deadline and self._subscriber.poll(_IN_TRANSIT_MS):
             self._subscriber.recv_multipart()
 
+    def _next(self, timeout_s: float) -> tuple[str, dict[str, Any]]:
+        """Do as `receive` does, but say so if the daemon seems to be away. The kind is empty after the timeout."""
+        received = self.receive(min(timeout_s, GONE_S))
+        if not received and timeout_s > GONE_S:
+            log.warning("no daemon at %s; waiting up to %.0f s for one", self._endpoints.estimates, timeout_s - GONE_S)
+            received = self.receive(timeout_s - GONE_S)
+        return received or ("", {})
+
     def await_status(self) -> dict[str, Any]:
         deadline = time.monotonic() + self._timeout_s
         while (left := deadline - time.monotonic()) > 0:
-            received = self.receive(left)
-            if received and received[0] == "status":
-                return received[1]
+            kind, message = self._next(left)
+            if kind == "status":
+                self._instance = message.get("instance")
+                return message
         raise self._no_answer("--estimates", self._endpoints.estimates)
 
     def producer_without_reconnect(self) -> zmq.Socket[bytes]:
@@ -130,19 +144,35 @@ class Client:
             last_s = sample.time_s
             while (early_s := started + elapsed_s / speed - time.monotonic()) > 0 or len(waiting) >= IN_FLIGHT:
                 if waiting:
-                    yield self._answer(*waiting.popleft())
+                    yield self._answer(stream_id, *waiting.popleft())
                 else:
                     time.sleep(early_s)
             producer.send(protocol.encode(protocol.write_sample(sample) | {"id": stream_id, "seq": seq}))
             waiting.append((seq, sample))
         while waiting:
-            yield self._answer(*waiting.popleft())
+            yield self._answer(stream_id, *waiting.popleft())
 
-    def _answer(self, seq: int, sample: Sample) -> tuple[Sample, dict[str, Any]]:
+    def _check_same_daemon(self, status: dict[str, Any], stream_id: str, seq: int) -> None:
+        self._instance = self._instance or status.get("instance")
+        if status.get("instance") != self._instance:
+            known = status["ids"].get(stream_id)
+            has = f"its last sample is the one at {known['time_s']:.10g} s" if known else "it has kept no state"
+            raise InputError(
+                f"the daemon restarted before it answered sample {seq + 1}. For id '{stream_id}' {has}. Carry on with "
+                "--start, or begin again with --reset"
+            )
+
+    def _answer(self, stream_id: str, seq: int, sample: Sample) -> tuple[Sample, dict[str, Any]]:
         deadline = time.monotonic() + self._timeout_s
         events: list[tuple[str, str]] = []
+        is_compiling = False
         while (left := deadline - time.monotonic()) > 0:
-            kind, message = self.receive(left) or ("", {})
+            kind, message = self._next(left)
+            if kind == "status":
+                self._check_same_daemon(message, stream_id, seq)
+                if stream_id in message.get("waiting", {}) and not is_compiling:
+                    log.info("The daemon is compiling the model of a string, which can take a minute.")
+                    is_compiling = True
             if kind == "estimate" and (message["seq"], message["time_s"]) != (seq, sample.time_s):
                 raise InputError(
                     f"expected the estimate for sample {seq + 1}, but got one for time {message['time_s']:g} s. The "

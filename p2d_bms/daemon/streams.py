@@ -108,7 +108,7 @@ class Streams:
             estimator = stream.estimator if stream else self._make_estimator(stream_id)
             if cells := estimator.must_compile_for(sample):
                 self.backlog.wait_for(partial(estimator.prepare, cells), stream_id, frames[0])
-                log.info("%s: preparing for %d cells; its samples wait", stream_id, cells)
+                log.info("%s: preparing the model of a string; its samples wait", stream_id)
                 return
         except SampleRefused as refusal:
             self.flush()

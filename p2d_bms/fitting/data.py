@@ -100,7 +100,7 @@ def aligned(series: Series) -> Series:
     if lag == 0 or abs(response[lag]) < 1.5 * abs(response[0]):
         return series
     log.info(
-        "%s: the voltage is %d row(s) %s the current, and is moved",
+        "%s: the voltage is %d row(s) %s the current, so the fit shifts it to match",
         series.name,
         abs(lag),
         "behind" if lag > 0 else "ahead of",

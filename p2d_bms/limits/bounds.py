@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError, number
@@ -28,6 +28,26 @@ class Bounds(NamedTuple):
     fallback_current_a: float
     taper_current_a: float
     imbalance: float
+
+
+class LimitKeywords(TypedDict, total=False):
+    """The same, as `Estimator` takes them. None stands for the default."""
+
+    horizon_s: float | None
+    limit_period_s: float | None
+    voltage_min_v: float | None
+    voltage_max_v: float | None
+    temperature_min_c: float | None
+    temperature_max_c: float | None
+    rated_charge_a: float | None
+    rated_discharge_a: float | None
+    plating_margin_v: float | None
+    particle_margin: float | None
+    salt_margin: float | None
+    limit_sigmas: float | None
+    fallback_current_a: float | None
+    taper_current_a: float | None
+    imbalance: float | None
 
 
 class Option(NamedTuple):
@@ -89,7 +109,8 @@ OPTIONS = {
 
 def bounds(cell: Cell, given: dict[str, float | None], parallel: int = 1, is_sum: bool = False) -> Bounds:
     if unknown := given.keys() - OPTIONS.keys():
-        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+        meant = [name for name, option in OPTIONS.items() if option.flag.replace("-", "_") == min(unknown)]
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}" + "".join(f"; give {x!r}" for x in meant))
     own = {"voltage_min_v": cell.voltage_min_v, "voltage_max_v": cell.voltage_max_v}
     own["imbalance"] = UNSEEN_IMBALANCE * is_sum
     for name, rated in (("rated_charge_a", cell.rated_charge_a), ("rated_discharge_a", cell.rated_discharge_a)):

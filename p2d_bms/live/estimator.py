@@ -6,7 +6,7 @@ import copy
 import math
 import os
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from p2d_bms.backends.together import Finish, Together, side_by_side
 from p2d_bms.cells.cell import Cell
 from p2d_bms.errors import InputError, SampleRefused
 from p2d_bms.estimation.state import Design, Settings
+from p2d_bms.limits.bounds import LimitKeywords
 from p2d_bms.live import shapes, tables
 from p2d_bms.live.blocks import Answers, Samples, objects, refused, rows_in_a_block, rows_of, sample_at
 from p2d_bms.live.decoder import CELL_KEYS, Decoder
@@ -55,10 +56,10 @@ class Estimator:
         open_loop: bool = False,
         parallel: int = 1,
         series: int | None = None,
-        **limits: float | None,
+        **limits: Unpack[LimitKeywords],
     ) -> None:
         self._cell = cell
-        self._limits: dict[str, Any] = limits
+        self._limits: dict[str, Any] = dict(limits)
         self._arguments = cell, soc, soc_std, ambient_c, heat_transfer, isothermal, open_loop, parallel
         settings = self._settings_for(series)
         self._has_limits = settings.bounds.horizon_s > 0

@@ -98,4 +98,4 @@ def _evidence(cell: int, deviation: CellDeviation) -> str:
         BY_RESISTANCE: f"has about {100 * deviation.excess_resistance:.0f} % more resistance",
     }
     found = " and ".join(text for cause, text in findings.items() if cause & int(deviation.outlier_by))
-    return f"cell {cell}, unlike the rest of its string, {found}"
+    return f"cell {cell}, unlike the rest of its string, {found}; cells count from 0"

@@ -12,7 +12,7 @@ from p2d_bms.live.blocks import Samples, readings
 from p2d_bms.live.records import Sample
 from p2d_bms.storage.states import Shape
 
-_CURE = "reset it, or use another id"
+_CURE = "reset it, as with `p2d-bms reset`, or use another id"
 
 
 def after(shape: Shape, sample: Sample, has_had_voltage: Callable[[], bool]) -> Shape:

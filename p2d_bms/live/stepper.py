@@ -49,10 +49,10 @@ class Stepper:
         heat_transfer: float | None = None,
         isothermal: bool = False,
     ) -> None:
-        self._model = Equations(cell, mesh or Mesh())
         self._ambient_k, self._heat_transfer, self._isothermal = surroundings(
             cell, ambient_c, heat_transfer, isothermal
         )
+        self._model = Equations(cell, mesh or Mesh())
         self._max_current_a = _MAX_C_RATE * cell.nominal_capacity_ah
         state = rested(self._model, number("soc", soc, 0, 1), self._ambient_k)
         self._machine = Machine(compiled(stepper_program(self._model)), 1)

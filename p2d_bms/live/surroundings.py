@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from p2d_bms.cells.cell import Cell
 from p2d_bms.constants import TEMPERATURE_RANGE_C, ZERO_CELSIUS
-from p2d_bms.errors import number
+from p2d_bms.errors import InputError, number
 
 
 class Surroundings(NamedTuple):
@@ -20,6 +20,8 @@ def kelvin(name: str, celsius: object) -> float:
 
 
 def surroundings(cell: Cell, ambient_c: float | None, heat_transfer: float | None, isothermal: bool) -> Surroundings:
+    if not isinstance(cell, Cell):
+        raise InputError(f"the cell must come from load_cell or from a fit's `cell`, not be a {type(cell).__name__}")
     return Surroundings(
         cell.ambient_k if ambient_c is None else kelvin("the ambient temperature", ambient_c),
         cell.heat_transfer if heat_transfer is None else number("the heat transfer", heat_transfer, 0, 1e6),

@@ -7,12 +7,15 @@ from __future__ import annotations
 
 import logging
 import math
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from p2d_bms import flags
 from p2d_bms.errors import InputError, SampleRefused, reading
 from p2d_bms.gaps import MAX_INTERVAL_S
 from p2d_bms.live.blocks import (
@@ -37,6 +40,7 @@ log = logging.getLogger(__name__)
 _REQUIRED = ("time_s", "current_a")
 _KEYS = tuple(key for key in SAMPLE_KEYS if key != "inside")
 _UNUSED = ("anode_potential_v", "id", "seq", "version")  # keys of a log or a message that no estimate depends on
+_CURE = "`read_log` makes such a table from one with a logger's own headings, units and dates"
 _LABELS = ("epoch", "series")
 _PLAIN_TYPES = {float, int, type(None), np.float64}
 
@@ -47,7 +51,7 @@ def checked_columns(table: Any) -> dict[str, np.ndarray]:
         raise InputError(f"the table must be a dict of columns or a DataFrame, not a {type(table).__name__}")
     keys = list(table.keys())
     if missing := [key for key in _REQUIRED if key not in keys]:
-        raise InputError(f"the table has no column {missing[0]}; it has {_listed(keys) or 'none'}")
+        raise InputError(f"the table has no column {missing[0]}; it has {_listed(keys) or 'none'}. {_CURE}")
     if twice := [key for key in _KEYS if keys.count(key) > 1]:
         raise InputError(f"the table has several columns named {twice[0]}")
     columns = {
@@ -75,6 +79,8 @@ def _column(key: str, values: Any) -> np.ndarray:
             with suppress(OverflowError):
                 return np.array(values, float)
         return objects(values)
+    if getattr(getattr(values, "dtype", None), "tz", None):
+        raise InputError(f"{key} must hold numbers, not dates. {_CURE}")
     column = np.asarray(values)
     if key in LISTS and column.dtype == object and _are_alike_arrays(column):  # as `read_log` gives a string's readings
         return np.stack(list(column))
@@ -155,6 +161,15 @@ class CellsColumn(np.ndarray):
         return rows[0].tables[index][[x.row for x in rows]] if rows else np.empty((0, 0))
 
 
+def _warn_of_distrust(flags_by_row: Iterable[tuple[str, ...]], rows: int) -> None:
+    """Few who plot a table's SOC would think to look at its flags."""
+    distrust, combinations = set(flags.names(flags.UNTRUSTED)), Counter(flags_by_row)
+    if count := sum(n for raised, n in combinations.items() if distrust.intersection(raised)):
+        names = sorted(distrust.intersection(chain.from_iterable(combinations)))
+        causes = " ".join(f"{name}: {flags.MEANINGS[name]}" for name in names)
+        log.warning("SOC is not to be trusted in %d of %d rows; see the column `flags`. %s", count, rows, causes)
+
+
 def as_table(
     blocks: Iterable[Answers], rows: int, cell_keys: Collection[str], advance: Callable[[int], object]
 ) -> dict[str, np.ndarray]:
@@ -188,6 +203,7 @@ def as_table(
             lost[0],
             events[lost[0]][0].message,
         )
+    _warn_of_distrust(columns.get("flags", ()), rows)
     for key in {"flags", "outlier_cells"} & columns.keys():
         columns[key] = objects(None if x is None else list(x) for x in columns[key])
     for key in {"weakest_cell", "hottest_cell"} & columns.keys():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from p2d_bms.cells import load_cell
 from p2d_bms.cells.cell import Anode, Cell
@@ -14,7 +14,7 @@ from p2d_bms.fitting.data_sheet import DataSheet
 from p2d_bms.live.surroundings import kelvin
 from p2d_bms.logs.formats.in_memory import is_table
 from p2d_bms.logs.result_files import check_outputs
-from p2d_bms.notebook.keywords import as_path, log_options, named_as_keywords
+from p2d_bms.notebook.keywords import ReadingKeywords, as_path, log_options, named_as_keywords
 from p2d_bms.notebook.reading import open_log
 from p2d_bms.progress import progress_bar
 
@@ -69,7 +69,7 @@ def fit(
     anode: Anode | None = None,
     report: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[ReadingKeywords],
 ) -> FitResult:
     """Fit a cell to one log or to a list of them, as `p2d-bms fit` does. A fit that fails raises `InputError`.
 

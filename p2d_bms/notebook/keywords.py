@@ -6,10 +6,10 @@ import difflib
 import logging
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 from p2d_bms.errors import InputError, number
 from p2d_bms.live.records import CHARGE_POSITIVE, DISCHARGE_POSITIVE, count_of_cells
@@ -24,7 +24,40 @@ _CHOICES: dict[str, Iterable[str]] = {
 _MOST_CELLS = 1_000_000  # in series or in parallel; the reader has closer limits of its own
 
 
-def log_options(function: str, given: dict[str, Any], others: Iterable[str] = ()) -> LogOptions:
+class ReadingKeywords(TypedDict, total=False):
+    """The fields of `LogOptions`, for a type checker. A column is given by its heading or by its number from 1."""
+
+    time_column: str | int | None
+    current_column: str | int | None
+    voltage_column: str | int | None
+    temperature_column: str | int | None
+    ambient_column: str | int | None
+    anode_column: str | int | None
+    mode_column: str | int | None
+    counter_column: str | int | None
+    voltage_min_column: str | int | None
+    voltage_max_column: str | int | None
+    temperature_min_column: str | int | None
+    temperature_max_column: str | int | None
+    time_unit: str | None
+    current_unit: str | None
+    voltage_unit: str | None
+    temperature_unit: str | None
+    current_sign: Literal["charge-positive", "discharge-positive"] | None
+    decimal: Literal[".", ","] | None
+    date_order: Literal["day-first", "month-first"] | None
+    sheet: str | None
+    string: int | None
+    series: int | None
+    parallel: int | None
+    start: float | None
+    end: float | None
+    interval: float | None
+    dbc: str | os.PathLike[str] | None
+    map: str | os.PathLike[str] | None
+
+
+def log_options(function: str, given: Mapping[str, Any], others: Iterable[str] = ()) -> LogOptions:
     """`others` are the function's other keywords, among which a misspelt one is looked for too."""
     known = vars(LogOptions())
     if unknown := [name for name in given if name not in known]:

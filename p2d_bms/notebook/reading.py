@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -14,14 +14,14 @@ from p2d_bms.live.blocks import ADDED, objects
 from p2d_bms.logs.formats.in_memory import in_memory, is_table
 from p2d_bms.logs.options import LogOptions
 from p2d_bms.logs.reader import Log
-from p2d_bms.notebook.keywords import log_options, named_as_keywords
+from p2d_bms.notebook.keywords import ReadingKeywords, log_options, named_as_keywords
 from p2d_bms.progress import progress_bar
 
 log = logging.getLogger(__name__)
 
 
 def read_log(
-    path: str | os.PathLike[str] | Any, *, progress: bool | None = None, **options: Any
+    path: str | os.PathLike[str] | Any, *, progress: bool | None = None, **options: Unpack[ReadingKeywords]
 ) -> dict[str, np.ndarray]:
     """Read a log as `p2d-bms replay` does, and return an array for each key of a sample that it holds.
 

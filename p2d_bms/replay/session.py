@@ -72,7 +72,7 @@ def _warn(name: str, answers: Answers, told: set[str]) -> None:
             if kind not in told or kind == "cell_outlier":
                 told.add(kind)
                 refused = "refused: " * (not answers.is_taken[row])
-                log.warning("%s at %.10g s: %s%s", name, answers.samples["time_s"][row], refused, message)
+                log.warning("%s at %.13g s: %s%s", name, answers.samples["time_s"][row].round(3), refused, message)
 
 
 def _without_added(estimates: Estimates, is_own: np.ndarray, across_gap: bool) -> tuple[Estimates, bool]:

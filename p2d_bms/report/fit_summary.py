@@ -12,6 +12,7 @@ from typing import Any
 from p2d_bms.fitting.closed_loop import Outcome
 from p2d_bms.fitting.data_sheet import DataSheet
 from p2d_bms.fitting.fit import Fit
+from p2d_bms.limits.bounds import RATED_C
 from p2d_bms.logs.result_files import write_whole
 from p2d_bms.report.digits import significant, trimmed
 
@@ -68,13 +69,14 @@ def _facts(result: Fit, sheet: DataSheet, start_is_given: bool) -> list[tuple[st
     plating = f"Its potential {checked}, and the charge limit adds {share:.0%} of all other polarisation to it"
     assumed = f"{trimmed(cell.heat_transfer)} W/(m² K)"
     cooling = f"not fitted, and taken as {assumed}. Give --heat-transfer, or a temperature, in use"
+    unrated = f"not given, so the limit stops at {RATED_C}C"
     rated = {"charge": cell.rated_charge_a, "discharge": cell.rated_discharge_a}
     return [
         ("Started from", result.summary["start"]),
         ("Capacity", _capacity(result)),
         ("Lower cut-off", f"{cell.voltage_min_v:g} V, from {ends.empty.source}"),
         ("Upper cut-off", f"{cell.voltage_max_v:g} V, from {ends.full.source}"),
-        *((f"Rated {way}", f"{amperes:g} A") for way, amperes in rated.items() if amperes),
+        *((f"Rated {way}", f"{amperes:g} A" if amperes else unrated) for way, amperes in rated.items()),
         ("Anode", f"{cell.anode}, {told}. {plating if cell.can_plate else 'It does not plate'}"),
         ("Error under load", f"{1e3 * cell.fit_record.rmse_v:.1f} mV RMS, open loop, on the fitted logs"),
         ("Logs covered", cell.fit_record.coverage()),

@@ -18,6 +18,7 @@ _WANTED_S = 3.0  # the inside of a cell is kept up to date for this long after a
 _MOST_WANTED = 32  # and for no more cells than this at a time
 _VIEWED_S = 5.0  # the page counts as open for this long after it has asked
 _MOST_HISTORIES = 1024  # beyond this, those of ids that the daemon has dropped are forgotten
+_RECENT_S = 30.0  # a refusal this recent is taken to be why its id is stale
 _EVENTS = 100  # the most that the page lists
 _OF_THE_DAEMON = ("uptime_s", "accepted", "refused", "storage_errors")
 
@@ -123,13 +124,18 @@ class Follower:
                 | {key: row.estimate[key] for key in ("soc", "flags")}
                 for name, row in sorted(board.rows.items())
             ]
-            stream_id = min(board.rows, default=None) if stream_id is None else stream_id
+            compiling = [name for name in status.get("waiting", {}) if board.only_id in (None, name)]
+            stream_id = min(board.rows or compiling, default=None) if stream_id is None else stream_id
+            events, since_s = board.latest_events(_EVENTS), time.time() - _RECENT_S
+            refusals = (x.message for x in events if x.refused and x.id == stream_id and x.unix_s > since_s)
             daemon = {"state": self._state(now), "silent_s": now - (self._heard_at or now), "endpoint": self._endpoint}
             view: dict[str, Any] = {
                 "daemon": daemon | {key: status.get(key) for key in _OF_THE_DAEMON},
                 "ids": ids,
+                "compiling": compiling,
                 "id": stream_id,
-                "events": [event._asdict() for event in board.latest_events(_EVENTS)],
+                "events": [event._asdict() for event in events],
+                "refusal": next(refusals, None),
             }
             if stream_id not in board.rows:
                 return view

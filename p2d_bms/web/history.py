@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-SPANS_S = (600, 3600, 86400)  # the page can plot each of these, in the samples' own time
+SPANS_S = (600, 3600, 21600, 86400)  # the page can plot each of these, in the samples' own time
 _BUCKETS = 300  # in each span. A bucket keeps each series' lowest and highest value
 _AS_PUBLISHED = (
     *("current_a", "charge_limit_a", "discharge_limit_a", "voltage_v", "measured_voltage_v", "soc", "soc_std"),
@@ -70,4 +70,5 @@ class History:
 
     def columns(self, span_s: int) -> dict[str, np.ndarray]:
         """Return each series, with `time_s` counted back from the latest sample."""
-        return self._spans[span_s].columns(self._elapsed_s)
+        finest_s = next(x for x in SPANS_S if x >= min(span_s, self._elapsed_s))  # that holds all there is to show
+        return self._spans[finest_s].columns(self._elapsed_s)

@@ -129,3 +129,25 @@ def test_a_signal_stops_it_cleanly(how):
         assert running.step(time_s=0, current_a=5)["current_a"] == -5
         assert running.stop(how) == 0
         assert "Traceback" not in running.log
+
+
+def test_reset_drops_one_id_and_names_the_others(daemon):
+    daemon.step(id="swapped", time_s=0, current_a=0, voltage_v=3.7)
+    assert "has no id 'swaped'; it has " in cli("reset", "swaped", *daemon.options, status=2).stderr
+    assert cli_json("reset", "swapped", *daemon.options) == {"id": "swapped"}
+    assert "swapped" not in daemon.request("status")["ids"]
+
+
+def test_a_replay_says_that_its_daemon_is_away_and_stops_when_another_starts():
+    with Daemon() as daemon:
+        command = [*COMMAND, "replay", "udds", "--connect", "--speed=50", *daemon.options]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as replay:
+            try:
+                daemon.receive("estimate")
+                daemon.stop(signal.SIGKILL)
+                assert any("no daemon at" in line for line in replay.stderr)
+                daemon.start()
+                assert replay.wait(60) == 2
+                assert "daemon restarted" in replay.stderr.read()
+            finally:
+                replay.kill()

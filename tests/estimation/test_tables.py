@@ -127,7 +127,9 @@ def test_pandas(m50, rows):
 def test_a_masked_reading_is_missing_and_an_unknown_column_is_named(m50, caplog):
     table = {"time_s": [0], "current_a": [0], "voltage_v": np.ma.array([3.9], mask=[True]), "Volts": [3.9], "seq": [0]}
     assert "soc_unknown" in Estimator(m50).run(table)["flags"][0]
-    assert caplog.messages == ["these columns are not keys of a sample, and are ignored: Volts"]
+    ignored, distrusted = caplog.messages
+    assert ignored == "these columns are not keys of a sample, and are ignored: Volts"
+    assert distrusted.startswith("SOC is not to be trusted in 1 of 1 rows")
 
 
 def test_an_empty_table_gives_empty_columns(m50):

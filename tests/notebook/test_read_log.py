@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from p2d_bms import Estimator, InputError, fit, read_log
+from p2d_bms import Estimator, InputError, fit, load_cell, read_log
 from p2d_bms.fitting import reading
+from p2d_bms.limits.bounds import OPTIONS, LimitKeywords
 from p2d_bms.logs.options import LogOptions
+from p2d_bms.notebook.keywords import ReadingKeywords
 from p2d_bms.notebook.reading import open_log
 from tests.support import ROOT, cli, read_table
 
@@ -112,7 +114,9 @@ def test_a_table_with_the_wrong_sign_is_not_fitted():
         (lambda: read_log({"time_s": [1, 2], "cell_voltages_v": [[3], [3, 4]]}), InputError, "all of one length"),
         (lambda: read_log(pd.DataFrame()), InputError, "must have rows"),
         (lambda: fit({"a": pd.DataFrame(), "b": pd.DataFrame()}), InputError, "give several logs as a list"),
-        (lambda: read_log({"time_s": [1, 2], "current_a": [[1], [1, 2]]}), InputError, "current"),
+        (lambda: read_log({"time_s": [1, 2], "current_a": [[1], [1, 2]]}), InputError, "no table of numbers"),
+        (lambda: Estimator("lg-m50"), InputError, "must come from load_cell"),
+        (lambda: Estimator(load_cell("lg-m50"), min_voltage=3), TypeError, "give 'voltage_min_v'"),
         (lambda: fit([]), InputError, "at least one log"),
         (lambda: fit("dst", min_voltage=4, max_voltage=3), InputError, "^`min_voltage` must be below `max_voltage`"),
         (lambda: fit("dst", capacity_ah=5), TypeError, "Did you mean 'capacity'"),
@@ -139,3 +143,19 @@ def test_progress_shows_when_asked_for_and_not_in_a_pipe(m50, capsys):
 def test_reading_needs_neither_jax_nor_pandas():
     code = "import sys, p2d_bms; p2d_bms.read_log('us06'); print({'jax', 'pandas', 'zmq'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT).stdout == "set()\n"
+
+
+def test_run_warns_of_distrusted_rows_and_refuses_dates(m50, caplog):
+    frame = pd.DataFrame(read_log("us06", end=99))
+    Estimator(m50).run(frame)
+    assert not caplog.text
+    Estimator(m50).run(frame.assign(voltage_v=1000 * frame.voltage_v))
+    assert "SOC is not to be trusted in 100 of 100 rows" in caplog.text
+    assert "soc_unknown" in caplog.text
+    with pytest.raises(InputError, match=r"not dates\. `read_log`"):
+        Estimator(m50).run(frame.assign(time_s=pd.to_datetime(frame.time_s, unit="s", utc=True)))
+
+
+def test_the_type_information_names_every_keyword():
+    assert ReadingKeywords.__annotations__.keys() == vars(LogOptions()).keys()
+    assert LimitKeywords.__annotations__.keys() == OPTIONS.keys()

@@ -57,6 +57,7 @@ def test_a_cell_a_string_an_id_of_markup_and_a_restart(page, tmp_path):
         with serving(*daemon.options) as url:
             page.goto(url + "#id=cell")
             expect(link).to_have_text("Live")
+            daemon.send(id="once", time_s=0, current_a=0.0, voltage_v=3.7)
             latest = daemon.request("latest")["estimate"]
             expect(tile(page, "State of charge")).to_contain_text(f"{100 * latest['soc']:.1f} %")
             expect(tile(page, "State of charge")).to_contain_text("±")
@@ -92,11 +93,15 @@ def test_a_cell_a_string_an_id_of_markup_and_a_restart(page, tmp_path):
             del samples[MARKUP]
             page.set_viewport_size({"width": 390, "height": 800})
             page.wait_for_function("() => document.documentElement.scrollWidth <= 390")
+            expect(link).to_have_text("Refused")
+            expect(alert).to_contain_text("epoch must be a finite number")
+            page.goto(url + "#id=pack")
+            expect(link).to_have_text("Live")
+            expect(page.locator("#others button")).to_have_text([f"{MARKUP}: stale", "once: stale"])
+            page.get_by_role("button", name="once: stale").click()
             expect(link).to_have_text("Stale")
             expect(alert).to_contain_text("No sample has come")
             page.select_option("#ids", "pack")
-            expect(link).to_have_text("Live")
-            expect(page.locator("#others button")).to_have_text([f"{MARKUP}: stale"])
             assert page.evaluate("document.documentElement.scrollWidth") <= 390
             assert page.locator("img").count() == 0
 
@@ -107,7 +112,7 @@ def test_a_cell_a_string_an_id_of_markup_and_a_restart(page, tmp_path):
             daemon.start(*options)
             expect(link).to_have_text("Live")
             expect(alert).to_be_hidden()
-            page.select_option("#ids", MARKUP)
+            page.select_option("#ids", "once")
             expect(alert).to_contain_text("from a checkpoint")
             page.select_option("#ids", "pack")
 

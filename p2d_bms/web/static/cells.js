@@ -56,6 +56,6 @@ export function showCells(estimate, sample, chosen, choose) {
   const ends = `${fixed(sorted[0], metric.decimals)} to ${fixed(sorted.at(-1), metric.decimals, metric.unit)}`;
   const tints = `From ${ends}. Blue is below the median, and orange above it.`;
   setText(byId("spread"), sorted.length ? tints : "There are no such values.");
-  const legend = "W marks the weakest cell, H the hottest, and ! a flag. Choose a cell to look inside it.";
+  const legend = "Cells count from 0. W marks the weakest, H the hottest, and ! a flag. Choose a cell to look inside it.";
   setText(byId("chosen"), `${describe(estimate, chosen)}\n${legend}`);
 }

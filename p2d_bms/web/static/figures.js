@@ -56,7 +56,11 @@ const TILES = {
   }),
   "Discharge limit": (e) => limit(e, "discharge"),
   "Charge limit": (e) => limit(e, "charge"),
-  "Energy left": (e) => ({ value: amount(e.energy_wh, "Wh"), details: ["at the recent load", timeLeft(e)] }),
+  "Energy left": (e) => ({
+    value: amount(e.energy_wh, "Wh"),
+    details: ["at the recent load", isDistrusted(e.flags) ? "not to be trusted" : timeLeft(e)],
+    isBad: isDistrusted(e.flags),
+  }),
   "State of health": (e) => ({ value: percent(e.soh), details: [deviation(e.soh_std), amount(e.capacity_ah, "Ah")] }),
 };
 
@@ -89,9 +93,11 @@ export function showFigures(estimate) {
     setText(detail, shown.details.filter(Boolean).join("\n"));
     card.classList.toggle("bad", Boolean(shown.isBad));
   }
-  setItems(byId("flags"), estimate.flags, (flag) => {
+  const outliers = estimate.outlier_cells?.length ? ` It is cell ${estimate.outlier_cells.join(" and cell ")}.` : "";
+  const flags = estimate.flags.map((flag) => [flag, flag === "cell_outlier" ? outliers : ""]);
+  setItems(byId("flags"), flags, ([flag, which]) => {
     const className = isDistrusted([flag]) ? "bad" : "warn";
-    return element("li", { className }, element("b", {}, flag), ` ${terms.meanings[flag] ?? ""}`);
+    return element("li", { className }, element("b", {}, flag), ` ${terms.meanings[flag] ?? ""}${which}`);
   });
   setItems(byId("health"), health(estimate), ([name, text]) => [element("dt", {}, name), element("dd", {}, text)]);
 }

@@ -11,15 +11,23 @@ const HIDDEN_PERIOD_MS = 2000; // in a background tab, where only the title show
 const TIMEOUT_MS = 4000;
 const MOST_OTHERS = 8; // ids that are named as needing attention
 
-// The id is kept in the address, so that a bookmark or a reload shows the same one.
-const chosen = { id: new URLSearchParams(location.hash.slice(1)).get("id"), cell: null };
+const chosen = { id: null, cell: null };
 let asked = 0;
 let timer;
 let plotted;
 
+// The id and the span are kept in the address, so that a bookmark or a reload shows the same.
 function choose(change) {
   Object.assign(chosen, change);
-  if ("id" in change) history.replaceState(null, "", `#${new URLSearchParams({ id: chosen.id })}`);
+  const kept = { ...(chosen.id === null ? {} : { id: chosen.id }), span: byId("span").value };
+  history.replaceState(null, "", `#${new URLSearchParams(kept)}`);
+  refresh();
+}
+
+function followAddress() {
+  const given = new URLSearchParams(location.hash.slice(1));
+  byId("span").value = terms.spans_s.find((spanS) => spanS === Number(given.get("span"))) ?? terms.spans_s[0];
+  Object.assign(chosen, { id: given.get("id"), cell: null });
   refresh();
 }
 
@@ -30,6 +38,10 @@ function condition(view, row) {
   if (state === "gone") {
     return ["Daemon gone", "bad", `The daemon has been gone for ${duration(silentS)}, so these values are old.`];
   }
+  if (view.compiling.includes(view.id)) {
+    return ["Compiling", "warn", "The daemon is compiling the model of this string. Its samples wait, and none is lost."];
+  }
+  if (view.refusal && (!row || row.is_stale)) return ["Refused", "bad", `Its samples are refused: ${view.refusal}.`];
   if (view.id === null) return ["No samples", "warn", "The daemon is running, but has had no sample yet."];
   if (!row) return ["No samples", "warn", `The daemon has had no sample for the id “${view.id}”.`];
   if (row.is_resumed) return ["Stale", "warn", "These values are from a checkpoint, and no sample has come since."];
@@ -47,7 +59,7 @@ function showCondition([word, className, sentence], summary = "") {
 }
 
 function showIds(view) {
-  const names = [...new Set([...view.ids.map((row) => row.id), view.id ?? []].flat())];
+  const names = [...new Set([...view.ids.map((row) => row.id), ...view.compiling, view.id ?? []].flat())];
   setItems(byId("ids"), names, (name) => element("option", { value: name }, name));
   byId("ids").hidden = !names.length;
   if (byId("ids").value !== view.id) byId("ids").value = view.id;
@@ -82,8 +94,8 @@ function showEvents(events) {
   });
 }
 
-function describeModel({ model, estimate }) {
-  const cells = estimate.cells?.soc.length ?? model.series;
+function describeModel({ model, estimate, sample }) {
+  const cells = estimate.cells?.soc.length ?? model.series ?? sample?.series;
   const parts = [model.cell, cells > 1 && `${cells} in series`, model.parallel > 1 && `${model.parallel} in parallel`];
   return [...parts, model.open_loop && "open loop"].filter(Boolean).join(", ");
 }
@@ -146,6 +158,8 @@ async function refresh() {
 const spanName = (spanS) => `Last ${spanS < 3600 ? duration(spanS) : `${spanS / 3600} h`}`;
 byId("span").append(...terms.spans_s.map((spanS) => element("option", { value: spanS }, spanName(spanS))));
 byId("ids").onchange = () => choose({ id: byId("ids").value, cell: null });
-byId("span").onchange = byId("metric").onchange = refresh;
+byId("span").onchange = () => choose({});
+byId("metric").onchange = refresh;
 document.addEventListener("visibilitychange", refresh);
-refresh();
+window.addEventListener("hashchange", followAddress);
+followAddress();

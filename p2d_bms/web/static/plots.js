@@ -17,7 +17,7 @@ class Plot {
   }
 
   // `band` holds the first line's standard deviations. The y axis spans at least `leastRange`, to keep noise small.
-  draw(lines, { xaxis, yRange, leastRange = 0, band, shapes = [], digits = ".4~g" }) {
+  draw(lines, { xaxis, yRange, leastRange = 0, band, bandLimits, shapes = [], digits = ".4~g" }) {
     lines = lines.filter(({ y }) => y.some(isNumber));
     const keys = lines.length > 1 ? lines.map(({ name, shade, dash }) => [name, shade, dash]) : [];
     setItems(this.caption, [[this.title], ...keys], ([name, shade, dash]) => {
@@ -31,7 +31,7 @@ class Plot {
       const width = shade === "measured" && lines.length === 2 ? 2.6 : 1.4;
       return { name, x, y, hovertemplate: `%{y:${digits}}`, line: { color: colour(shade), width, dash }, ...marks(y) };
     });
-    if (band && lines.length) traces.unshift(bandAbout(lines[0], band));
+    if (band && lines.length) traces.unshift(bandAbout(lines[0], band, bandLimits));
     const axis = { gridcolor: colour("grid"), zerolinecolor: colour("grid"), fixedrange: true };
     const layout = {
       margin: { l: 44, r: 8, t: 8, b: 36, pad: 3 },
@@ -42,7 +42,7 @@ class Plot {
       hovermode: "x unified",
       dragmode: false,
       xaxis: { ...axis, ...xaxis, hoverformat: ".3~g", title: { text: xaxis.title, standoff: 4, font: { size: 11 } } },
-      yaxis: { ...axis, automargin: true, range: yRange ?? rangeOf(traces, leastRange) },
+      yaxis: { ...axis, automargin: true, exponentformat: "none", range: yRange ?? rangeOf(traces, leastRange) },
       shapes,
     };
     Plotly.react(this.area, traces, layout, { displayModeBar: false, responsive: true });
@@ -57,8 +57,8 @@ function marks(y) {
   return size.some(Boolean) ? { mode: "lines+markers", marker: { size, line: { width: 0 } } } : { mode: "lines" };
 }
 
-// One closed outline for each stretch between breaks in the line.
-function bandAbout({ x, y, shade }, std) {
+// One closed outline for each stretch between breaks in the line. It reaches beyond the limits only with the line.
+function bandAbout({ x, y, shade }, std, [least, most] = [-Infinity, Infinity]) {
   const outline = [];
   let stretch = [];
   for (let k = 0; k <= y.length; k++) {
@@ -66,8 +66,9 @@ function bandAbout({ x, y, shade }, std) {
       stretch.push(k);
       continue;
     }
-    outline.push(...stretch.map((at) => [x[at], y[at] + 2 * std[at]]));
-    outline.push(...stretch.reverse().map((at) => [x[at], y[at] - 2 * std[at]]), [null, null]);
+    outline.push(...stretch.map((at) => [x[at], Math.min(y[at] + 2 * std[at], Math.max(most, y[at]))]));
+    outline.push(...stretch.reverse().map((at) => [x[at], Math.max(y[at] - 2 * std[at], Math.min(least, y[at]))]));
+    outline.push([null, null]);
     stretch = [];
   }
   const [xs, ys] = [0, 1].map((side) => outline.map((point) => point[side]));
@@ -90,13 +91,14 @@ const error = new Plot("history", "Predicted less measured voltage, mV");
 const temperature = new Plot("history", "Temperature, °C");
 
 export function showHistory(history, spanS) {
-  const [unitS, unit] = spanS > 7200 ? [3600, "hours"] : [60, "minutes"];
+  const [unitS, unit] = history.time_s[0] < -7200 ? [3600, "hours"] : [60, "minutes"];
   const x = times(history.time_s, 1 / unitS);
-  const range = [Math.max(Math.min(x[0] ?? 0, -spanS / unitS / 10), -spanS / unitS), 0];
+  const range = [Math.max(Math.min(x[0] ?? 0, -60 / unitS), -spanS / unitS), 0];
   const xaxis = { title: `${unit} from the latest sample`, range };
   const of = (name, key, shade, factor = 1, dash) => line(name, x, times(history[key], factor), shade, dash);
 
-  soc.draw([of("SOC", "soc", "model", 100)], { xaxis, leastRange: 2, band: times(history.soc_std, 100) });
+  const socStd = times(history.soc_std, 100);
+  soc.draw([of("SOC", "soc", "model", 100)], { xaxis, leastRange: 2, band: socStd, bandLimits: [0, 100] });
   const voltages = [of("measured", "measured_voltage_v", "measured"), of("predicted", "voltage_v", "model")];
   voltage.draw(voltages, { xaxis, leastRange: 0.02, digits: ".5~g" });
   const charge = of("charge limit", "charge_limit_a", "limit", 1, "dot");
