@@ -14,7 +14,9 @@ from p2d_bms.errors import InputError
 from p2d_bms.mqtt.payloads import Decoder, Message
 from p2d_bms.mqtt.sampler import Sampler
 from p2d_bms.mqtt.topic_map import read_map
+from tests.support import ROOT
 
+STORED = ROOT / "tests/stored/mqtt-maps-1"
 NOW_S = 1_750_000_000  # the host's Unix time when the tests' clock reads 0; it is 2025-06-15 15:06:40 UTC
 PLAIN = 'current = "i"\nvoltage = "v"\n'
 STAMPED = 'topic = "bms"\ntime = "t"\ncurrent = "i"\nvoltage = "v"\n'
@@ -54,10 +56,11 @@ def charge_as(samples):
     return sum(x.current_a * x.current_for_s for x in samples[1:])
 
 
-def test_the_example_for_a_jk_bms_reads_its_burst(bench, capsys):
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_the_example_for_a_jk_bms_reads_its_burst(bench, capsys, is_stored):
     with pytest.raises(SystemExit):
         main(["mqtt", "--example", "esphome-jk-bms"])
-    jk = bench(capsys.readouterr().out)
+    jk = bench((STORED / "mqtt-esphome-jk-bms.toml").read_text() if is_stored else capsys.readouterr().out)
     burst = {f"cell_voltage_{k}": 3.3 + k / 1000 for k in range(1, 25)} | {"current": -12.5}
     for k, (name, value) in enumerate((burst | {"temperature_sensor_1": 21.5, "temperature_sensor_2": 23}).items()):
         jk.send(k / 50, f"jk-bms/sensor/jk-bms_{name}/state", value)
