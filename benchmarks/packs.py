@@ -32,13 +32,14 @@ CASES: dict[str, tuple[int, dict[str, Any]]] = {
 def run(name: str, case: str, seed: int) -> str:
     (days, faults), cell = CASES[case], load_cell(name)
     estimator, named = Estimator(cell, horizon_s=0, limit_period_s=3600), {}
+    faulty = faults.get("leaks", {}) | faults.get("resistances", {})
     for sample in Pack(cell, 96, seed, **faults).days(days):
         estimate = estimator.step(**sample)
         for k in set(estimate.outlier_cells) - named.keys():
             after = (estimate.time_s - faults.get("faults_from_s", 0)) / DAY_S
             leak, excess = (estimate.cells[key][k] for key in ("leak_a", "excess_resistance"))
             evidence = f"C/{cell.capacity_ah / leak:.0f}" if "leaks" in faults else f"{excess:+.0%}"
-            named[k] = f"after {after:.1f} days, {evidence}" if k == FAULTY else f"WRONGLY cell {k}"
+            named[k] = f"after {after:.1f} days, {evidence}" if k in faulty else f"WRONGLY cell {k}"
     return "; ".join(named.values()) or "none"
 
 
