@@ -44,13 +44,19 @@ class Outcome(NamedTuple):
     soh_std: np.ndarray
 
 
+class _TracedDesign(Design):
+    """The estimator caches shapes by their design, and a traced tuning has no hash. So this one goes by identity."""
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+
 class Lanes:
     def __init__(self, cell: Cell) -> None:
         model = Equations(cell, Mesh())
         usual = estimator_program(Design(model))
 
         def function(state: Any, inputs: Any) -> tuple[Any, Any]:
-            state, answer = take(Design(model, inputs[0]), state, *inputs[1])
+            state, answer = take(_TracedDesign(model, inputs[0]), state, *inputs[1])
             result = answer.summary.whole.result
             return state, (result.soc, result.soc_std, result.soh, result.soh_std, result.flags * 1.0, answer.refusal)
 
