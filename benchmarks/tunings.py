@@ -49,6 +49,11 @@ class _TracedDesign(Design):
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
+    @property
+    def instant_share(self) -> float:
+        """NumPy works this out, so it has the default `pulse_s`, which no ablation changes."""
+        return Design(self.model).instant_share
+
 
 class Lanes:
     def __init__(self, cell: Cell) -> None:
