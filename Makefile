@@ -26,8 +26,9 @@ lint: $(VENV)/.test
 check: lint
 	$(BIN)/pytest -n 2 --dist loadfile $(QUICK_TESTS)
 
+# On two cores, a third worker computes while another waits for its sockets. The heaviest files sort first.
 test: lint broker
-	$(BIN)/pytest -n 2 --dist loadfile -m 'not long'
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -m 'not long'
 
 test-long: $(VENV)/.test
 	$(BIN)/pytest -n 2 -m long

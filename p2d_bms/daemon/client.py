@@ -80,14 +80,16 @@ class Client:
             raise InputError(reply["error"])
         return reply
 
-    def subscribe(self, stream_id: str | None, heartbeats: bool = False) -> None:
+    def subscribe(self, stream_id: str | None, heartbeats: bool = False, readings: bool = False) -> None:
         """Subscribe to the status, and to the estimates and events of one id or, with None, of all ids.
 
-        With `heartbeats`, a dead connection is detected and made again, and the messages in transit are lost.
+        With `heartbeats`, a dead connection is detected and made again, and the messages in transit are lost. With
+        `readings`, the estimates also have their samples' measured voltage and temperature.
         """
         self._subscriber = self._connect(zmq.SUB, self._endpoints.estimates, heartbeats)
         # Subscriptions take effect in order, so the first status proves that the earlier ones are in effect.
         for prefix in (
+            *[protocol.READINGS_TOPIC] * readings,
             protocol.topic("estimate", stream_id),
             protocol.topic("event", stream_id),
             protocol.STATUS_TOPIC,

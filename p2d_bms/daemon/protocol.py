@@ -22,6 +22,7 @@ from p2d_bms.live.records import (
 )
 
 STATUS_TOPIC = b"status/"
+READINGS_TOPIC = b"readings/"  # nothing is sent on it; a subscription asks for the samples' readings in the estimates
 
 MAX_MESSAGE_BYTES = 65536
 MAX_NESTING = 16

@@ -78,6 +78,7 @@ class Server:
             while not self._stopping:
                 poller.register(self.sockets.samples, 0 if backlog.is_full else zmq.POLLIN)
                 ready = dict(poller.poll(round(1000 * self._idle_s(min(timer.next_s for timer, _ in jobs)))))
+                self.streams.adds_readings = self.sockets.wants_readings()
                 self._step_for(_TURN_S)
                 if self.sockets.control in ready:
                     self._answer_command()

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import zmq
 
-from p2d_bms.daemon.protocol import MAX_MESSAGE_BYTES, Endpoints, encode
+from p2d_bms.daemon.protocol import MAX_MESSAGE_BYTES, READINGS_TOPIC, Endpoints, encode
 from p2d_bms.daemon.security import ServerKeys
 from p2d_bms.errors import InputError
 
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 _SAMPLE_QUEUE = 1000  # samples queued for each producer; beyond this the producer is held back
 _ESTIMATE_QUEUE = 5000  # messages queued for each subscriber; beyond this that subscriber misses messages
 _CONTROL_QUEUE = 100  # commands and replies queued for each client
+_SUBSCRIPTIONS = 10_000  # the most changes of subscription that are read in one turn of the loop
 _MORE = int(zmq.SNDMORE)
 # At a larger frame ZeroMQ cuts the connection, and loses whatever else is in transit. An oversized frame up to this
 # size is refused with an event instead.
@@ -36,6 +37,7 @@ class Sockets:
     def __init__(self, endpoints: Endpoints, keys: ServerKeys | None) -> None:
         self._context, self._keys = zmq.Context(), keys
         self._bound: list[zmq.Socket[bytes]] = []
+        self._wants_readings = False
         self._authenticator: ThreadAuthenticator | None = None
         if keys:
             from zmq.auth import thread
@@ -44,7 +46,7 @@ class Sockets:
             self._authenticator.configure_curve_callback(_DOMAIN, keys)
             self._authenticator.start()
         try:
-            self.estimates = self._bind(zmq.PUB, "--estimates", endpoints.estimates, _ESTIMATE_QUEUE)
+            self.estimates = self._bind(zmq.XPUB, "--estimates", endpoints.estimates, _ESTIMATE_QUEUE)
             self.samples = self._bind(zmq.PULL, "--samples", endpoints.samples, _SAMPLE_QUEUE)
             self.control = self._bind(zmq.ROUTER, "--control", endpoints.control, _CONTROL_QUEUE)
         except InputError:
@@ -72,6 +74,15 @@ class Sockets:
     def publish(self, topic: bytes, message: dict[str, Any]) -> None:
         self.estimates.send(topic, _MORE)
         self.estimates.send(encode(message))
+
+    def wants_readings(self) -> bool:
+        """Return whether any subscriber asks for the readings. ZeroMQ reports the first to come and the last to go."""
+        for _ in range(_SUBSCRIPTIONS):
+            if not self.estimates.poll(0):
+                break
+            if (change := self.estimates.recv())[1:] == READINGS_TOPIC:
+                self._wants_readings = change[0] == 1
+        return self._wants_readings
 
     def describe(self) -> str:
         named = {"samples": self.samples, "estimates": self.estimates, "control": self.control}

@@ -49,6 +49,16 @@ class Stream:
     def cells(self) -> int:
         return len(self.latest["cells"]["soc"]) if "cells" in self.latest else 1
 
+    def with_readings(self) -> dict[str, Any]:
+        """Return the latest estimate, with the readings that its voltage and temperature can be compared with."""
+        if self.sample is None:
+            return self.latest
+        readings = {
+            "measured_voltage_v": self.estimator.measured_voltage(self.sample),
+            "measured_temperature_c": _measured_temperature(self.sample),
+        }
+        return self.latest | {key: x for key, x in readings.items() if x is not None}
+
 
 def _measured_temperature(sample: Sample) -> float | None:
     """Return the mean of the cells' own sensors, or else the one sensor, or else the middle of the extremes."""
@@ -72,6 +82,7 @@ class Streams:
         self._step_times: deque[float] = deque(maxlen=_TIMED_STEPS)
         self.backlog = Backlog()
         self._lanes = Lanes(self.backlog.in_background)
+        self.adds_readings = False  # whether a published estimate also has its sample's readings
         self.changed = False  # whether any state has changed since the last checkpoint
 
     def resume(self, stored: Stored) -> None:
@@ -140,12 +151,8 @@ class Streams:
             return
         stream = self._streams.get(stream_id)
         latest = estimate.as_message(stream_id, seq)
-        if (volts := estimator.measured_voltage(sample)) is not None:
-            latest["measured_voltage_v"] = volts
-        if (celsius := _measured_temperature(sample)) is not None:
-            latest["measured_temperature_c"] = celsius
         if stream is None:
-            self._streams[stream_id] = Stream(estimator, latest, began, sample=sample)
+            self._streams[stream_id] = stream = Stream(estimator, latest, began, sample=sample)
         else:
             if stream.silent:
                 self.event(stream_id, "resumed", f"samples are coming again, after {began - stream.heard_at:.0f} s")
@@ -153,7 +160,7 @@ class Streams:
             stream.latest, stream.sample, stream.heard_at, stream.silent = latest, sample, began, False
         for event in estimate.events:
             self.event(stream_id, event.kind, event.message, seq)
-        self._publish(protocol.topic("estimate", stream_id), latest)
+        self._publish(protocol.topic("estimate", stream_id), stream.with_readings() if self.adds_readings else latest)
         self._accepted += 1
         self.changed = True
         self._step_times.append(time.monotonic() - began)
@@ -199,7 +206,7 @@ class Streams:
         elif type(cell) is not int or not 0 <= cell < stream.cells:
             raise InputError(f"cell must be a whole number from 0 to {stream.cells - 1} for id '{stream_id}'")
         sample = stream.sample and protocol.write_sample(stream.sample)
-        inside = stream.estimator.inside(cell)
+        inside, latest = stream.estimator.inside(cell), stream.with_readings()
         return {"cell": cell, "inside": inside, "estimate": latest, "sample": sample, "instance": self._instance}
 
     def reset(self, stream_id: str) -> None:

@@ -38,7 +38,7 @@ class Follower:
 
     def __init__(self, make_client: Callable[[], Client], endpoint: str, only_id: str | None) -> None:
         self._listener, self._asker, self._endpoint = make_client(), make_client(), endpoint
-        self._listener.subscribe(only_id, heartbeats=True)
+        self._listener.subscribe(only_id, heartbeats=True, readings=True)
         self._board = Board(only_id)
         self._heard_at: float | None = None  # when the daemon last published anything
         self._histories: dict[str, History] = {}

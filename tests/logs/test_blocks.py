@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from p2d_bms.errors import InputError
-from p2d_bms.logs.columns import clocks, layout, table_search, values
+from p2d_bms.logs import reader
+from p2d_bms.logs.columns import clocks, layout, values
 from p2d_bms.logs.columns.decimals import plain_numbers
 from p2d_bms.logs.formats import readers, text
 from p2d_bms.logs.formats.blocks import Block
@@ -34,7 +35,7 @@ def test_awkward_files_are_read_alike_in_blocks_and_in_rows(tmp_path, monkeypatc
     for seed in range(28):
         path = awkward.write(tmp_path / "log.csv", seed)
         with monkeypatch.context() as patch:
-            patch.setattr(table_search, "tables", _without_blocks)
+            patch.setattr(reader, "tables", _without_blocks)
             by_rows = _outcome(path)
         monkeypatch.setattr(text, "_BLOCK", (700, 3000, 1 << 19)[seed % 3])
         assert _outcome(path) == by_rows, seed

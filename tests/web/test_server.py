@@ -41,7 +41,7 @@ def test_it_listens_on_loopback_and_only_reads(watched):
 
 def test_an_id_that_was_quiet_before_the_page_began_is_shown_whole(watched):
     view = state(watched[1], lambda view: view.get("inside"), id="quiet")
-    assert view["estimate"] == watched[0].request("latest", id="quiet")["estimate"]
+    assert view["estimate"] == watched[0].request("latest", id="quiet")["estimate"] | {"measured_voltage_v": 3.7}
     assert view["sample"]["voltage_v"] == 3.7
     assert "from 0 to 0" in state(watched[1], lambda view: view["inside_problem"], id="quiet", cell=3)["inside_problem"]
 
@@ -91,7 +91,7 @@ def test_without_a_daemon_or_its_control_socket_it_says_so(watched, tmp_path):
 
 def test_the_inside_of_another_daemons_cell_is_not_shown(watched):
     with Daemon() as other:
-        other.step(id="quiet", time_s=0, current_a=0, voltage_v=4.1)
+        assert "measured_voltage_v" not in other.step(id="quiet", time_s=0, current_a=0, voltage_v=4.1)  # unwatched
         with serving("--estimates", watched[0].endpoints["estimates"], "--control", other.endpoints["control"]) as url:
             view = state(url, lambda view: view.get("inside_problem"), id="quiet")
     assert "different daemons" in view["inside_problem"]
