@@ -15,7 +15,7 @@ from p2d_bms.model.step import surfaces
 
 _SIGMAS = 2.0  # each error is worked out at this many standard deviations, as a cell file states it, and scaled back
 # The OCP's height above its value in a full cell has a relative error of this many times that of the spare capacity.
-_HEIGHT_FACTOR = 1.6
+_HEIGHT_FACTOR = 2.4
 # A file that states no uncertainty is taken to rest on measurements of each electrode.
 _UNSTATED = AnodeUncertainty(0.004, 0.0, 0.0, 0.0)
 
