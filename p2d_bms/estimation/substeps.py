@@ -118,6 +118,8 @@ def advance_cells(
         # The published voltage is predicted before the reading is used, so it comes from the first pass. Where SOC
         # was unknown, that pass had only a guess, so the last one's is published.
         predicted_v = jnp.where((stage > _OWN) & ~was_unknown, earlier.voltage_v, results.voltage_v)
+        residual_v = jnp.where(deviations.usable > 0, measured.voltage_v - predicted_v, 0.0)
+        deviations = deviations._replace(residual_v=residual_v)
         # The cells' model errors are much the same, so their estimates of the offset are averaged, not fused.
         # A bound has no vote, because it is not always the same cell.
         votes = sample.side == extremes.MEAN
@@ -156,6 +158,7 @@ def _deviation_measurement(
         mean_polarisation_v=terms.mean_polarisation - ohms / design.resistance * old.response.mean_ohmic_v,
         noise_v2=stuck.lag_v**2 + (step.gate_v / t.gate_sigmas) ** 2 / 2,
         step_v=has_stepped * step.jump_v,
+        residual_v=0.0 * usable,  # `advance_cells` knows it, since a sample may take several passes
         is_revised=any_of(result.flags, Flag.SOC_REVISED) * 1.0,
         is_provisional=new.history.is_provisional(t) * 1.0,
     )

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from p2d_bms import Estimator
+from p2d_bms import Estimator, load_cell
 from tests.estimation.packs import DAY_S, Pack
 from tests.support import ROOT
 
@@ -78,3 +78,13 @@ def test_a_fast_leak_while_parked_is_not_taken_for_a_replaced_cell_each_night(m5
     pack = Pack(m50, 12, leaks={5: 1 / 150}, parked_step_s=None, faults_from_s=1.5 * DAY_S)
     _, named = run(pack, 3)
     assert [message[:7] for _, message in named] == ["cell 5,"]
+
+
+def test_no_lfp_cell_is_taken_for_a_replaced_one_while_it_rests_near_full():
+    """There the SOC filter may revise a cell's SOC by a tenth, although its voltage has not moved."""
+    pack = Pack(load_cell("lfp"), 24, 3001, capacities={20: 0.85})
+    estimator = Estimator(pack.cell, horizon_s=0)
+    estimates = [estimator.step(**sample) for sample in pack.days(2)]
+    assert any("soc_revised" in estimate.flags for estimate in estimates)
+    assert np.diff([estimate.cells["cycles"] for estimate in estimates], axis=0).min() >= 0
+    assert not any(estimate.outlier_cells for estimate in estimates)

@@ -42,6 +42,7 @@ class DeviationMeasurement(NamedTuple):
     mean_polarisation_v: Array
     noise_v2: Array  # the variance of the voltage sensor's noise
     step_v: Array  # zero unless the reading has made a step that nothing explains
+    residual_v: Array  # the reading less the voltage that was predicted before the reading was used
     is_revised: Array  # the SOC filter has just found the cell at another SOC
     is_provisional: Array  # the reading may still be a sensor's default
 
@@ -131,7 +132,11 @@ def _after_a_pause(
         old.since_update_s / DAY,
     )
     is_far = moved > jnp.minimum(t.max_leak * days, t.replaced_soc) / (1 + old.has_moved)
-    is_certain = (innovation.volts**2 > t.gate_sigmas**2 * (variance + m.noise_v2)) | (m.is_revised > 0)
+    # On a plateau the SOC filter may change its mind about a cell that has not moved. So a revision counts only if
+    # an unexpected reading has led to it, and if it goes beyond that filter's own uncertainty.
+    is_unexpected = jnp.abs(m.residual_v) > t.gate_sigmas * t.cell_noise_v
+    is_found_elsewhere = (m.is_revised > 0) & is_unexpected & (moved**2 > m.soc_variance)
+    is_certain = (innovation.volts**2 > t.gate_sigmas**2 * (variance + m.noise_v2)) | is_found_elsewhere
     has_paused = (old.gap_s > 0) | (old.since_update_s > t.replacement_s)
     estimate = add_noise(_first(t), vector(STATES, {LEAK: jnp.minimum(moved / (days + 1e-9), t.max_leak) ** 2}))
     fresh = blank()._replace(estimate=estimate, reports_balancing=old.reports_balancing)
@@ -220,7 +225,9 @@ def rank(filters: DeviationFilter, celsius: Array, t: Tuning) -> DeviationFilter
     needed = jnp.where(filters.outlier_by > 0, t.outlier_cleared, 1.0)
     outlier_by = (leaks > needed) * BY_LEAK + (resists > needed) * BY_RESISTANCE
     # Only differences are measured, so what all the filters share would drift if it were not taken out.
-    shared = {LEAK: found[0].mean() - leak.mean(), RESISTANCE: filters.estimate.mean[:, RESISTANCE].mean()}
+    # A replaced cell, whose filter starts from zero, would then stand out.
+    shared = {LEAK: found[0].mean() - leak.mean(), LOST: found[3].mean() - lost.mean()}
+    shared[RESISTANCE] = filters.estimate.mean[:, RESISTANCE].mean()
     estimate = each(lambda own: own._replace(mean=own.mean - vector(STATES, shared)), filters.estimate)
     return filters._replace(
         estimate=estimate, leak=leak, excess_resistance=jnp.exp(resistance) - 1, outlier_by=outlier_by * 1.0
