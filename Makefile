@@ -33,8 +33,8 @@ test: lint broker
 test-long: $(VENV)/.test
 	$(BIN)/pytest -n 2 -m long
 
-lowest-versions:
-	$(PYTHON) -m benchmarks.lowest_versions $(QUICK_TESTS) $(EXTRAS_TESTS)
+lowest-versions: broker
+	PATH="$$PATH:$(abspath $(BIN))" $(PYTHON) -m benchmarks.lowest_versions $(QUICK_TESTS) $(EXTRAS_TESTS)
 
 cortex-m7: $(VENV)/.run
 	$(BIN)/python -m benchmarks.cortex_m7
