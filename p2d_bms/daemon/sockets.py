@@ -24,7 +24,7 @@ _SAMPLE_QUEUE = 1000  # samples queued for each producer; beyond this the produc
 _ESTIMATE_QUEUE = 5000  # messages queued for each subscriber; beyond this that subscriber misses messages
 _CONTROL_QUEUE = 100  # commands and replies queued for each client
 _SUBSCRIPTIONS = 10_000  # the most changes of subscription that are read in one turn of the loop
-_MORE = int(zmq.SNDMORE)
+_MORE, _READABLE = int(zmq.SNDMORE), int(zmq.POLLIN)
 # At a larger frame ZeroMQ cuts the connection, and loses whatever else is in transit. An oversized frame up to this
 # size is refused with an event instead.
 _FRAME_BYTES = 4 * MAX_MESSAGE_BYTES
@@ -78,7 +78,7 @@ class Sockets:
     def wants_readings(self) -> bool:
         """Return whether any subscriber asks for the readings. ZeroMQ reports the first to come and the last to go."""
         for _ in range(_SUBSCRIPTIONS):
-            if not self.estimates.poll(0):
+            if not self.estimates.getsockopt(zmq.EVENTS) & _READABLE:  # type: ignore[operator]
                 break
             if (change := self.estimates.recv())[1:] == READINGS_TOPIC:
                 self._wants_readings = change[0] == 1

@@ -16,14 +16,8 @@ from p2d_bms.live.blocks import Estimates, filled
 from p2d_bms.logs.libraries import library
 from p2d_bms.logs.result_files import GROUP_VALUES, WIDE, as_spreadsheet_text, is_parquet, open_output, open_parquet
 
-_NOT_COLUMNS = {
-    "version",
-    "id",
-    "seq",
-    "inside",
-    "measured_voltage_v",
-    "measured_temperature_c",
-}  # keys of a message alone
+# A daemon's message may have these keys. They are left out, so that its results equal those of a replay in process.
+_NOT_COLUMNS = {"version", "id", "seq", "inside", "measured_voltage_v", "measured_temperature_c"}
 # These are later additions, which follow all else so that no column changes its place.
 _LAST = ("anode_potential_std_v", *Modes._fields, "cell_soc_mean", "cell_soc_min", "cell_soc_max")
 _OF_EACH_CELL = ("voltage_v", "soc", "soc_std", "temperature_c", "anode_potential_v", "soh", "flags")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from p2d_bms.errors import InputError
+from p2d_bms.live.blocks import objects
 from p2d_bms.logs.formats.columnar import held_table
 from p2d_bms.logs.formats.table import Table
 
@@ -70,7 +71,7 @@ def _column(values: Any) -> np.ndarray:
     if getattr(getattr(values, "dtype", None), "tz", None):  # pandas' time stamps with a zone, which are given in UTC
         return np.asarray(values, "datetime64[ns]")
     has_lists = isinstance(values, list | tuple) and any(isinstance(x, list | tuple | np.ndarray) for x in values)
-    column = np.fromiter(values, object) if has_lists else np.asarray(values)
+    column = objects(values) if has_lists else np.asarray(values)
     if column.dtype.kind in "iu":
         return column.astype(float)
     if column.dtype.kind != "O":
